@@ -1,0 +1,208 @@
+// Package config reads baton's settings from a file, the environment and
+// flags, and checks them. It looks at no hook, interface or certificate, so the
+// same file loads on any machine; package preflight does those checks.
+package config
+
+import (
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"baton/internal/hooks"
+)
+
+// Config holds every setting of one service. It survives a JSON round trip.
+// Get one from Load, or start from Default and call Finish and Validate.
+type Config struct {
+	Service string `json:"service"`
+	Node    string `json:"node"`
+	RunDir  string `json:"run_dir"`
+
+	Etcd      Etcd      `json:"etcd"`
+	VIP       VIP       `json:"vip"`
+	Health    Health    `json:"health"`
+	Hooks     Hooks     `json:"hooks"`
+	Fence     Fence     `json:"fence"`
+	Heartbeat Heartbeat `json:"heartbeat"`
+	HTTP      HTTP      `json:"http"`
+	Log       Log       `json:"log"`
+
+	FailoverTimeout time.Duration        `json:"failover_timeout"`
+	LeaseTTL        time.Duration        `json:"lease_ttl"`
+	OutageGrace     Limit[time.Duration] `json:"outage_grace"`
+	ClusterDeadman  time.Duration        `json:"cluster_deadman"`
+
+	Priority      int                  `json:"priority"`
+	FailbackAfter Limit[time.Duration] `json:"failback_after"` // not Finite: never
+	WitnessOnly   bool                 `json:"witness_only"`
+	Takeover      Takeover             `json:"takeover"`
+	MaxRestart    int                  `json:"max_restart"`
+	MaxRelocate   Limit[int]           `json:"max_relocate"`
+	OnShutdown    OnShutdown           `json:"on_shutdown"`
+
+	// File is the absolute path of the file that was read, if there was one.
+	File string `json:"file,omitempty"`
+	// Dir is the hooks' working directory and the base of relative paths: the
+	// file's folder, or else the working directory at load time.
+	Dir string `json:"dir"`
+	// Origins says, by key, where each setting that is not a default came from.
+	Origins map[string]Origin `json:"origins,omitempty"`
+	// Notices are the warnings that arose while reading; see Warnings.
+	Notices []string `json:"notices,omitempty"`
+}
+
+// Etcd says how to reach etcd. Paths are absolute after Finish.
+type Etcd struct {
+	Endpoints    []string `json:"endpoints"` // scheme://host:port after Finish
+	Prefix       string   `json:"prefix"`    // a leading slash and no trailing one
+	TLS          TLS      `json:"tls"`
+	Username     string   `json:"username,omitempty"`
+	PasswordFile string   `json:"password_file,omitempty"`
+}
+
+// TLS names PEM files.
+type TLS struct {
+	CA   string `json:"ca,omitempty"`
+	Cert string `json:"cert,omitempty"`
+	Key  string `json:"key,omitempty"`
+}
+
+// IsSet reports whether any file is named.
+func (t TLS) IsSet() bool { return t != TLS{} }
+
+// VIP describes the floating addresses. With none, baton runs hooks only.
+type VIP struct {
+	Addresses  []netip.Prefix `json:"addresses"`           // host bits are kept
+	Interface  string         `json:"interface,omitempty"` // empty: found by subnet
+	BeforeHook bool           `json:"before_hook"`
+	Probe      bool           `json:"probe"`
+}
+
+// Health describes the deadman check. When CheckHealth is set, Active and
+// Standby are not. Commands without a timeout of their own get Deadman.
+type Health struct {
+	Active      Check         `json:"active"`
+	Standby     Check         `json:"standby"` // a copy of Active unless given
+	CheckHealth hooks.Command `json:"check_health"`
+	Position    hooks.Command `json:"position"`
+	Interval    time.Duration `json:"interval"`
+	Deadman     time.Duration `json:"deadman"`
+}
+
+// Check is one way of asking for a verdict. At most one field is set; with
+// none, the verdict is always fit.
+type Check struct {
+	Command hooks.Command `json:"command"`
+	TCP     string        `json:"tcp,omitempty"`  // HOST:PORT
+	HTTP    string        `json:"http,omitempty"` // URL
+}
+
+// IsSet reports whether there is anything to check.
+func (c Check) IsSet() bool { return c.Command.IsSet() || c.TCP != "" || c.HTTP != "" }
+
+// Hooks holds the user's commands. After Finish, each that is set has a timeout.
+type Hooks struct {
+	BecomeActive            hooks.Command `json:"become_active"`
+	BecomeStandbyFromActive hooks.Command `json:"become_standby_from_active"`
+	BecomeClustered         hooks.Command `json:"become_clustered"`
+	BecomeDeclustered       hooks.Command `json:"become_declustered"`
+	TriggerFence            hooks.Command `json:"trigger_fence"`
+	Restart                 hooks.Command `json:"restart"`
+	SelfFence               hooks.Command `json:"self_fence"`
+	Timeout                 time.Duration `json:"timeout"`
+}
+
+// Fence says how a successor may conclude that this node has stopped.
+type Fence struct {
+	Wait time.Duration `json:"wait"`
+	// WaitSet keeps Finish from deriving Wait when zero was chosen on purpose.
+	WaitSet  bool     `json:"wait_set,omitempty"`
+	Watchdog Watchdog `json:"watchdog"`
+}
+
+// Watchdog is off while Device is empty.
+type Watchdog struct {
+	Device  string        `json:"device,omitempty"`
+	Timeout time.Duration `json:"timeout,omitempty"` // whole seconds
+}
+
+// Heartbeat configures the witnesses' UDP socket.
+type Heartbeat struct {
+	Off    bool   `json:"off,omitempty"`
+	Listen string `json:"listen,omitempty"` // HOST:PORT; empty: a free port
+}
+
+// HTTP configures the read-only routes, which are off while Listen is empty.
+type HTTP struct {
+	Listen string `json:"listen,omitempty"`
+}
+
+// Log configures logging.
+type Log struct {
+	Format LogFormat  `json:"format"`
+	Level  slog.Level `json:"level"`
+}
+
+// Limit is a bound that may be absent. The zero value is "unlimited" or
+// "never", which is not the same as a finite bound of zero.
+type Limit[T time.Duration | int] struct {
+	Finite bool `json:"finite"`
+	Value  T    `json:"value,omitempty"`
+}
+
+// Finite returns the bound v.
+func Finite[T time.Duration | int](v T) Limit[T] { return Limit[T]{Finite: true, Value: v} }
+
+// Takeover says which standbys may become active.
+type Takeover string
+
+// The values of takeover.
+const (
+	TakeoverAny    Takeover = "any"
+	TakeoverInSync Takeover = "in_sync"
+)
+
+// OnShutdown says what an active node does when it is told to stop.
+type OnShutdown string
+
+// The values of on_shutdown.
+const (
+	ShutdownFailover    OnShutdown = "failover"
+	ShutdownMigrate     OnShutdown = "migrate"
+	ShutdownFreeze      OnShutdown = "freeze"
+	ShutdownConditional OnShutdown = "conditional"
+)
+
+// LogFormat is the encoding of log lines.
+type LogFormat string
+
+// The values of log.format.
+const (
+	LogText LogFormat = "text"
+	LogJSON LogFormat = "json"
+)
+
+// Origin is where a setting was given: a line of a file, or else Name, which
+// is a variable or a flag.
+type Origin struct {
+	File string `json:"file,omitempty"`
+	Line int    `json:"line,omitempty"`
+	Name string `json:"name,omitempty"`
+}
+
+// Default returns the fixed defaults. Finish adds those that depend on other
+// settings or on the host.
+func Default() Config {
+	return Config{
+		Etcd:            Etcd{Prefix: "/baton"},
+		VIP:             VIP{Probe: true},
+		Health:          Health{Interval: time.Second, Deadman: 5 * time.Second},
+		Hooks:           Hooks{Timeout: 10 * time.Second},
+		Log:             Log{Format: LogText, Level: slog.LevelInfo},
+		FailoverTimeout: 2500 * time.Millisecond,
+		ClusterDeadman:  5 * time.Second,
+		Takeover:        TakeoverAny,
+		MaxRestart:      1,
+		OnShutdown:      ShutdownFailover,
+	}
+}
