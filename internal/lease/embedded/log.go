@@ -1,0 +1,28 @@
+package embedded
+
+import (
+	"log/slog"
+	"os"
+	"strings"
+
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+)
+
+// newZap passes etcd's errors to log. Without a log, the message with which
+// etcd ends the process still goes to standard error: an exit is never silent.
+func newZap(log *slog.Logger) *zap.Logger {
+	level := zapcore.ErrorLevel
+	if log == nil {
+		log, level = slog.New(slog.NewTextHandler(os.Stderr, nil)), zapcore.PanicLevel
+	}
+	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "msg", ConsoleSeparator: " "})
+	return zap.New(zapcore.NewCore(encoder, zapcore.AddSync(logWriter{log}), level))
+}
+
+type logWriter struct{ log *slog.Logger }
+
+func (w logWriter) Write(line []byte) (int, error) {
+	w.log.Error("embedded etcd", "message", strings.TrimSpace(string(line)))
+	return len(line), nil
+}
