@@ -1,0 +1,181 @@
+package hooks
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	shell       = "/bin/sh"
+	defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+	// MaxCommand is the most bytes in a shell string or in one argument.
+	MaxCommand = 64 << 10
+)
+
+var errNoShell = errors.New(shell + " does not exist, and hooks need it; use an image that has a shell")
+
+// Validate checks, without running it, that a command could start in dir.
+func Validate(c Command, dir string) error {
+	if !c.IsSet() {
+		return nil
+	}
+	if _, _, err := resolve(c, dir, os.Environ()); err != nil || c.Shell == "" {
+		return err
+	}
+	parse := Command{Argv: []string{shell, "-n", "-c", "--", c.Shell}, Timeout: 30 * time.Second}
+	switch res := Run(context.Background(), Spec{Command: parse, Env: []string{}}); {
+	case res.OK():
+		return checkFirstWord(c.Shell, dir)
+	case res.Exited():
+		return fmt.Errorf("the shell cannot parse it: %s", res.LastWords)
+	default:
+		return fmt.Errorf("cannot check its syntax with %s: %s", shell, res)
+	}
+}
+
+// resolve returns the program to execute and its arguments.
+func resolve(c Command, dir string, env []string) (path string, argv []string, err error) {
+	if c.Shell != "" && len(c.Argv) > 0 {
+		return "", nil, errors.New("it is both a shell string and an argument list; give one")
+	}
+	for _, word := range append([]string{c.Shell}, c.Argv...) {
+		if strings.Contains(word, "\x00") {
+			return "", nil, errors.New("the command contains a NUL byte; remove it")
+		}
+		if len(word) > MaxCommand {
+			return "", nil, fmt.Errorf("the command is longer than %d bytes; move it to a script", MaxCommand)
+		}
+	}
+	if dir != "" {
+		if info, err := os.Stat(dir); err != nil {
+			return "", nil, fmt.Errorf("its working directory cannot be used: %w", err)
+		} else if !info.IsDir() {
+			return "", nil, fmt.Errorf("its working directory %s is not a directory", dir)
+		}
+	}
+	if c.Shell != "" {
+		return shell, []string{shell, "-c", "--", c.Shell}, nil
+	}
+	if path, err = lookPath(c.Argv[0], dir, env); err != nil {
+		return "", nil, err
+	}
+	return path, c.Argv, checkProgram(path, dir)
+}
+
+// inDir makes a path absolute. It does not fold "..", which may follow a symlink.
+func inDir(dir, path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	if abs, err := filepath.Abs(dir); err == nil {
+		dir = abs
+	}
+	return dir + "/" + strings.TrimPrefix(path, "./")
+}
+
+// lookPath searches the command's PATH, which need not be ours.
+func lookPath(name, dir string, env []string) (string, error) {
+	if name == "" {
+		return "", errors.New("the program's name is empty")
+	}
+	if strings.Contains(name, "/") {
+		return inDir(dir, name), nil
+	}
+	search := defaultPath
+	for _, entry := range env {
+		if value, ok := strings.CutPrefix(entry, "PATH="); ok {
+			search = value
+		}
+	}
+	unusable := ""
+	for _, folder := range filepath.SplitList(search) {
+		path := inDir(dir, filepath.Join(folder, name))
+		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
+			if executable(path) {
+				return path, nil
+			}
+			unusable = path
+		}
+	}
+	if unusable != "" {
+		return unusable, nil // checkProgram names the fault
+	}
+	if _, err := os.Stat(inDir(dir, name)); err == nil {
+		return "", fmt.Errorf("%q is not in PATH; write ./%s for the file in the working directory", name, name)
+	}
+	return "", fmt.Errorf("%q is not in PATH (%s); install it or give its full path", name, search)
+}
+
+func executable(path string) bool {
+	return unix.Faccessat(unix.AT_FDCWD, path, unix.X_OK, unix.AT_EACCESS) == nil
+}
+
+func checkProgram(path, dir string) error {
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) && path == shell:
+		return errNoShell
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%s does not exist; create it or correct the path", path)
+	case err != nil:
+		return err
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%s is not a regular file; name a program", path)
+	case info.Mode()&0o111 == 0:
+		return fmt.Errorf("%s is not executable; run: chmod +x %s", path, path)
+	case !executable(path):
+		return fmt.Errorf("%s is not executable by user %d; check its mode, and that its file system is not mounted noexec", path, os.Geteuid())
+	}
+	return checkInterpreter(path, dir)
+}
+
+func checkInterpreter(path, dir string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil // a binary need not be readable
+	}
+	defer f.Close()
+	head := make([]byte, 256) // as much as the kernel reads
+	n, _ := f.Read(head)
+	line, _, _ := bytes.Cut(head[:n], []byte{'\n'})
+	if bytes.HasPrefix(line, []byte("\uFEFF#!")) {
+		return fmt.Errorf("%s has a byte-order mark before its #! line; save it as UTF-8 without one", path)
+	}
+	rest, ok := strings.CutPrefix(string(line), "#!")
+	if !ok {
+		return nil
+	}
+	if strings.HasSuffix(rest, "\r") {
+		return fmt.Errorf(`%s has Windows line endings (CRLF) in its #! line; run: sed -i 's/\r$//' %s`, path, path)
+	}
+	if words := strings.Fields(rest); len(words) > 0 && !executable(inDir(dir, words[0])) {
+		return fmt.Errorf("%s has a bad interpreter: %q is missing or not executable; install it or correct the #! line", path, words[0])
+	}
+	return nil
+}
+
+// checkFirstWord checks the program that a shell string starts with, if that
+// is a plain path. Anything that the shell would expand is left to the shell.
+func checkFirstWord(script, dir string) error {
+	word := strings.TrimLeft(script, " \t\n")
+	if end := strings.IndexAny(word, " \t\n;&|<>"); end >= 0 {
+		word = word[:end]
+	}
+	if len(word) > 2 && slices.Contains([]byte(`"'`), word[0]) && word[len(word)-1] == word[0] {
+		word = word[1 : len(word)-1]
+	}
+	if !strings.Contains(word, "/") || strings.ContainsAny(word, "$`'\"\\*?[]{}()~=#!") {
+		return nil
+	}
+	return checkProgram(inDir(dir, word), dir)
+}

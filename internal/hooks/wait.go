@@ -1,0 +1,58 @@
+package hooks
+
+import (
+	"errors"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// exit tells that a process has ended. succeeded is valid once done is closed.
+type exit struct {
+	done      chan struct{}
+	succeeded bool
+}
+
+// childInfo is the start of siginfo_t as waitid fills it in.
+type childInfo struct {
+	_      [3]int32
+	_      [0]uintptr // the union is aligned like a pointer
+	_, _   int32      // pid, uid
+	status int32      // the exit code or the signal
+}
+
+// watch waits for a process without reaping it: the zombie reserves the
+// group's number until we have decided whether to kill the group.
+func watch(proc *os.Process) *exit {
+	e := &exit{done: make(chan struct{})}
+	pid := proc.Pid
+	go func() {
+		defer close(e.done)
+		var info unix.Siginfo
+		for {
+			err := unix.Waitid(unix.P_PID, pid, &info, unix.WEXITED|unix.WNOWAIT, nil)
+			if !errors.Is(err, unix.EINTR) {
+				e.succeeded = err == nil && (*childInfo)(unsafe.Pointer(&info)).status == 0
+				return
+			}
+		}
+	}()
+	return e
+}
+
+func reap(proc *os.Process, res *Result) {
+	state, err := proc.Wait()
+	if err != nil {
+		res.warn("something else collected its status: %v", err)
+		return
+	}
+	if res.StartError != "" {
+		return
+	}
+	res.ExitCode = state.ExitCode()
+	if status, ok := state.Sys().(syscall.WaitStatus); ok && status.Signaled() {
+		res.Signal, res.ExitCode = status.Signal(), 128+int(status.Signal())
+	}
+}
