@@ -1,0 +1,201 @@
+package vip
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// pollInterval is how often everything is compared with the kernel, in case an event was missed.
+const pollInterval = 10 * time.Second
+
+// Host holds what the Managers of a process share: five sockets and one goroutine, however many
+// services and interfaces there are. It stays in the network namespace in which it was made.
+type Host struct {
+	conn   *routeConn
+	wire   *wire
+	events *os.File
+	stop   chan struct{}
+	done   chan struct{}
+	once   sync.Once
+
+	mu       sync.Mutex // never held while a Manager is called
+	managers []*Manager
+	byIP     map[netip.Addr][]*Manager
+	// indexes has the interfaces in use by name, with their index when last seen.
+	indexes map[string]int
+}
+
+// NewHost opens the sockets and starts to follow the kernel's links and addresses.
+func NewHost() (*Host, error) {
+	conn, err := dialRoute()
+	if err != nil {
+		return nil, err
+	}
+	fd, err := netlinkSocket(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR)
+	if err != nil {
+		conn.close()
+		return nil, err
+	}
+	h := &Host{
+		conn:    conn,
+		events:  os.NewFile(uintptr(fd), "netlink events"),
+		stop:    make(chan struct{}),
+		done:    make(chan struct{}),
+		byIP:    map[netip.Addr][]*Manager{},
+		indexes: map[string]int{},
+	}
+	if h.wire, err = openWire(); err != nil {
+		conn.close()
+		_ = h.events.Close()
+		return nil, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
+	}
+	go h.watch()
+	return h, nil
+}
+
+// Close closes the Host and its Managers, and leaves the addresses as they are. The kernel takes
+// tens of milliseconds to close packet sockets, so keep this off the path of a handover.
+func (h *Host) Close() {
+	h.once.Do(func() {
+		close(h.stop)
+		_ = h.events.Close()
+		<-h.done
+		for _, m := range h.all() {
+			m.Close()
+		}
+		h.conn.close()
+		h.wire.close()
+	})
+}
+
+func (h *Host) all() []*Manager {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Clone(h.managers)
+}
+
+func (h *Host) register(m *Manager) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.managers = append(h.managers, m)
+	for _, a := range m.addrs {
+		h.byIP[a.Prefix.Addr()] = append(h.byIP[a.Prefix.Addr()], m)
+		if _, known := h.indexes[a.Interface]; !known {
+			h.indexes[a.Interface] = 0
+		}
+	}
+}
+
+func (h *Host) unregister(m *Manager) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	isM := func(other *Manager) bool { return other == m }
+	h.managers = slices.DeleteFunc(h.managers, isM)
+	for _, a := range m.addrs {
+		ip := a.Prefix.Addr()
+		if h.byIP[ip] = slices.DeleteFunc(h.byIP[ip], isM); len(h.byIP[ip]) == 0 {
+			delete(h.byIP, ip)
+		}
+	}
+}
+
+// look reads the kernel's state and notes which interface indexes are of interest.
+func (h *Host) look(addrs []Address) (view, error) {
+	v, err := h.conn.look(addrs)
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for name, l := range v.links {
+		h.indexes[name] = l.index
+	}
+	return v, err
+}
+
+func (h *Host) usesLink(name string, index int) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for usedName, usedIndex := range h.indexes {
+		if usedName == name || usedIndex == index {
+			return true
+		}
+	}
+	return false
+}
+
+// watch treats events as hints only: whatever is done about one rests on a fresh look at the kernel.
+func (h *Host) watch() {
+	defer close(h.done)
+	buf := make([]byte, netlinkBuffer)
+	_ = h.events.SetReadDeadline(time.Now().Add(pollInterval))
+	for {
+		n, err := h.events.Read(buf)
+		switch {
+		case err == nil:
+			if !h.dispatch(buf[:n]) {
+				continue
+			}
+		case errors.Is(err, os.ErrDeadlineExceeded), errors.Is(err, unix.ENOBUFS):
+			// After an overflow the subscription carries on, and the poll makes up for what was lost.
+		default:
+			select {
+			case <-h.stop:
+				return
+			case <-time.After(retryInterval):
+			}
+		}
+		h.poll()
+		_ = h.events.SetReadDeadline(time.Now().Add(pollInterval))
+	}
+}
+
+// dispatch hands address events to their Managers, and says whether all of them need a check.
+// The commonest event, the echo of a refresh, costs one map lookup.
+func (h *Host) dispatch(datagram []byte) (checkAll bool) {
+	events, err := syscall.ParseNetlinkMessage(datagram)
+	if err != nil {
+		return true
+	}
+	for _, event := range events {
+		switch event.Header.Type {
+		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+			l, ok := parseLink(event.Data)
+			checkAll = checkAll || ok && h.usesLink(l.name, l.index)
+		case unix.RTM_NEWADDR, unix.RTM_DELADDR:
+			k, ok := parseAddress(event.Data)
+			if !ok {
+				continue
+			}
+			h.mu.Lock()
+			owners := slices.Clone(h.byIP[k.prefix.Addr()])
+			h.mu.Unlock()
+			for _, m := range owners {
+				m.observe(k, event.Header.Type == unix.RTM_DELADDR)
+			}
+			checkAll = checkAll || !k.marked && h.usesLink("", k.index)
+		}
+	}
+	return checkAll
+}
+
+// poll checks every Manager against one shared view.
+func (h *Host) poll() {
+	managers := h.all()
+	var addrs []Address
+	for _, m := range managers {
+		addrs = append(addrs, m.addrs...)
+	}
+	if len(addrs) == 0 {
+		return
+	}
+	v, err := h.look(addrs)
+	for _, m := range managers {
+		m.check(v, err == nil)
+	}
+}

@@ -1,0 +1,216 @@
+package vip
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// snapLength is enough of a packet to see whose address it claims.
+const snapLength = 128
+
+var errAnswersLost = errors.New("too much ARP or neighbour traffic: an answer may have been lost")
+
+// wire is the packet sockets, which serve every interface and stay open because closing one takes
+// many milliseconds. Nothing waits on them: a probe reads what has arrived when its round ends, so
+// an answer cannot be missed by a reader that was slow, and other traffic wakes nobody.
+type wire struct {
+	// senderMu keeps the sender from being closed under a send.
+	senderMu sync.RWMutex
+	sender   int
+
+	mu        sync.Mutex
+	listeners [2]listener // ARP, then IPv6
+}
+
+// listener receives the packets that claim a probed address, and while none is probed, nothing.
+type listener struct {
+	fd       int
+	protocol uint16
+	probes   map[netip.Addr][]*probe
+}
+
+func networkOrder(v uint16) uint16 {
+	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, v))
+}
+
+// packetSocket opens a socket that receives nothing until it is bound.
+func packetSocket() (int, error) {
+	return unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+}
+
+func openWire() (*wire, error) {
+	sender, err := packetSocket()
+	if err != nil {
+		return nil, err
+	}
+	// Room for a thousand services that announce at once.
+	_ = unix.SetsockoptInt(sender, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 1<<20)
+	w := &wire{sender: sender, listeners: [2]listener{{fd: -1, protocol: unix.ETH_P_ARP}, {fd: -1, protocol: unix.ETH_P_IPV6}}}
+	for i := range w.listeners {
+		if err := w.listeners[i].open(); err != nil {
+			w.close()
+			return nil, err
+		}
+	}
+	return w, nil
+}
+
+func (w *wire) close() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.senderMu.Lock()
+	defer w.senderMu.Unlock()
+	var closing sync.WaitGroup
+	for _, fd := range []*int{&w.sender, &w.listeners[0].fd, &w.listeners[1].fd} {
+		closing.Go(func() {
+			_ = unix.Close(*fd)
+			*fd = -1
+		})
+	}
+	closing.Wait()
+}
+
+func (w *wire) send(l link, p packet) error {
+	to := unix.SockaddrLinklayer{Protocol: networkOrder(p.protocol), Ifindex: l.index, Halen: uint8(len(p.to))}
+	copy(to.Addr[:], p.to[:])
+	w.senderMu.RLock()
+	defer w.senderMu.RUnlock()
+	if err := unix.Sendto(w.sender, p.payload, 0, &to); err != nil {
+		return fmt.Errorf("send on %s: %w", l.name, err)
+	}
+	return nil
+}
+
+// listen starts or stops the collection of answers for p.
+func (w *wire) listen(p *probe, on bool) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	var failures error
+	for i := range w.listeners {
+		l := &w.listeners[i]
+		l.drain() // what is waiting predates p
+		changed := false
+		for _, a := range p.addrs {
+			ip := a.Prefix.Addr()
+			if ip.Is4() != (l.protocol == unix.ETH_P_ARP) {
+				continue
+			}
+			changed = true
+			l.probes[ip] = slices.DeleteFunc(l.probes[ip], func(other *probe) bool { return other == p })
+			if on {
+				l.probes[ip] = append(l.probes[ip], p)
+			} else if len(l.probes[ip]) == 0 {
+				delete(l.probes, ip)
+			}
+		}
+		if changed {
+			failures = errors.Join(failures, l.filter())
+		}
+	}
+	return failures
+}
+
+// collect returns the claims heard for p since the last call.
+func (w *wire) collect(p *probe) ([]claim, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for i := range w.listeners {
+		w.listeners[i].drain()
+	}
+	claims, err := p.claims, p.deaf
+	p.claims, p.deaf = nil, nil
+	return claims, err
+}
+
+func (l *listener) open() (err error) {
+	l.probes = map[netip.Addr][]*probe{}
+	if l.fd, err = packetSocket(); err != nil {
+		return err
+	}
+	_ = unix.SetsockoptInt(l.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 1<<20)
+	if err := l.filter(); err != nil {
+		return err
+	}
+	return unix.Bind(l.fd, &unix.SockaddrLinklayer{Protocol: networkOrder(l.protocol)})
+}
+
+// filter has the kernel pass only claims whose last four bytes match a probed address, so that a storm
+// of other ARP cannot crowd out an answer. With more addresses than a jump can span, all claims pass.
+func (l *listener) filter() error {
+	const (
+		loadByte = unix.BPF_LD | unix.BPF_B | unix.BPF_ABS
+		loadWord = unix.BPF_LD | unix.BPF_W | unix.BPF_ABS
+		ifEqual  = unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K
+		longest  = 255
+	)
+	reject, accept := unix.SockFilter{Code: unix.BPF_RET}, unix.SockFilter{Code: unix.BPF_RET, K: snapLength}
+	program := []unix.SockFilter{{Code: loadWord, K: arpSenderIP}}
+	if l.protocol == unix.ETH_P_IPV6 {
+		program = []unix.SockFilter{
+			{Code: loadByte, K: ipv6NextHeader}, {Code: ifEqual, K: unix.IPPROTO_ICMPV6, Jt: 1}, reject,
+			{Code: loadByte, K: ipv6HeaderSize}, {Code: ifEqual, K: typeAdvert, Jt: 1}, reject,
+			{Code: loadWord, K: advertTarget + net.IPv6len - 4},
+		}
+	}
+	if left := len(l.probes); left <= longest {
+		for ip := range l.probes {
+			bytes := ip.As16()
+			program = append(program, unix.SockFilter{Code: ifEqual, K: binary.BigEndian.Uint32(bytes[12:]), Jt: uint8(left)})
+			left--
+		}
+		program = append(program, reject)
+	}
+	program = append(program, accept)
+	err := unix.SetsockoptSockFprog(l.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
+	if err != nil {
+		return fmt.Errorf("set the filter for answers: %w", err)
+	}
+	return nil
+}
+
+// drain hands waiting claims to their probes. If any may have been lost, no running round is quiet.
+func (l *listener) drain() {
+	err := l.read()
+	if stats, statsErr := unix.GetsockoptTpacketStats(l.fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); statsErr == nil && stats.Drops > 0 {
+		err = errAnswersLost
+	}
+	if err == nil {
+		return
+	}
+	for _, probes := range l.probes {
+		for _, p := range probes {
+			p.deaf = err
+		}
+	}
+}
+
+func (l *listener) read() error {
+	const mostPackets = 8192 // more than the buffer holds, so only a flood gets this far
+	var buf [snapLength]byte
+	for range mostPackets {
+		n, sender, err := unix.Recvfrom(l.fd, buf[:], 0)
+		if errors.Is(err, unix.EAGAIN) {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("read answers: %w", err)
+		}
+		from, isLink := sender.(*unix.SockaddrLinklayer)
+		ip, isClaim := claimedIP(l.protocol, buf[:n])
+		// Frames of a VLAN that this host is not on arrive as being for another host.
+		if !isLink || !isClaim || from.Pkttype == unix.PACKET_OTHERHOST {
+			continue
+		}
+		for _, p := range l.probes[ip] {
+			p.hear(claim{ip: ip, index: from.Ifindex, mac: [6]byte(from.Addr[:6])})
+		}
+	}
+	return errAnswersLost
+}
