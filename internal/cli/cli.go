@@ -1,0 +1,124 @@
+// Package cli is baton's command line. Each command has a file of its own,
+// which calls register from init.
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"baton/internal/config"
+)
+
+const (
+	exitDone   = 0
+	exitFailed = 1 // or refused
+	exitUsage  = 2 // or bad configuration
+)
+
+// constructors rather than commands, because urfave/cli changes what it runs.
+var constructors []func() *cli.Command
+
+// register adds a command. One that has no ArgsUsage takes no arguments. Its
+// Action writes to c.App.Writer and returns an error rather than exiting:
+// a usageError or config.Problems exits 2, an exitStatus as it says, any other 1.
+func register(newCommand func() *cli.Command) { constructors = append(constructors, newCommand) }
+
+// usageError is a mistake on the command line.
+type usageError struct{ error }
+
+func usageErrorf(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// exitStatus ends a command that has already said all there is to say.
+type exitStatus int
+
+func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
+
+// Main runs the command line args, as in os.Args, and returns the exit status.
+func Main(args []string) int { return execute(context.Background(), args, os.Stdout, os.Stderr) }
+
+// CommandName returns the command that args select, or "" if there is none.
+func CommandName(args []string) string {
+	if command, _ := findCommand(newApp(io.Discard, io.Discard).Commands, args[1:]); command != nil {
+		return command.Name
+	}
+	return ""
+}
+
+func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	app := newApp(stdout, stderr)
+	ordered, err := reorder(app.Commands, args[1:])
+	if err == nil {
+		err = app.RunContext(ctx, append([]string{app.Name}, ordered...))
+	}
+	if err == nil {
+		return exitDone
+	}
+	if status, ok := errors.AsType[exitStatus](err); ok {
+		return int(status)
+	}
+	for line := range strings.SplitSeq(err.Error(), "\n") {
+		fmt.Fprintln(stderr, "baton:", line)
+	}
+	if errors.As(err, new(usageError)) || errors.As(err, new(config.Problems)) {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+func newApp(stdout, stderr io.Writer) *cli.App {
+	app := &cli.App{
+		Name:                      "baton",
+		HelpName:                  "baton",
+		Usage:                     "keep a service and its floating address on one healthy host",
+		UsageText:                 "baton COMMAND [ARGUMENTS] [-c FILE] [OPTIONS]",
+		Description:               "Options may come before or after the command. Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.",
+		Flags:                     []cli.Flag{configFlag()},
+		Writer:                    stdout,
+		ErrWriter:                 stderr,
+		HideVersion:               true,
+		DisableSliceFlagSeparator: true, // a --set value may contain commas
+		ExitErrHandler:            func(*cli.Context, error) {},
+		Action: func(c *cli.Context) error {
+			c.App.Writer = stderr
+			return cmp.Or[error](cli.ShowAppHelp(c), exitStatus(exitUsage))
+		},
+	}
+	for _, newCommand := range constructors {
+		app.Commands = append(app.Commands, complete(newCommand()))
+	}
+	slices.SortFunc(app.Commands, func(a, b *cli.Command) int { return cmp.Compare(a.Name, b.Name) })
+	return app
+}
+
+// complete gives a command what all have in common.
+func complete(command *cli.Command) *cli.Command {
+	command.HideHelpCommand = true // or a node called "h" or "help" could not be named
+	command.OnUsageError = func(c *cli.Context, err error, _ bool) error {
+		return usageErrorf("%v; see `%s --help`", err, c.Command.HelpName)
+	}
+	if findFlag(command.Flags, "config") == nil {
+		ignored := configFlag() // so that alias baton='baton -c FILE' works throughout
+		ignored.Hidden = true
+		command.Flags = append(command.Flags, ignored)
+	}
+	for _, sub := range command.Subcommands {
+		complete(sub)
+	}
+	return command
+}
+
+// wantArgs checks the number of arguments against the command's ArgsUsage.
+func wantArgs(c *cli.Context, n int) error {
+	if c.NArg() != n {
+		return usageErrorf("usage: %s %s", c.Command.HelpName, c.Command.ArgsUsage)
+	}
+	return nil
+}

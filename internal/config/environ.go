@@ -1,0 +1,107 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+const (
+	envPrefix      = "BATON_"
+	configVariable = "BATON_CONFIG"
+)
+
+// notSettings matches the variables that share our prefix and are expected:
+// a hook's context, our own, and those that Kubernetes adds for a Service
+// whose name starts with "baton".
+var notSettings = regexp.MustCompile(`^BATON_(CONFIG|HOOK|ROLE|TERM|REASON|VIPS|ACTIVE|PREVIOUS|FENCE_TARGET|STANDBYS|INTERNAL_.*` +
+	`|(.*_)?(SERVICE_HOST|SERVICE_PORT(_.*)?|PORT_[0-9]+_.*)|PORT)$`)
+
+// parseEnviron drops empty variables: Compose and systemd leave them behind
+// for values that were never given.
+func parseEnviron(environ []string) map[string]string {
+	env := map[string]string{}
+	for _, entry := range environ {
+		if name, value, _ := strings.Cut(entry, "="); strings.HasPrefix(name, envPrefix) {
+			env[name] = value
+		}
+	}
+	maps.DeleteFunc(env, func(_, value string) bool { return strings.TrimSpace(value) == "" })
+	return env
+}
+
+func (l *loader) readEnviron(env map[string]string) {
+	if l.hookNamesOtherService(env) {
+		delete(env, envName("service"))
+	}
+	var known []string
+	for _, t := range targets() {
+		name := envName(t.path())
+		known = append(known, name)
+		if value, ok := env[name]; ok {
+			l.setText(t, value, Origin{Name: name})
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(env)) {
+		if !slices.Contains(known, name) && !notSettings.MatchString(name) {
+			nearest := Nearest(name, append(known, configVariable))
+			l.cfg.Notices = append(l.cfg.Notices, fmt.Sprintf("the variable %s is not a setting and is ignored; did you mean %s?", quote(name), nearest))
+		}
+	}
+}
+
+// hookNamesOtherService is true for `baton -c other.yaml` inside a hook. There
+// BATON_SERVICE is context, and must not turn the command on the hook's own service.
+func (l *loader) hookNamesOtherService(env map[string]string) bool {
+	return env["BATON_HOOK"] != "" && l.cfg.Service != "" &&
+		env[configVariable] != "" && filepath.Clean(env[configVariable]) != l.cfg.File
+}
+
+// HookEnviron returns the NAME=value entries with which a hook that calls
+// baton loads these same settings. Append them to the inherited environment:
+// the last entry of a name must win.
+func (c Config) HookEnviron() []string {
+	env := []string{configVariable + "=" + cmp.Or(c.File, NoFile)}
+	defaults := Default()
+	for _, k := range keys {
+		origin, given := c.Origins[k.name]
+		overridden := given && origin.File == ""
+		// These defaults depend on the user and the host name, which a hook may change.
+		identity := k.name == "service" || k.name == "node" || k.name == "run_dir"
+		builtInGo := c.Origins == nil && !k.equal(&c, &defaults)
+		if !overridden && !identity && !builtInGo {
+			continue
+		}
+		env = append(env, envName(k.name)+"="+cmp.Or(oneLine(k.show(&c)), useDefault))
+		for _, part := range k.shape.parts() {
+			env = append(env, envName(k.name+"."+part)+"=") // an inherited part would win
+		}
+	}
+	return env
+}
+
+// oneLine writes a value as setText reads it. Go's quoting is valid YAML.
+func oneLine(n *yaml.Node) string {
+	var items []string
+	switch {
+	case n.Kind == yaml.SequenceNode:
+		for _, item := range n.Content {
+			items = append(items, oneLine(item))
+		}
+		return "[" + strings.Join(items, ", ") + "]"
+	case n.Kind == yaml.MappingNode:
+		for name, value := range pairs(n) {
+			items = append(items, name.Value+": "+oneLine(value))
+		}
+		return "{" + strings.Join(items, ", ") + "}"
+	case n.Style == yaml.DoubleQuotedStyle:
+		return fmt.Sprintf("%q", n.Value)
+	}
+	return n.Value
+}

@@ -1,0 +1,108 @@
+package config
+
+import (
+	"cmp"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	defaultLeaseTTL = 5 * time.Second
+	// Longer than the default hooks.timeout, so that a slow demotion is no reboot.
+	defaultWatchdogTimeout = 15 * time.Second
+	systemRunDir           = "/run/baton"
+)
+
+// Finish fills in the defaults that depend on other settings or on the host,
+// makes paths absolute and normalises endpoints. What it cannot mend it leaves
+// for Validate. A second call changes nothing.
+func (c *Config) Finish() {
+	if c.Node == "" {
+		c.Node, _ = os.Hostname()
+	}
+	if c.RunDir == "" {
+		c.RunDir = defaultRunDir()
+	}
+	c.finishPaths()
+	c.finishEtcd()
+	c.finishCommands()
+	if c.LeaseTTL == 0 {
+		c.LeaseTTL = max(defaultLeaseTTL, c.FailoverTimeout)
+	}
+	if demote := c.Hooks.BecomeStandbyFromActive; demote.IsSet() && c.Fence.Wait == 0 && !c.Fence.WaitSet {
+		c.Fence.Wait = demote.Timeout
+	}
+	if w := &c.Fence.Watchdog; w.Device != "" {
+		w.Timeout = cmp.Or(w.Timeout, defaultWatchdogTimeout)
+	}
+}
+
+// defaultRunDir goes by access and not by user id: systemd makes /run/baton
+// for an unprivileged unit, and root in a user namespace cannot write to /run.
+func defaultRunDir() string {
+	writable := func(dir string) bool { return unix.Access(dir, unix.W_OK) == nil }
+	if writable(systemRunDir) || writable(filepath.Dir(systemRunDir)) {
+		return systemRunDir
+	}
+	if dir := os.Getenv("XDG_RUNTIME_DIR"); filepath.IsAbs(dir) {
+		return filepath.Join(dir, "baton")
+	}
+	return filepath.Join(os.TempDir(), "baton-"+strconv.Itoa(os.Geteuid()))
+}
+
+func (c *Config) finishPaths() {
+	dir, err := filepath.Abs(c.Dir)
+	if err != nil { // the working directory has been removed
+		dir = "/"
+	}
+	c.Dir = dir
+	tls := &c.Etcd.TLS
+	for _, p := range []*string{&c.RunDir, &tls.CA, &tls.Cert, &tls.Key, &c.Etcd.PasswordFile, &c.Fence.Watchdog.Device} {
+		if *p != "" && !filepath.IsAbs(*p) {
+			*p = filepath.Join(c.Dir, *p)
+		}
+	}
+}
+
+func (c *Config) finishEtcd() {
+	if c.Etcd.Prefix != "" {
+		c.Etcd.Prefix = path.Join("/", c.Etcd.Prefix)
+	}
+	c.Etcd.Endpoints = slices.Clone(c.Etcd.Endpoints)
+	for i, given := range c.Etcd.Endpoints {
+		if endpoint, err := normalizeEndpoint(given, c.Etcd.TLS.IsSet()); err == nil {
+			c.Etcd.Endpoints[i] = endpoint
+		}
+	}
+}
+
+func (c *Config) finishCommands() {
+	if !c.Health.Standby.IsSet() {
+		timeout := cmp.Or(c.Health.Standby.Command.Timeout, c.Health.Active.Command.Timeout)
+		c.Health.Standby = c.Health.Active
+		c.Health.Standby.Command.Timeout = timeout
+	}
+	for _, f := range c.commandFields() {
+		switch {
+		case !f.command.IsSet() || f.command.Timeout != 0:
+		case strings.HasPrefix(f.key, "health."):
+			f.command.Timeout = c.Health.Deadman
+		default:
+			f.command.Timeout = c.Hooks.Timeout
+		}
+	}
+}
+
+// StandbyAsActive reports whether both verdicts come from the same check.
+func (h Health) StandbyAsActive() bool {
+	a, s := h.Active, h.Standby
+	return a.TCP == s.TCP && a.HTTP == s.HTTP && a.Command.Shell == s.Command.Shell &&
+		a.Command.Timeout == s.Command.Timeout && slices.Equal(a.Command.Argv, s.Command.Argv)
+}

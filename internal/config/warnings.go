@@ -1,0 +1,44 @@
+package config
+
+import (
+	"slices"
+	"strings"
+	"time"
+)
+
+// etcdMinLease is the shortest lease that etcd grants with its default timings.
+const etcdMinLease = 2 * time.Second
+
+// Warnings lists what is allowed but probably not meant, or weaker than it looks.
+func (c Config) Warnings() []string {
+	warnings := slices.Clone(c.Notices)
+	warn := func(when bool, key, format string, args ...any) {
+		if when {
+			warnings = append(warnings, c.Problem(key, format, args...).String())
+		}
+	}
+	warn(c.Etcd.Username != "" && len(c.Etcd.Endpoints) > 0 && strings.HasPrefix(c.Etcd.Endpoints[0], "http:"), "etcd.username",
+		"the password travels unencrypted; use https endpoints")
+	if c.WitnessOnly {
+		return warnings
+	}
+	h, watchdog := c.Hooks, c.Fence.Watchdog
+	demote := h.BecomeStandbyFromActive
+	timingOnly := (h.BecomeActive.IsSet() || demote.IsSet() || c.Fence.Wait > 0) && !h.TriggerFence.IsSet() && watchdog.Device == ""
+	warn(timingOnly, "fence.wait",
+		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
+	warn(timingOnly && c.Fence.Wait < demote.Timeout, "fence.wait",
+		"%s is shorter than the %s that become_standby_from_active may take, so two services could overlap; raise it", c.Fence.Wait, demote.Timeout)
+	warn(h.BecomeActive.IsSet() && !demote.IsSet(), "hooks.become_active",
+		"nothing undoes it when this node retires; add hooks.become_standby_from_active")
+	warn(watchdog.Device != "" && watchdog.Timeout <= demote.Timeout, "fence.watchdog.timeout",
+		"%s is no longer than the %s that become_standby_from_active may take, so a slow demotion resets the host", watchdog.Timeout, demote.Timeout)
+	warn(c.LeaseTTL < etcdMinLease, "lease_ttl",
+		"etcd grants no lease under %s, so a failover without witnesses takes at least that long", etcdMinLease)
+	warn(c.Health.Deadman < 2*c.Health.Interval, "health.deadman",
+		"%s is under twice health.interval (%s), so one failed check makes the node unfit", c.Health.Deadman, c.Health.Interval)
+	warn(c.Takeover == TakeoverInSync && !h.BecomeClustered.IsSet(), "takeover",
+		"without hooks.become_clustered every fit standby counts as in sync; add a hook that succeeds once it has caught up")
+	warn(c.VIP.Interface != "" && len(c.VIP.Addresses) == 0, "vip.interface", "has no effect without vip.addresses")
+	return warnings
+}
