@@ -1,0 +1,72 @@
+// Package lease is baton's etcd client: transactions, leases and change hints
+// that ride out dead, silent and lagging members. It knows nothing of baton's
+// records.
+//
+// It talks to etcd through the generated gRPC stubs, one connection per
+// endpoint, because etcd's own client keeps sending calls to a silent member
+// and logs in anew for every stream.
+package lease
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"log/slog"
+	"sync"
+
+	"google.golang.org/grpc/grpclog"
+)
+
+// gRPC's logger is global and may only be set before gRPC is used. A program
+// that wants gRPC's log sets its own in main, which runs later.
+func init() { grpclog.SetLoggerV2(grpclog.NewLoggerV2(io.Discard, io.Discard, io.Discard)) }
+
+// Client is safe for concurrent use. A process needs only one.
+type Client struct {
+	cfg       Config
+	log       *slog.Logger
+	endpoints []*endpoint
+	router    *router
+	watches   watchSet
+
+	ctx    context.Context // ends with Close
+	cancel context.CancelFunc
+	mu     sync.Mutex // orders spawn against Close
+	tasks  sync.WaitGroup
+}
+
+// New checks cfg and starts connecting in the background. It never waits for the network.
+func New(cfg Config) (*Client, error) {
+	targets, err := cfg.targets()
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{cfg: cfg, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)), router: newRouter()}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	for _, t := range targets {
+		e := newEndpoint(c, t)
+		c.endpoints = append(c.endpoints, e)
+		c.spawn(func() { e.maintain(c.ctx) })
+	}
+	return c, nil
+}
+
+// Close ends all calls, watches and connections, and abandons the sessions.
+// It must not be called from a callback.
+func (c *Client) Close() {
+	c.mu.Lock()
+	c.cancel()
+	c.mu.Unlock()
+	c.tasks.Wait()
+}
+
+// spawn runs a task that Close waits for. It reports false after Close.
+func (c *Client) spawn(task func()) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.ctx.Err() != nil {
+		return false
+	}
+	c.tasks.Go(task)
+	return true
+}
