@@ -1,0 +1,7 @@
+//go:build system
+
+package lab
+
+import "testing"
+
+func TestInstalledEtcd(t *testing.T) { testEtcd(t, EtcdOptions{Members: 3, Binary: "etcd"}) }
