@@ -10,6 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// promoteSetting is IPV4_DEVCONF_PROMOTE_SECONDARIES. The settings are numbered from 1.
+const promoteSetting = 20
+
 // link is what matters about an interface. One that does not exist has a name and index 0.
 type link struct {
 	name     string
@@ -20,6 +23,7 @@ type link struct {
 	ethernet bool
 	loopback bool
 	router   bool // forwards IPv6
+	promotes bool // see promoteSecondaries
 	mac      [6]byte
 	// linkLocal is the interface's own IPv6 link-local address, if it has one.
 	linkLocal netip.Addr
@@ -56,6 +60,9 @@ func parseLink(data []byte) (link, bool) {
 		// Forwarding is the first of the IPv6 settings.
 		router: number(attribute(attrs, unix.IFLA_AF_SPEC, unix.AF_INET6, unix.IFLA_INET6_CONF)) != 0,
 	}
+	if settings := attribute(attrs, unix.IFLA_AF_SPEC, unix.AF_INET, unix.IFLA_INET_CONF); len(settings) >= 4*promoteSetting {
+		l.promotes = number(settings[4*(promoteSetting-1):]) != 0
+	}
 	copy(l.mac[:], attribute(attrs, unix.IFLA_ADDRESS))
 	return l, true
 }
@@ -82,11 +89,10 @@ func (c *routeConn) link(name string) (link, error) {
 // promoteSecondaries makes the other IPv4 addresses of a subnet survive the removal of its first,
 // which by default takes them all along. Netlink works where /proc/sys is read-only.
 func (c *routeConn) promoteSecondaries(index int) error {
-	const promoteSecondaries = 20 // IPV4_DEVCONF_PROMOTE_SECONDARIES
 	info := nl.NewIfInfomsg(unix.AF_UNSPEC)
 	info.Index = int32(index)
 	spec := nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
-	spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil).AddRtAttr(promoteSecondaries, nl.Uint32Attr(1))
+	spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil).AddRtAttr(promoteSetting, nl.Uint32Attr(1))
 	if err := c.request(unix.RTM_SETLINK, 0, nil, info, spec); err != nil {
 		return fmt.Errorf("turn on promote_secondaries: %w", err)
 	}

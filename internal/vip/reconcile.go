@@ -130,8 +130,8 @@ func (m *Manager) install(v view, repairing bool) error {
 			missing = append(missing, a)
 		}
 		// Expiry in the kernel, when no process is left to take care, must spare the host's addresses too.
-		if sharesSubnet(a.Prefix) && !m.awaitsLink(a) {
-			failures = errors.Join(failures, m.host.conn.promoteSecondaries(m.links[a.Interface].index))
+		if l := m.links[a.Interface]; sharesSubnet(a.Prefix) && l.index != 0 && !l.promotes {
+			failures = errors.Join(failures, m.host.conn.promoteSecondaries(l.index))
 		}
 	}
 	if err := errors.Join(failures, m.refresh()); err != nil || !repairing || v.partial {
