@@ -51,7 +51,7 @@ func checkStep(path string, last bool) error {
 	switch {
 	case mode&fs.ModeSymlink != 0, !last && mode&fs.ModeSticky != 0:
 		writers = 0
-	case stat.Gid == 0, !last && int(stat.Gid) == os.Getegid():
+	case stat.Gid == 0, int(stat.Gid) == os.Getegid() && (!last || stat.Gid == stat.Uid):
 		writers &^= 0o020 // root's group, or the user's own under umask 002
 	}
 	if writers != 0 {
