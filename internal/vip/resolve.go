@@ -74,7 +74,8 @@ type resolver struct {
 // place returns the name of the interface for prefix.
 func (r *resolver) place(prefix netip.Prefix) (string, error) {
 	ip := prefix.Addr()
-	if !prefix.IsValid() || ip.Is4In6() || !(ip.IsGlobalUnicast() || ip.IsLinkLocalUnicast() || ip.IsLoopback()) {
+	unicast := ip.IsGlobalUnicast() || ip.IsLinkLocalUnicast() || ip.IsLoopback()
+	if !prefix.IsValid() || ip.Is4In6() || !unicast {
 		return "", fmt.Errorf("%s cannot be a floating address; give an IPv4 or IPv6 unicast address", prefix)
 	}
 	var copies []kernelAddr
