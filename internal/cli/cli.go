@@ -15,6 +15,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
+	"baton/internal/pid1"
 )
 
 const (
@@ -42,11 +43,16 @@ type exitStatus int
 func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
 
 // Main runs the command line args, as in os.Args, and returns the exit status.
-func Main(args []string) int { return execute(context.Background(), args, os.Stdout, os.Stderr) }
+func Main(args []string) int {
+	if commandName(args[1:]) == "run" {
+		pid1.Run()
+	}
+	return execute(context.Background(), args, os.Stdout, os.Stderr)
+}
 
-// CommandName returns the command that args select, or "" if there is none.
-func CommandName(args []string) string {
-	if command, _ := findCommand(newApp(io.Discard, io.Discard).Commands, args[1:]); command != nil {
+// commandName returns the command that args select, or "" if there is none.
+func commandName(args []string) string {
+	if command, _ := findCommand(newApp(io.Discard, io.Discard).Commands, args); command != nil {
 		return command.Name
 	}
 	return ""

@@ -1,0 +1,154 @@
+// Package preflight checks that this host can do what the settings ask. It
+// changes nothing and runs no hook.
+package preflight
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"baton/internal/config"
+	"baton/internal/hooks"
+	"baton/internal/vip"
+)
+
+const (
+	maxPEMBytes      = 1 << 20
+	maxPasswordBytes = 4 << 10
+)
+
+// Check returns each floating address with its interface, or a config.Problems
+// with every fault. A witness_only node runs no commands and holds no address,
+// so it can share the group's file without having either.
+func Check(cfg config.Config) ([]vip.Address, error) {
+	c := checker{cfg: cfg}
+	c.report("run_dir", creatable(cfg.RunDir))
+	c.credentials()
+	if cfg.WitnessOnly {
+		return nil, c.found.Err()
+	}
+	c.commands()
+	c.report("fence.watchdog.device", writableDevice(cfg.Fence.Watchdog.Device))
+	addresses := c.addresses()
+	if err := c.found.Err(); err != nil {
+		return nil, err
+	}
+	return addresses, nil
+}
+
+type checker struct {
+	cfg   config.Config
+	found config.Problems
+}
+
+func (c *checker) report(key string, err error) {
+	if err != nil {
+		c.found = append(c.found, c.cfg.Problem(key, "%v", err))
+	}
+}
+
+func (c *checker) commands() {
+	for _, named := range c.cfg.Commands() {
+		if named.Key != "health.standby" || !c.cfg.Health.StandbyAsActive() {
+			c.report(named.Key, hooks.Validate(named.Command, c.cfg.Dir))
+		}
+	}
+}
+
+func (c *checker) addresses() []vip.Address {
+	if len(c.cfg.VIP.Addresses) == 0 {
+		return nil
+	}
+	addresses, err := vip.Resolve(vip.Config{Addresses: c.cfg.VIP.Addresses, Interface: c.cfg.VIP.Interface})
+	c.report("vip.addresses", err)
+	c.report("vip.addresses", vip.CheckPrivileges())
+	return addresses
+}
+
+func (c *checker) credentials() {
+	files := c.cfg.Etcd.TLS
+	if ca, ok := c.readPEM("etcd.tls.ca", files.CA); ok && !x509.NewCertPool().AppendCertsFromPEM(ca) {
+		c.report("etcd.tls.ca", fmt.Errorf("%s holds no certificate in PEM form; name the CA's certificate", files.CA))
+	}
+	cert, haveCert := c.readPEM("etcd.tls.cert", files.Cert)
+	key, haveKey := c.readPEM("etcd.tls.key", files.Key)
+	if haveCert && haveKey {
+		if _, err := tls.X509KeyPair(cert, key); err != nil {
+			c.report("etcd.tls.cert", fmt.Errorf("%s and %s are not a PEM certificate and its unencrypted key: %w", files.Cert, files.Key, err))
+		}
+	}
+	c.report("etcd.password_file", holdsPassword(c.cfg.Etcd.PasswordFile))
+}
+
+func (c *checker) readPEM(key, path string) ([]byte, bool) {
+	if path == "" {
+		return nil, false
+	}
+	data, err := config.ReadFile(path, maxPEMBytes)
+	switch {
+	case err == nil:
+	case strings.Contains(path, "-----BEGIN"):
+		c.report(key, errors.New("give the path of a file, not its contents"))
+	default:
+		c.report(key, fmt.Errorf("cannot read %s: %w", path, err))
+	}
+	return data, err == nil
+}
+
+// holdsPassword never names the path, in case it is the password itself.
+func holdsPassword(path string) error {
+	if path == "" {
+		return nil
+	}
+	data, err := config.ReadFile(path, maxPasswordBytes)
+	switch {
+	case err != nil:
+		return fmt.Errorf("cannot read the file: %w", err)
+	case len(bytes.TrimSpace(data)) == 0:
+		return errors.New("the file is empty; write the password into it")
+	}
+	return nil
+}
+
+// creatable checks dir, or else the nearest folder above it that exists.
+func creatable(dir string) error {
+	info, err := os.Stat(dir)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) && filepath.Dir(dir) != dir:
+		return creatable(filepath.Dir(dir))
+	case err != nil:
+		return fmt.Errorf("%w; choose another folder", err)
+	case !info.IsDir():
+		return fmt.Errorf("%s is not a folder; choose another", dir)
+	}
+	if err := unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK|unix.X_OK, unix.AT_EACCESS); err != nil {
+		return fmt.Errorf("cannot write to %s: %w; create the folder for this user, or choose another", dir, err)
+	}
+	return nil
+}
+
+// writableDevice must not open the watchdog: that would arm it.
+func writableDevice(path string) error {
+	if path == "" {
+		return nil
+	}
+	info, err := os.Stat(path)
+	switch {
+	case err != nil:
+		return fmt.Errorf("%w; load a watchdog driver, for instance with `modprobe softdog`", err)
+	case info.Mode()&fs.ModeCharDevice == 0:
+		return fmt.Errorf("%s is not a device; name one such as /dev/watchdog", path)
+	}
+	if err := unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS); err != nil {
+		return fmt.Errorf("cannot write to %s: %w; give this user access to it", path, err)
+	}
+	return nil
+}
