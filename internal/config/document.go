@@ -24,6 +24,7 @@ const (
 	MaxDepth        = 16
 	MaxNodes        = 10000 // keys and values, with aliases expanded
 	MaxListItems    = 64
+	MaxEndpoints    = 16
 	MaxNameBytes    = 64
 	MaxValueBytes   = 4096
 	MaxCommandBytes = 16 << 10

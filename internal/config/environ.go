@@ -63,27 +63,41 @@ func (l *loader) hookNamesOtherService(env map[string]string) bool {
 		env[configVariable] != "" && filepath.Clean(env[configVariable]) != l.cfg.File
 }
 
-// HookEnviron returns the NAME=value entries with which a hook that calls
-// baton loads these same settings. Append them to the inherited environment:
-// the last entry of a name must win.
-func (c Config) HookEnviron() []string {
-	env := []string{configVariable + "=" + cmp.Or(c.File, NoFile)}
-	defaults := Default()
+// HookEnviron returns inherited, changed so that a hook that calls baton loads
+// these same settings. No name appears twice, because programs disagree on
+// which of two entries counts.
+func (c Config) HookEnviron(inherited []string) []string {
+	env := slices.Clone(inherited)
+	unset := func(name string) {
+		env = slices.DeleteFunc(env, func(entry string) bool { return strings.HasPrefix(entry, name+"=") })
+	}
+	set := func(name, value string) {
+		unset(name)
+		env = append(env, name+"="+value)
+	}
+	set(configVariable, cmp.Or(c.File, NoFile))
 	for _, k := range keys {
-		origin, given := c.Origins[k.name]
-		overridden := given && origin.File == ""
-		// These defaults depend on the user and the host name, which a hook may change.
-		identity := k.name == "service" || k.name == "node" || k.name == "run_dir"
-		builtInGo := c.Origins == nil && !k.equal(&c, &defaults)
-		if !overridden && !identity && !builtInGo {
-			continue
-		}
-		env = append(env, envName(k.name)+"="+cmp.Or(oneLine(k.show(&c)), useDefault))
-		for _, part := range k.shape.parts() {
-			env = append(env, envName(k.name+"."+part)+"=") // an inherited part would win
+		if c.hookNeeds(k) {
+			set(envName(k.name), cmp.Or(oneLine(k.show(&c)), useDefault))
+			for _, part := range k.shape.parts() {
+				unset(envName(k.name + "." + part)) // a part would win over the whole
+			}
 		}
 	}
 	return env
+}
+
+// hookNeeds reports whether the file alone may fail to give a hook k's value.
+func (c Config) hookNeeds(k key) bool {
+	switch origin, given := c.Origins[k.name]; {
+	case k.name == "node", k.name == "run_dir": // their defaults depend on who asks
+		return true
+	case c.Origins == nil: // built in Go
+		defaults := Default()
+		return !k.equal(&c, &defaults) || k.name == "fence.wait"
+	default:
+		return given && origin.File == ""
+	}
 }
 
 // oneLine writes a value as setText reads it. Go's quoting is valid YAML.

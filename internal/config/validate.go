@@ -96,7 +96,7 @@ func (v *validator) etcd() {
 	if len(e.Endpoints) == 0 {
 		v.required(key)
 	}
-	v.refuse(len(e.Endpoints) > MaxListItems, key, "the list is longer than the limit of %d", MaxListItems)
+	v.refuse(len(e.Endpoints) > MaxEndpoints, key, "the list is longer than the limit of %d", MaxEndpoints)
 	var plain, secure bool
 	for i, given := range e.Endpoints {
 		endpoint, err := normalizeEndpoint(given, e.TLS.IsSet())

@@ -1,0 +1,63 @@
+# Every key but health.check_health, each with a value that is not its default.
+service: db
+node: db-1
+run_dir: /tmp/baton-run
+etcd:
+  endpoints: [192.0.2.21:2379, "2001:db8::2", etcd3:12379]
+  prefix: ha/prod/
+  tls:
+    ca: ca.pem
+    cert: client.pem
+    key: client.key
+  username: baton
+  password_file: password
+vip:
+  addresses:
+    - 192.0.2.100/24
+    - 2001:db8::100
+  interface: eth0
+  before_hook: true
+  probe: false
+health:
+  active: {tcp: 127.0.0.1:5432}
+  standby:
+    http: http://127.0.0.1:8008/health
+  interval: 500ms
+  deadman: 3s
+  position: echo 1
+hooks:
+  become_active:
+    run: [pg_ctl, promote]
+    timeout: 20s
+  become_standby_from_active: pg_ctl stop
+  become_clustered: |
+    echo "clustered with $BATON_STANDBYS"
+    echo café
+  become_declustered: echo alone
+  trigger_fence: [fence, --off]
+  restart: pg_ctl restart
+  self_fence: echo fence
+  timeout: 4s
+fence:
+  wait: 0
+  watchdog:
+    device: /dev/watchdog9
+    timeout: 30
+failover_timeout: 0.5
+lease_ttl: 3s
+outage_grace: 0
+cluster_deadman: 2s
+heartbeat:
+  listen: ":7400"
+priority: -5
+failback_after: 10m
+witness_only: true
+takeover: in_sync
+max_restart: 2
+max_relocate: 3
+on_shutdown: migrate
+http:
+  listen: 127.0.0.1:7401
+log:
+  format: json
+  level: debug
