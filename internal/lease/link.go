@@ -23,8 +23,10 @@ import (
 type link struct {
 	client  *Client
 	conn    *grpc.ClientConn
-	cluster atomic.Uint64 // as of the last ping
+	cluster atomic.Uint64 // 0 until a ping has shown it
 	login   login
+
+	fullSince atomic.Pointer[time.Time] // see fullFor
 
 	ctx  context.Context // ends with the connection; its cause says why
 	fail context.CancelCauseFunc
@@ -120,9 +122,17 @@ func (l *link) ping(ctx context.Context) error {
 
 // touch sends an empty transaction, which a member answers by itself, for any user.
 func (l *link) touch(ctx context.Context) error {
-	resp, err := pb.NewKVClient(l.conn).Txn(ctx, &pb.TxnRequest{})
-	if err == nil {
-		l.cluster.Store(resp.GetHeader().GetClusterId())
+	kv := pb.NewKVClient(l.conn)
+	if !l.isFull() {
+		if resp, err := kv.Txn(ctx, &pb.TxnRequest{}); !l.noteFull(err) {
+			l.cluster.CompareAndSwap(0, resp.GetHeader().GetClusterId())
+			return err
+		}
+	}
+	resp, err := kv.Range(ctx, &pb.RangeRequest{Key: []byte{0}, Serializable: true, CountOnly: true})
+	l.cluster.CompareAndSwap(0, resp.GetHeader().GetClusterId())
+	if status.Code(err) == codes.PermissionDenied {
+		return nil
 	}
 	return err
 }

@@ -86,6 +86,9 @@ func (c *Client) Txn(ctx context.Context, t Txn) (Response, error) {
 		kind = writeCall
 	}
 	resp, err := call(ctx, c, kind, func(ctx context.Context, l *link) (*pb.TxnResponse, error) {
+		if kind == readCall {
+			return l.read(ctx, req)
+		}
 		return pb.NewKVClient(l.conn).Txn(ctx, req)
 	})
 	if err != nil {
