@@ -1,10 +1,18 @@
 package cli
 
 import (
+	"cmp"
+	"context"
+	"errors"
 	"fmt"
+	"io"
+	"slices"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/config"
+	"baton/internal/lease"
 	"baton/internal/preflight"
 )
 
@@ -14,6 +22,7 @@ func init() {
 			Name:  "check",
 			Usage: "validate the settings, hooks, interface and privileges, changing nothing",
 			Flags: settingsFlags(
+				&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint"},
 				&cli.BoolFlag{Name: "print", Usage: "print the effective settings, defaults included, as YAML"},
 			),
 			Action: runCheck,
@@ -35,12 +44,65 @@ func runCheck(c *cli.Context) error {
 	}
 	printWarnings(c, cfg.Warnings())
 	addresses, err := preflight.Check(cfg)
-	if err != nil {
-		return err
-	}
 	for _, address := range addresses {
 		fmt.Fprintln(report, "floating address", address)
 	}
+	if c.Bool("online") {
+		// Also after a local fault, so that one run shows all there is to mend.
+		err = errors.Join(err, checkEtcd(c.Context, cfg, report))
+	}
+	if err != nil {
+		return err
+	}
 	fmt.Fprintf(report, "ok: node %s can run service %s\n", cfg.Node, cfg.Service)
+	return nil
+}
+
+// checkEtcd reports on each endpoint, then reads the service's records, which
+// proves the login and the permission to read.
+func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
+	e := cfg.Etcd
+	client, err := lease.New(lease.Config{
+		Endpoints: e.Endpoints, CA: e.TLS.CA, Cert: e.TLS.Cert, Key: e.TLS.Key,
+		Username: e.Username, PasswordFile: e.PasswordFile,
+	})
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+
+	failed := 0
+	for _, status := range client.Probe(ctx) {
+		fault := endpointFault(status)
+		if fault != nil {
+			failed++
+			fmt.Fprintf(report, "etcd %s: %v\n", status.Endpoint, fault)
+			continue
+		}
+		fmt.Fprintf(report, "etcd %s: answers in %s, version %s\n",
+			status.Endpoint, status.RoundTrip.Round(10*time.Microsecond), cmp.Or(status.Version, "not shown"))
+	}
+	if failed > 0 {
+		err = fmt.Errorf("%d of %d etcd endpoints cannot be used; mend those members, or correct etcd.endpoints", failed, len(e.Endpoints))
+	}
+	if failed == len(e.Endpoints) {
+		return err
+	}
+	records := e.Prefix + "/" + cfg.Service + "/"
+	if _, readErr := client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.GetPrefix(records).Limit(1)}}); readErr != nil {
+		err = errors.Join(err, fmt.Errorf("cannot read %s: %w", records, readErr))
+	}
+	return err
+}
+
+func endpointFault(status lease.EndpointStatus) error {
+	switch {
+	case status.Err != nil:
+		return status.Err
+	case slices.Contains(status.Alarms, lease.AlarmNoSpace):
+		return lease.ErrNoSpace
+	case len(status.Alarms) > 0:
+		return fmt.Errorf("refuses writes under the alarm %s; see `etcdctl alarm list`", status.Alarms[0])
+	}
 	return nil
 }

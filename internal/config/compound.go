@@ -154,8 +154,11 @@ func (s shape) parseCheck(n *yaml.Node, old Check) (Check, error) {
 		}
 		seen, errs = append(seen, strings.TrimSpace(name.Value)), append(errs, atLine(name, err))
 	}
-	if !next.IsSet() {
+	switch {
+	case !next.IsSet():
 		next = old
+	case !next.Command.IsSet() && !slices.Contains(seen, "timeout"):
+		timeout = 0 // it belonged to the command that tcp or http replaces
 	}
 	next.Command.Timeout = timeout
 	return next, errors.Join(errs...)

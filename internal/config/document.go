@@ -64,6 +64,10 @@ func readRegular(path string, limit int64) ([]byte, error) {
 	return data, err
 }
 
+// pastedSpace matches a space that YAML does not take for one, in the
+// indentation or after a key, where it would change the file's structure.
+var pastedSpace = regexp.MustCompile(`^ *(-|[\w.]+:)? *[^\PZ ]`)
+
 // decodeText returns UTF-8 with LF line ends. UTF-16 is known by its mark, or
 // by the zero half of its first character.
 func decodeText(data []byte) (string, error) {
@@ -83,6 +87,9 @@ func decodeText(data []byte) (string, error) {
 	for i, line := range strings.Split(src, "\n") {
 		if !utf8.ValidString(line) || strings.ContainsFunc(line, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }) {
 			return "", lineError{i + 1, errors.New("this line is not UTF-8 text; save the file as UTF-8, without control characters")}
+		}
+		if pastedSpace.MatchString(line) {
+			return "", lineError{i + 1, errors.New("this line has a no-break or wide space, as text copied from a page does; type its spaces again")}
 		}
 	}
 	return src, nil
@@ -122,6 +129,8 @@ func syntaxError(err error, lines []string) error {
 	switch {
 	case strings.Contains(cause, "exceeded max depth"):
 		return lineError{max(line, 1), errTooDeep}
+	case strings.HasPrefix(lines[0], "```"):
+		return lineError{1, errors.New("this is a Markdown fence, not YAML; remove the ``` lines")}
 	case strings.Contains(cause, "unknown anchor"): // its name could be an unquoted password
 		_, name, _ := strings.Cut(cause, "'")
 		name, _, _ = strings.Cut(name, "'")

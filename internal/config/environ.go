@@ -40,6 +40,7 @@ func (l *loader) readEnviron(env map[string]string) {
 	if l.hookNamesOtherService(env) {
 		delete(env, envName("service"))
 	}
+	clear(l.given)
 	var known []string
 	for _, t := range targets() {
 		name := envName(t.path())

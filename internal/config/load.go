@@ -52,10 +52,13 @@ type loader struct {
 	// a misspelt "service" is not also reported as missing.
 	failed []string
 	lines  map[string]int // of the keys seen in the file
+	// given holds where the current source set each key, so that it cannot
+	// quietly override itself, as health.active.tcp would health.active.
+	given map[string]Origin
 }
 
 func newLoader() *loader {
-	l := &loader{cfg: Default(), lines: map[string]int{}}
+	l := &loader{cfg: Default(), lines: map[string]int{}, given: map[string]Origin{}}
 	l.cfg.Origins = map[string]Origin{}
 	return l
 }
@@ -178,6 +181,12 @@ func (l *loader) unknownKey(at Origin, path string) {
 }
 
 func (l *loader) set(t target, value *yaml.Node, at Origin) {
+	if first, twice := l.given[t.name]; twice && t.part != "timeout" {
+		l.fail(at, t.name, fmt.Errorf("already set by %s; keep one of the two", first))
+		return
+	} else if t.part != "timeout" {
+		l.given[t.name] = at
+	}
 	if t.part != "" {
 		value = &yaml.Node{Kind: yaml.MappingNode, Content: []*yaml.Node{scalarNode(t.part), value}}
 	}
@@ -227,6 +236,7 @@ func (l *loader) setText(t target, value string, at Origin) {
 
 func (l *loader) readFlags(flags []Flag) {
 	for _, f := range flags {
+		clear(l.given) // a later flag wins
 		at := Origin{Name: cmp.Or(f.Name, "--set")}
 		switch t, ok := findTarget(f.Key); {
 		case ok:

@@ -223,6 +223,13 @@ func TestTimingIsNotProof(t *testing.T) {
 	}
 }
 
+func TestPastedCommandWarns(t *testing.T) {
+	warnings := mustLoad(t, Sources{File: write(t, minimal+"health.active: test\u00a0-f x\n")}).Warnings()
+	if len(warnings) != 1 || !strings.Contains(warnings[0], ":5: health.active: has a no-break space") {
+		t.Errorf("warnings = %q", warnings)
+	}
+}
+
 // FuzzLoad holds that nothing panics, and that what loads also loads from its
 // own printed form, unchanged.
 func FuzzLoad(f *testing.F) {

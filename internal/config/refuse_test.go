@@ -42,6 +42,9 @@ func TestBadLines(t *testing.T) {
 		{"---\nservice: b", ":5: a second YAML document"},
 		{"vip:\n\tprobe: no", ":6: this line is indented with a tab"},
 		{"# caf\xe9", ":5: this line is not UTF-8"},
+		{"vip:\n\u00a0\u00a0probe: no", ":6: this line has a no-break"},
+		{"priority:\u00a01", ":5: this line has a no-break"},
+		{"health.active: x\nhealth.active.tcp: a:1", ":6: health.active: already set by"},
 		{"vip: 192.0.2.1", ":5: vip: expected a section"},
 		{"health:\n  active: ! pgrep x", ":6: YAML takes a leading !"},
 		{"health:\n  active: [ -f /ok ]", ":6: health.active: YAML reads [ ... ] as a list"},
@@ -113,7 +116,7 @@ func TestBadFiles(t *testing.T) {
 	}
 	for path, want := range map[string]string{
 		fifo: "pipe, socket or device", "/dev/null": "pipe, socket or device", dir: "is a folder", dir + "/missing": "no such file",
-		write(t, ""): "is empty", write(t, "# a\n---\n"): "is empty", write(t, "- a"): ":1: expected lines of",
+		write(t, ""): "is empty", write(t, "# a\n---\n"): "is empty", write(t, "```yaml\n"): "Markdown", write(t, "- a"): ":1: expected lines of",
 	} {
 		wantProblems(t, Sources{File: path}, want)
 	}

@@ -159,7 +159,7 @@ func (v *validator) blame(first, second string) string {
 
 func (v *validator) check(key string, c Check) {
 	v.refuse(c.TCP != "" && c.HTTP != "" || c.Command.IsSet() && c.TCP+c.HTTP != "", key, "give only one of run, tcp and http")
-	v.refuse(c.TCP+c.HTTP != "" && c.Command.Timeout != 0, key, "timeout applies to run only; health.deadman bounds tcp and http")
+	v.refuse(!c.Command.IsSet() && c.IsSet() && c.Command.Timeout != 0, key, "timeout applies to run only; health.deadman bounds tcp and http")
 	if c.TCP != "" {
 		v.report(key, checkHostPort(c.TCP, false))
 	}

@@ -22,6 +22,11 @@ func (c Config) Warnings() []string {
 	if c.WitnessOnly {
 		return warnings
 	}
+	for _, named := range c.Commands() {
+		derived := named.Key == "health.standby" && c.Health.StandbyAsActive()
+		warn(!derived && strings.ContainsAny(named.Command.Shell, "\u00a0\u202f“”‘’"), named.Key,
+			"has a no-break space or a curly quote, which the shell takes for a letter; if it was pasted, type it again")
+	}
 	h, watchdog := c.Hooks, c.Fence.Watchdog
 	demote := h.BecomeStandbyFromActive
 	timingOnly := (h.BecomeActive.IsSet() || demote.IsSet() || c.Fence.Wait > 0) && !h.TriggerFence.IsSet() && watchdog.Device == ""

@@ -1,0 +1,41 @@
+package cli
+
+import (
+	"context"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"baton/internal/lease/embedded"
+)
+
+func TestCheckOnlineReportsEachEndpoint(t *testing.T) {
+	server, err := embedded.Start(embedded.Config{DataDir: t.TempDir(), ClientURL: "http://127.0.0.1:0", PeerURL: "http://127.0.0.1:0", NoSync: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer server.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	if err := server.Ready(ctx); err != nil {
+		t.Fatal(err)
+	}
+	silent, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer silent.Close()
+
+	file, live, dead := settingsFile(t), server.ClientURL(), "http://"+silent.Addr().String()
+	status, output := invoke(t, "check", "--online", "-c", file, "--endpoints", live)
+	if status != exitDone || !strings.Contains(output, live+": answers in") {
+		t.Errorf("a live endpoint: exit %d, %s", status, output)
+	}
+	status, output = invoke(t, "check", "--online", "-c", file, "--endpoints", dead+","+live)
+	for _, want := range []string{live + ": answers in", "etcd " + dead + ": ", "1 of 2 etcd endpoints"} {
+		if status != exitFailed || !strings.Contains(output, want) {
+			t.Errorf("with a silent endpoint: exit %d, %s; want %q", status, output, want)
+		}
+	}
+}
