@@ -72,6 +72,7 @@ func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
 	defer client.Close()
 
 	failed := 0
+	clusters := map[uint64]bool{}
 	for _, status := range client.Probe(ctx) {
 		fault := endpointFault(status)
 		if fault != nil {
@@ -79,8 +80,12 @@ func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
 			fmt.Fprintf(report, "etcd %s: %v\n", status.Endpoint, fault)
 			continue
 		}
-		fmt.Fprintf(report, "etcd %s: answers in %s, version %s\n",
-			status.Endpoint, status.RoundTrip.Round(10*time.Microsecond), cmp.Or(status.Version, "not shown"))
+		clusters[status.ClusterID] = true
+		fmt.Fprintf(report, "etcd %s: answers in %s, version %s, cluster %x\n",
+			status.Endpoint, status.RoundTrip.Round(10*time.Microsecond), cmp.Or(status.Version, "not shown"), status.ClusterID)
+	}
+	if len(clusters) > 1 {
+		return fmt.Errorf("%w; list the members of one cluster only", lease.ErrMixedClusters)
 	}
 	if failed > 0 {
 		err = fmt.Errorf("%d of %d etcd endpoints cannot be used; mend those members, or correct etcd.endpoints", failed, len(e.Endpoints))

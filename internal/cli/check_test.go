@@ -11,7 +11,13 @@ import (
 )
 
 func TestCheckOnlineReportsEachEndpoint(t *testing.T) {
-	server, err := embedded.Start(embedded.Config{DataDir: t.TempDir(), ClientURL: "http://127.0.0.1:0", PeerURL: "http://127.0.0.1:0", NoSync: true})
+	// A loopback address of its own, so that no other test takes the port meanwhile.
+	free, err := net.Listen("tcp", "127.0.77.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	free.Close()
+	server, err := embedded.Start(embedded.Config{DataDir: t.TempDir(), ClientURL: "http://" + free.Addr().String(), PeerURL: "http://127.0.0.1:0", NoSync: true})
 	if err != nil {
 		t.Fatal(err)
 	}
