@@ -12,8 +12,8 @@ import (
 // reorder rewrites args as "command flags -- arguments". urfave/cli stops
 // reading flags at the first argument, and ties each to one side of the command.
 func reorder(commands []*cli.Command, args []string) ([]string, error) {
-	if len(args) > 0 && args[0] == "help" {
-		args = append([]string{"--help"}, args[1:]...)
+	if words := split(allFlags(commands...), args).arguments; len(words) > 0 && (args[words[0]] == "help" || args[words[0]] == "h") {
+		args = slices.Replace(slices.Clone(args), words[0], words[0]+1, "--help")
 	}
 	command, at := findCommand(commands, args)
 	if command == nil {

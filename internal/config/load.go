@@ -192,7 +192,7 @@ func (l *loader) set(t target, value *yaml.Node, at Origin) {
 	}
 	l.cfg.Origins[t.name] = at
 	l.noteWait(t, true)
-	if err := t.key.set(&l.cfg, value); err != nil {
+	if err := t.set(&l.cfg, value); err != nil {
 		l.fail(at, t.name, err)
 	}
 }
