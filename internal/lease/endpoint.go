@@ -4,11 +4,12 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
 const (
-	pingEvery = 3 * time.Second
+	pingEvery = 10 * time.Second       // when idle; a slow call brings a ping at once
 	pingPause = 100 * time.Millisecond // least time between pings, however many calls are slow
 	// redialEvery bounds how long the end of an outage goes unnoticed. Each try
 	// is a new socket, so TCP's retransmission and SYN back-offs do not add to it.
@@ -23,6 +24,8 @@ type endpoint struct {
 	target
 	client *Client
 	doubt  signal // asks for a ping now
+	// overdue is set while a ping is late, long before the member counts as down.
+	overdue atomic.Bool
 
 	mu      sync.Mutex
 	link    *link         // nil before the first connection
@@ -52,6 +55,9 @@ func (e *endpoint) healthy() *link {
 	}
 	return nil
 }
+
+// responsive reports whether a call is likely to be answered here.
+func (e *endpoint) responsive() bool { return e.healthy() != nil && !e.overdue.Load() }
 
 // await waits for a link to a member that is up. It gives up on any trouble that fatal accepts.
 func (e *endpoint) await(ctx context.Context, fatal func(trouble error) bool) (*link, error) {
@@ -105,13 +111,14 @@ func (e *endpoint) maintain(ctx context.Context) {
 			// Log in ahead of need. The call that needs the token reports a failure.
 			_, _, _ = l.tokenOrAttempt()
 		}
-		sleep(ctx, pingPause)
+		pinged := time.Now()
 		select {
 		case <-time.After(pingEvery):
 		case <-e.doubt:
 		case <-l.ctx.Done():
 		case <-ctx.Done():
 		}
+		sleep(ctx, pingPause-time.Since(pinged))
 	}
 }
 
@@ -154,6 +161,7 @@ func (e *endpoint) establish(ctx context.Context, old *link) *link {
 			return nil
 		case <-redial.C:
 			redial.Reset(redialEvery)
+			e.overdue.Store(true)
 			patient, timeout := !patientRunning, dialTimeout
 			if patient {
 				patientRunning, timeout = true, patientDialTimeout
@@ -170,6 +178,7 @@ func (e *endpoint) establish(ctx context.Context, old *link) *link {
 			case ctx.Err() != nil && o.err != nil:
 				return nil
 			case o.err == nil:
+				e.overdue.Store(false)
 				e.publish(o.link, nil)
 				return o.link
 			case o.old:

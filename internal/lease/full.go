@@ -12,9 +12,9 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// Once its file has outgrown the quota, etcd 3.4 refuses every transaction,
-// even one that only reads, and writes the alarm to its log each time. Plain
-// reads still work, so for fullFor after such a refusal they stand in.
+// Once its file has outgrown the quota, etcd before 3.4.20 and 3.5.7 refuses
+// every transaction, even one that only reads. Plain reads still work, so for
+// fullFor after such a refusal they stand in.
 const fullFor = time.Minute
 
 func (l *link) isFull() bool {

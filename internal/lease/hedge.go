@@ -123,8 +123,8 @@ func (h *hedge[T]) widen(ctx context.Context) {
 	for range h.lanes {
 		lane := &h.lanes[h.resends%len(h.lanes)]
 		h.resends++
-		// A lane that waits for a link sends as soon as it has one.
-		if lane.endpoint.healthy() != nil {
+		// The other lanes send again by themselves when their link is replaced.
+		if lane.endpoint.responsive() {
 			h.send(ctx, lane)
 			return
 		}

@@ -98,8 +98,9 @@ func testExpiredTokens(t *testing.T, start starter) {
 	id := awaitLease(t, c.NewSession(time.Hour, nil), 0)
 	expire := func() {
 		eventually(t, "the token expires", func() bool {
+			time.Sleep(2500 * time.Millisecond) // any use would prolong it
 			l := c.endpoints[0].healthy()
-			return l != nil && l.login.current() == ""
+			return l != nil && isStaleToken(l.touch(withToken(t.Context(), l.login.current())))
 		})
 	}
 

@@ -27,6 +27,7 @@ type router struct {
 	mu        sync.Mutex
 	preferred *endpoint
 	usual     [callKinds]time.Duration
+	lastWrite time.Time
 	lastRace  time.Time
 }
 
@@ -40,13 +41,17 @@ func (r *router) plan(endpoints []*endpoint, kind callKind) ([]*endpoint, time.D
 	var down []*endpoint
 	for _, e := range endpoints {
 		switch {
-		case e.healthy() == nil:
+		case !e.responsive():
 			down = append(down, e)
 		case e == r.preferred:
 			order = slices.Insert(order, 0, e)
 		default:
 			order = append(order, e)
 		}
+	}
+	if time.Since(r.lastWrite) > raceEvery {
+		// Writes are rare. A slow spell long ago must not delay the next failover's hedge.
+		r.usual[writeCall] = min(r.usual[writeCall], r.usual[readCall])
 	}
 	delay := min(max(3*r.usual[kind], minHedgeDelay), resendEvery)
 	if len(order) == 0 {
@@ -62,6 +67,9 @@ func (r *router) answered(e *endpoint, kind callKind, took time.Duration) {
 	defer r.mu.Unlock()
 	if kind != localCall {
 		r.preferred = e
+	}
+	if kind == writeCall {
+		r.lastWrite = time.Now()
 	}
 	// One slow answer, as after an election, must not delay the next hedges much.
 	took = min(took, 2*max(r.usual[kind], minHedgeDelay))

@@ -96,10 +96,10 @@ func (s *Session) run(ctx context.Context) {
 			sleep(ctx, failurePause-time.Since(start))
 			continue
 		}
-		sleep(ctx, renewPause)
 		select {
 		case <-time.After(s.ttl/3 - time.Since(start)):
 		case <-s.check:
+			sleep(ctx, renewPause-time.Since(start))
 		case <-ctx.Done():
 		}
 	}
@@ -160,14 +160,12 @@ func (c *Client) renew(ctx context.Context, id ID) error {
 		}
 		// Recv reports why sending failed.
 		_ = stream.Send(&pb.LeaseKeepAliveRequest{ID: int64(id)})
+		_ = stream.CloseSend()
 		resp, err := stream.Recv()
 		if err != nil {
 			return nil, err
 		}
-		// End the stream in good order: etcd counts a cancelled one as a failed request.
-		if stream.CloseSend() == nil {
-			_, _ = stream.Recv()
-		}
+		_, _ = stream.Recv() // wait for the end: etcd counts a cancelled stream as a failed request
 		if resp.GetTTL() <= 0 {
 			return nil, ErrLeaseNotFound
 		}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
 	"baton/internal/lease/embedded"
 )
@@ -94,10 +95,18 @@ func testTransactions(t *testing.T, start starter) {
 		t.Errorf("reads added %d entries to etcd's log", after-before)
 	}
 
+	// The plain reads that stand in on an old, full etcd must give the same answers.
+	l, err := c.endpoints[0].await(within(t, patience), isTLS)
+	must(t, err)
+	l.noteFull(rpctypes.ErrGRPCNoSpace)
+	checkReads(t, c, one)
+	must(t, l.touch(t.Context()))
+	l.fullSince.Store(nil)
+
 	if got := keys(run(t, c, DeletePrefix("/a/"), GetPrefix("/"))); got != "/a0" {
 		t.Errorf("the delete left %q", got)
 	}
-	_, err := try(t, c, PutLeased("/b", nil, 12345))
+	_, err = try(t, c, PutLeased("/b", nil, 12345))
 	wantError(t, err, ErrLeaseNotFound)
 	_, err = try(t, c, Put("/b", make([]byte, 3<<20)))
 	wantError(t, err, ErrTooLarge)
@@ -135,6 +144,8 @@ func testSilentEndpoints(t *testing.T, start starter) {
 	proxies[1].delay.Store(0)
 	proxies[2].blackHole()
 	eventually(t, "every endpoint is logged as down", func() bool {
+		_, err := c.Txn(within(t, time.Second), Txn{Then: []Op{Get("/k/1")}})
+		wantError(t, err, ErrUnreachable)
 		return !slices.ContainsFunc(c.endpoints, func(e *endpoint) bool { return !strings.Contains(log.String(), e.name) || e.healthy() != nil })
 	})
 	_, err := c.Txn(within(t, 100*time.Millisecond), Txn{Then: []Op{Get("/k/1")}})
