@@ -1,0 +1,123 @@
+package core
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"baton/internal/record"
+)
+
+// mode is the active's clustered or declustered state. The recorded in-sync set
+// may never promise more than the service delivers, so a standby leaves the
+// record before the hook lets it go, and enters it after the hook has taken it in.
+type mode struct {
+	counted []standby // sorted
+	names   []string  // of counted; replaced on change and never edited
+	// applied are the standbys for which the last hook succeeded. It means
+	// nothing unless known, which a running or failed hook makes false.
+	applied  []string
+	known    bool
+	failures int
+	retryAt  Time
+}
+
+type standby struct {
+	node       string
+	unfitSince Time // Never while it is fit
+}
+
+// FitStandby reports whether m can stand by for the holder of the term in s.
+func FitStandby(s *record.Snapshot, m *record.Member) bool {
+	return m != nil && m.Standby == record.Fit && !m.WitnessOnly &&
+		m.Obstacle != record.Demoting && m.Obstacle != record.Leaving && s.Term.Suspect(m.Node) == nil
+}
+
+// countStandbys updates the count from a snapshot. Only snapshots change it, so
+// no hook runs on account of an etcd outage.
+func (n *Node) countStandbys(t *tenure) {
+	if t.phase != serving {
+		return
+	}
+	v, m := &n.view, &t.mode
+	changed := false
+	for i := range m.counted {
+		if s := &m.counted[i]; FitStandby(&v.Snapshot, v.Member(s.node)) {
+			s.unfitSince = Never
+		} else {
+			s.unfitSince = min(s.unfitSince, n.now)
+		}
+	}
+	m.counted = slices.DeleteFunc(m.counted, func(s standby) bool {
+		gone := v.sent >= s.unfitSince+n.cfg.ClusterDeadman
+		changed = changed || gone
+		return gone
+	})
+	for i := range v.Members {
+		if c := &v.Members[i]; c.Node != n.cfg.Node && FitStandby(&v.Snapshot, c) && !slices.Contains(m.names, c.Node) {
+			m.counted, changed = append(m.counted, standby{c.Node, Never}), true
+		}
+	}
+	if !changed {
+		return
+	}
+	slices.SortFunc(m.counted, func(a, b standby) int { return strings.Compare(a.node, b.node) })
+	m.names, m.failures, m.retryAt = make([]string, len(m.counted)), 0, 0
+	for i, s := range m.counted {
+		m.names[i] = s.node
+	}
+}
+
+func (m *mode) upToDate() bool { return m.known && slices.Equal(m.applied, m.names) }
+
+// inSync returns the in-sync set that rec should hold, and whether the service is clustered.
+func (m *mode) inSync(self string, rec *record.Term) ([]string, bool) {
+	stays := func(node string) bool { return node == self || slices.Contains(m.names, node) }
+	set := rec.InSync
+	if slices.ContainsFunc(set, func(node string) bool { return !stays(node) }) {
+		set = slices.DeleteFunc(slices.Clone(set), func(node string) bool { return !stays(node) })
+	}
+	if m.upToDate() && len(set) != len(m.names)+1 {
+		set = append(slices.Clone(m.names), self)
+		slices.Sort(set)
+	}
+	return set, len(set) > 1
+}
+
+// setMode runs become_clustered or become_declustered when the count has changed.
+func (n *Node) setMode(t *tenure) {
+	m := &t.mode
+	for _, s := range m.counted {
+		if s.unfitSince != Never {
+			n.readAt(s.unfitSince + n.cfg.ClusterDeadman)
+		}
+	}
+	if m.upToDate() || n.service.busy() || !n.settled() || !n.view.Term.Serving || !n.due(m.retryAt) {
+		return
+	}
+	if set, _ := m.inSync(n.cfg.Node, n.view.Term); len(set) != len(n.view.Term.InSync) {
+		return // recordService shrinks the record first
+	}
+	m.known = false
+	if len(m.names) == 0 {
+		n.run(RunHook{Hook: BecomeDeclustered, Reason: "no standby is fit"})
+	} else {
+		n.run(RunHook{Hook: BecomeClustered, Standbys: m.names, Reason: "the fit standbys are: " + strings.Join(m.names, " ")})
+	}
+}
+
+func (n *Node) modeSet(standbys []string, ok bool) {
+	m := &n.tenure.mode
+	if !ok {
+		m.failures++
+		m.retryAt = n.now + backoff(m.failures, 500*time.Millisecond, 30*time.Second)
+		return
+	}
+	m.applied, m.known, m.failures = standbys, true, 0
+	n.membership.trouble = ""
+	if len(standbys) == 0 {
+		n.inform("declustered: no standby is fit")
+	} else {
+		n.inform("clustered with " + strings.Join(standbys, " "))
+	}
+}

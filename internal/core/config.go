@@ -1,0 +1,57 @@
+package core
+
+import (
+	"math"
+	"time"
+
+	"baton/internal/record"
+)
+
+// Time is a reading of the node's own monotonic clock, which counts suspend.
+// No node's Time is ever compared with another's.
+type Time = time.Duration
+
+// Never is later, and longAgo earlier, than any Time. Both leave room for arithmetic.
+const (
+	Never   Time = math.MaxInt64 / 4
+	longAgo Time = -Never
+)
+
+// Config is what the core needs of a node's settings.
+type Config struct {
+	record.Profile
+
+	// A verdict with no check is always fit.
+	ChecksActive, ChecksStandby bool
+	Deadman                     time.Duration
+	ClusterDeadman              time.Duration
+
+	AddressBeforeHook bool
+	Probe             bool
+	// AddressLinger is the longest that a kernel keeps an address past its holder's deadline.
+	AddressLinger time.Duration
+
+	// FreshKey becomes the heartbeat key if the group has none.
+	FreshKey record.Key
+	// Legacy is what the previous instance on this host left behind.
+	Legacy Legacy
+}
+
+// Legacy is known from run_dir, so it holds even when etcd cannot be reached.
+type Legacy struct {
+	Active bool // become_active ran, and no demotion succeeded after it
+}
+
+func (c *Config) hasAddress() bool { return c.Addresses != "" }
+
+// short is the part of a span that a holder may use. Everyone else waits the
+// whole span, and the difference absorbs clock drift and taking the address off.
+func short(d time.Duration) time.Duration { return d - max(d/10, 25*time.Millisecond) }
+
+// long stretches a span that runs on another node's clock.
+func long(d time.Duration) time.Duration { return d + d/10 }
+
+// backoff doubles from first with each failure after the first, up to limit.
+func backoff(failures int, first, limit time.Duration) time.Duration {
+	return min(first<<min(max(failures-1, 0), 16), limit)
+}

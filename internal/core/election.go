@@ -1,0 +1,113 @@
+package core
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"baton/internal/record"
+)
+
+type election struct {
+	since       Time // this node has been able to take the vacant term; else Never
+	failures    int  // takeovers without a good start
+	restUntil   Time
+	addressFree bool // as the record said when this node last asked for the term
+	lastServed  Time // Never if unknown
+}
+
+// rest backs off, for longer with each failure.
+func (n *Node) rest() {
+	n.election.failures++
+	n.election.restUntil = n.now + backoff(n.election.failures, time.Second, time.Minute)
+}
+
+// Obstacle returns why m may not take the next term, or "" if it may.
+func Obstacle(s *record.Snapshot, m *record.Member) record.Obstacle {
+	switch {
+	case m.WitnessOnly:
+		return record.WitnessOnly
+	case m.Active != record.Fit:
+		return record.NotFit
+	case m.Obstacle != "":
+		return m.Obstacle
+	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node):
+		return record.OutOfSync
+	case Unprovable(s.Term, &m.Profile) != nil:
+		return record.CannotFence
+	}
+	return ""
+}
+
+// compareRank orders candidates, best first.
+func compareRank(s *record.Snapshot, a, b *record.Member) int {
+	return cmp.Or(
+		compareBool(hadItsTurn(s.Term, a), hadItsTurn(s.Term, b)),
+		cmp.Compare(b.Priority, a.Priority),
+		cmp.Compare(a.Node, b.Node),
+	)
+}
+
+// hadItsTurn reports whether m has just lost a term. Its member key may outlive
+// it, and nobody should hold back for that.
+func hadItsTurn(t *record.Term, m *record.Member) bool {
+	if t == nil {
+		return false
+	}
+	s := t.Suspect(m.Node)
+	return t.Holder.Instance == m.Instance || s != nil && s.Instance == m.Instance
+}
+
+// compareBool puts false first.
+func compareBool(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case b:
+		return -1
+	}
+	return 1
+}
+
+// stand takes the vacant term, after giving each better candidate a moment to.
+func (n *Node) stand() {
+	s, me := &n.view.Snapshot, n.member()
+	if !n.membership.joined || !n.addressOff() || n.service.busy() || Obstacle(s, &me) != "" {
+		n.election.since = Never
+		return
+	}
+	n.election.since = min(n.election.since, n.now)
+	var holdBack time.Duration
+	for i := range s.Members {
+		if m := &s.Members[i]; m.Node != me.Node && Obstacle(s, m) == "" && compareRank(s, m, &me) < 0 {
+			holdBack += min(max(n.cfg.Timings.FailoverTimeout/5, 50*time.Millisecond), 500*time.Millisecond)
+		}
+	}
+	if n.due(n.election.since + holdBack) {
+		n.acquire()
+	}
+}
+
+func (n *Node) acquire() {
+	prev := n.view.Term
+	next := &record.Term{
+		Format: record.Format, Number: 1, Holder: n.cfg.Peer, State: record.Held,
+		Timings: n.cfg.Timings, Fencing: n.cfg.Fencing, Generation: 1,
+		Story: record.Story{Began: "the group has had no active node yet"},
+	}
+	if prev != nil {
+		next.Number = prev.Number + 1
+		next.Unproven, next.Presumed, next.InSync = slices.Clone(prev.Unproven), slices.Clone(prev.Presumed), prev.InSync
+		next.Story.Began = termName(prev) + " " + string(prev.State) + ": " + prev.Story.Ended
+		if next.Story.Previous = prev.Story.Previous; prev.Story.Served {
+			next.Story.Previous = prev.Holder.Node
+		}
+	}
+	if n.cfg.Takeover != record.TakeoverInSync {
+		// Shrinking early is always safe and saves a write. It would only cost an
+		// in_sync group its other candidates if this takeover failed.
+		next.InSync = []string{n.cfg.Node}
+	}
+	n.election.addressFree = prev != nil && prev.AddressFree
+	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: prev})
+}

@@ -1,0 +1,145 @@
+package core
+
+import (
+	"time"
+
+	"baton/internal/record"
+)
+
+const (
+	// patience is how long a request may go unanswered before another is sent
+	// beside it. The first may still answer, so a slow etcd is slow, not down.
+	patience = 500 * time.Millisecond
+	// retryAfter spaces requests that fail at once.
+	retryAfter = 100 * time.Millisecond
+)
+
+// lane paces one kind of request.
+type lane struct {
+	id   uint64 // the latest request, while it is unanswered
+	free Time   // when the next may go
+}
+
+// etcdLanes is the node's traffic to etcd. Reads, the term and the member key
+// each have a lane, so that a write that cannot commit holds up nothing else.
+type etcdLanes struct {
+	lanes    [3]lane
+	lastRead Time
+	stale    bool  // a read is wanted now
+	hinted   int64 // a read is wanted if the view is older than this revision
+	// pending is the one change of the term that is not settled. It is sent
+	// again and again, and no other is decided on until a snapshot settles it.
+	pending *record.Change
+	// withheld is the confirmation that pending waits for before it is first sent.
+	withheld uint64
+	err      error
+	errLane  RequestKind
+}
+
+func (e Changed) apply(n *Node) {
+	if e.Revision == 0 {
+		n.etcd.stale = true
+	}
+	n.etcd.hinted = max(n.etcd.hinted, e.Revision)
+}
+
+func (e Reply) apply(n *Node) {
+	if l := &n.etcd.lanes[e.Request.Kind]; l.id == e.Request.ID {
+		l.id, l.free = 0, n.now
+		if e.Err != nil {
+			l.free += retryAfter
+		}
+	}
+	if e.Err != nil {
+		n.requestFailed(e)
+		return
+	}
+	if n.etcd.err != nil && (n.etcd.errLane == ReadRequest || e.Request.Kind != ReadRequest) {
+		n.etcd.err = nil
+		n.inform("etcd answers again")
+	}
+	n.see(e.Snapshot, e.Request.Sent)
+}
+
+func (n *Node) requestFailed(e Reply) {
+	if e.Request.Kind == ReadRequest {
+		if e.Request.Sent < n.view.received {
+			return // overtaken by a request that succeeded
+		}
+		n.etcd.stale = true
+		n.membership.contested = Never
+	}
+	if n.etcd.err == nil {
+		n.warn(e.Err.Error())
+	}
+	n.etcd.err, n.etcd.errLane = e.Err, e.Request.Kind
+}
+
+// request claims a lane, if it is free.
+func (n *Node) request(kind RequestKind) (Request, bool) {
+	l := &n.etcd.lanes[kind]
+	if !n.due(l.free) {
+		return Request{}, false
+	}
+	l.id, l.free = n.newID(), n.now+patience
+	n.due(l.free)
+	return Request{Kind: kind, ID: l.id, Sent: n.now}, true
+}
+
+// settled reports whether the node may decide on a change of the term.
+func (n *Node) settled() bool { return n.view.actual != nil && n.etcd.pending == nil }
+
+// write makes c the pending change, on the condition that the record is still the one in view.
+func (n *Node) write(c record.Change) {
+	c.IfTermRev = n.view.TermRev
+	n.etcd.pending = &c
+}
+
+func (n *Node) settle() {
+	n.etcd.pending, n.etcd.withheld = nil, 0
+	n.etcd.lanes[TermRequest] = lane{}
+}
+
+// readAt makes sure that the view comes from a request sent at t or later, and
+// reports whether it does yet.
+func (n *Node) readAt(t Time) bool {
+	if n.view.actual != nil && n.view.sent >= t {
+		return true
+	}
+	if n.due(t) && n.etcd.lastRead < t {
+		n.etcd.stale = true
+	}
+	return false
+}
+
+func (n *Node) talkToEtcd() {
+	e := &n.etcd
+	if e.pending != nil && e.withheld == 0 {
+		if r, ok := n.request(TermRequest); ok {
+			n.emit(WriteTerm{Request: r, Change: e.pending})
+		}
+	}
+	if n.view.actual == nil || e.stale || e.hinted > n.view.Revision || n.due(e.lastRead+n.pollInterval()) {
+		if r, ok := n.request(ReadRequest); ok {
+			e.stale, e.hinted, e.lastRead = false, 0, n.now
+			n.due(n.now + n.pollInterval())
+			n.emit(Read{Request: r})
+		}
+	}
+}
+
+// pollInterval is short while reads are what moves the deadline, or while a
+// silent watch would delay a failover. Otherwise polling is only a backstop.
+func (n *Node) pollInterval() time.Duration {
+	ttl := n.cfg.Timings.LeaseTTL
+	if t := n.view.Term; t.IsHeld() {
+		ttl = t.Timings.LeaseTTL
+		if n.tenure != nil && (len(t.Witnesses) == 0 || t.Timings.Grace != record.Unlimited) {
+			return ttl / 8
+		}
+		if len(t.Witnesses) > 0 && n.view.Locked() && n.membership.joined {
+			return ttl
+		}
+	}
+	return ttl / 5
+}

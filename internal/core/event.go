@@ -1,0 +1,114 @@
+package core
+
+import (
+	"net/netip"
+
+	"baton/internal/record"
+)
+
+// Event is something that happened in the world.
+type Event interface{ apply(*Node) }
+
+// Tick says only that time has passed. One is due at Node.Wake.
+type Tick struct{}
+
+// Stop asks the node to give up what it holds and exit.
+type Stop struct{}
+
+// Changed is a hint that the records may have changed. Revision is 0 when unknown.
+type Changed struct{ Revision int64 }
+
+// Request names one call to etcd, and is handed back with the Reply.
+type Request struct {
+	Kind RequestKind
+	ID   uint64
+	Sent Time
+}
+
+// RequestKind tells a node's three lanes to etcd apart.
+type RequestKind uint8
+
+const (
+	ReadRequest RequestKind = iota
+	TermRequest
+	MemberRequest
+)
+
+// Reply answers Read, WriteTerm or WriteMember with the records as the request
+// left them, or with an error. An error settles nothing: a write may yet commit.
+type Reply struct {
+	Request  Request
+	Snapshot *record.Snapshot
+	Err      error
+}
+
+// Verdict names one of the two health verdicts.
+type Verdict uint8
+
+const (
+	AsActive Verdict = iota
+	AsStandby
+)
+
+// Checked is the result of one health check: Fit, Unfit or NotResponding.
+type Checked struct {
+	Verdict Verdict
+	Result  record.Health
+	Detail  string
+}
+
+// LinkChanged says whether the floating addresses' interfaces can carry them.
+type LinkChanged struct {
+	Up  bool
+	Why string
+}
+
+// HookDone answers RunHook, once the hook's processes are gone.
+type HookDone struct {
+	ID     uint64
+	OK     bool
+	Detail string // how it failed, with its last words
+}
+
+// AddressRaised answers RaiseAddress.
+type AddressRaised struct{ Err error }
+
+// AddressDropped answers DropAddress.
+type AddressDropped struct{ Err error }
+
+// Probed is one finished round of probing for the addresses.
+type Probed struct {
+	Sent  Time
+	Quiet bool
+	Why   string // who answered, or why the probe could not be sent
+}
+
+// DeadlineSet answers a SetDeadline that asked for confirmation: the guard and
+// the kernel lifetime now go by that deadline.
+type DeadlineSet struct{ ID uint64 }
+
+// GuardTripped says that the guard saw the term's deadline pass, or is lost.
+type GuardTripped struct {
+	Term uint64
+	Why  string
+}
+
+// Beat is the content of a heartbeat and of its acknowledgement.
+type Beat struct {
+	Term       uint64
+	Generation uint64
+	Seq        uint64
+	Witness    record.Instance
+}
+
+// Heartbeat is an authenticated heartbeat from a holder.
+type Heartbeat struct {
+	Beat Beat
+	From netip.AddrPort
+}
+
+// Ack is an authenticated acknowledgement from a standby.
+type Ack struct{ Beat Beat }
+
+// Reconfigured carries new settings. A running term keeps its recorded timings.
+type Reconfigured struct{ Config Config }

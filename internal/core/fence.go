@@ -1,0 +1,106 @@
+package core
+
+import (
+	"fmt"
+	"slices"
+
+	"baton/internal/record"
+)
+
+// proof clears one entry of the fencing list. It names the term too, so that it
+// cannot clear a newer entry for the same node.
+type proof struct {
+	node     string
+	term     uint64
+	presumed bool // by fence.wait, which is timing and not proof
+}
+
+// Unprovable returns an entry of the fencing list that the candidate has no
+// means to clear, or nil. t may be nil.
+func Unprovable(t *record.Term, candidate *record.Profile) *record.Suspect {
+	if t == nil || candidate.CanFence {
+		return nil
+	}
+	for i := range t.Unproven {
+		if s := &t.Unproven[i]; s.Node != candidate.Node && s.DemotionFailed && s.Fencing.Watchdog == 0 {
+			return s
+		}
+	}
+	return nil
+}
+
+func (t *tenure) proven(s record.Suspect) bool {
+	return slices.Contains(t.proofs, proof{node: s.Node, term: s.Term})
+}
+
+// proveStopped reports whether every other node on the list is accounted for, and works toward that.
+func (n *Node) proveStopped(t *tenure) bool {
+	rec := n.view.Term
+	if s := Unprovable(rec, &n.cfg.Profile); s != nil {
+		n.retire(s.Node + " failed to demote, and this node has no trigger_fence hook")
+		return false
+	}
+	done, targeted := true, false
+	for _, s := range rec.Unproven {
+		seen, watchdog := n.view.sighted(s), s.Fencing.Watchdog
+		switch {
+		case s.Node == n.cfg.Node || t.proven(s):
+			continue
+		case watchdog > 0 && n.due(seen+long(watchdog)):
+			t.proofs = append(t.proofs, proof{node: s.Node, term: s.Term})
+			continue
+		case n.cfg.CanFence:
+			if !n.service.busy() {
+				t.waiting = "running trigger_fence for " + s.Node
+				n.run(RunHook{Hook: TriggerFence, FenceTarget: s.Node, Reason: fmt.Sprintf("%s is not proven stopped after its term %d", s.Node, s.Term)})
+			}
+			targeted = targeted || n.service.running.FenceTarget == s.Node
+		case watchdog > 0:
+			t.waiting = "waiting " + long(watchdog).String() + " for " + s.Node + "'s watchdog to reset it"
+		case n.due(seen + long(s.Fencing.Wait)):
+			continue
+		default:
+			t.waiting = "waiting " + long(s.Fencing.Wait).String() + " (fence.wait) for " + s.Node + " to demote itself"
+		}
+		done = false
+	}
+	if !targeted {
+		n.killHook() // its target was proven stopped some other way
+	}
+	return done
+}
+
+func (n *Node) fenced(node, failure string) {
+	if failure != "" {
+		n.fail(failure)
+		return
+	}
+	// No newer entry for the node can appear while we hold the term.
+	if s := n.view.Term.Suspect(node); s != nil {
+		n.tenure.proofs = append(n.tenure.proofs, proof{node: node, term: s.Term})
+	}
+}
+
+// presume notes the entries that only the passing of fence.wait let through.
+func (n *Node) presume(t *tenure) {
+	for _, s := range n.view.Term.Unproven {
+		if s.Node != n.cfg.Node && !t.proven(s) {
+			t.proofs = append(t.proofs, proof{node: s.Node, term: s.Term, presumed: true})
+			n.warn(s.Node + " is presumed stopped, by timing alone; a trigger_fence hook or a watchdog would prove it")
+		}
+	}
+}
+
+// recordProofs takes what this tenure has proven off the list in next.
+func (t *tenure) recordProofs(next *record.Term) {
+	for _, p := range t.proofs {
+		found := next.Suspect(p.node)
+		if found == nil || found.Term != p.term || p.presumed && found.DemotionFailed {
+			continue
+		}
+		s := *found
+		if next.Clear(p.node); p.presumed {
+			next.Presumed = append(next.Presumed, s)
+		}
+	}
+}

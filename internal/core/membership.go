@@ -1,0 +1,100 @@
+package core
+
+import (
+	"errors"
+	"fmt"
+
+	"baton/internal/record"
+)
+
+// ErrDuplicate is the cause of an Exit when another live instance has this node's name.
+var ErrDuplicate = errors.New("duplicate node name")
+
+type membership struct {
+	joined bool // the member key is this instance's
+	// contested is since when unbroken reads have shown the key in the hands of
+	// an instance from another host; rival is that instance.
+	contested Time
+	rival     record.Instance
+	trouble   string
+}
+
+// recognise works out from a new snapshot whose the member key is.
+func (n *Node) recognise() {
+	ms, m := &n.membership, n.view.Member(n.cfg.Node)
+	ms.joined = m != nil && m.Instance == n.cfg.Instance
+	switch {
+	case !n.isRival(m):
+		ms.contested = Never
+	case ms.contested == Never || ms.rival != m.Instance:
+		ms.contested, ms.rival = n.now, m.Instance
+	}
+	if ms.joined && n.role == RoleStarting {
+		n.become(RoleStandby, "joined the group")
+	}
+}
+
+// isRival reports whether m may be alive. An instance that shared our host lock cannot be.
+func (n *Node) isRival(m *record.Member) bool { return m != nil && m.Host != n.cfg.Host }
+
+// member is what the node has to say of itself.
+func (n *Node) member() record.Member {
+	m := record.Member{
+		Format: record.Format, Profile: n.cfg.Profile,
+		Active: n.health(AsActive), Standby: n.health(AsStandby),
+		Obstacle: n.ownObstacle(), Trouble: n.membership.trouble,
+	}
+	if m.HealthDetail = n.fitness.verdicts[AsActive].detail; m.HealthDetail == "" {
+		m.HealthDetail = n.fitness.verdicts[AsStandby].detail
+	}
+	if m.Obstacle == record.LinkDown {
+		m.Trouble = n.fitness.link.Why
+	}
+	if t := n.tenure; t != nil && t.phase < serving && n.due(t.began+patience) {
+		m.Waiting = t.waiting // a quick takeover is not slowed by writing about it
+	}
+	return m
+}
+
+func (n *Node) ownObstacle() record.Obstacle {
+	switch {
+	case n.shutdown.asked:
+		return record.Leaving
+	case !n.fitness.link.Up:
+		return record.LinkDown
+	case n.role == RoleDemoting:
+		return record.Demoting
+	case !n.due(n.election.restUntil):
+		return record.BackingOff
+	}
+	return ""
+}
+
+// publish keeps the member key equal to member(), and settles who may have it.
+func (n *Node) publish() {
+	if n.view.actual == nil || n.shutdown.asked && !n.isWitness() {
+		return
+	}
+	have := n.view.Member(n.cfg.Node)
+	if n.isRival(have) {
+		// It may be this node before a reboot, whose lease has yet to run out.
+		if since := n.membership.contested; since != Never && n.readAt(since+have.Lifespan()) {
+			n.stop(fmt.Errorf("%w: another baton (instance %s) is alive under the name %q; give each node its own name with `node:` or --node",
+				ErrDuplicate, have.Instance, n.cfg.Node))
+		}
+		return
+	}
+	if t := n.tenure; t != nil && t.phase == retiring && !n.due(t.retiredAt+retryAfter) {
+		return // leave etcd to the release
+	}
+	want := n.member()
+	if have != nil {
+		if want.Rev = have.Rev; want == *have {
+			return
+		}
+	}
+	if r, ok := n.request(MemberRequest); ok {
+		m := want
+		n.emit(WriteMember{Request: r, Change: record.MemberChange{Node: m.Node, IfRev: m.Rev, Member: &m}})
+	}
+}

@@ -1,0 +1,123 @@
+package core
+
+import (
+	"net/netip"
+	"time"
+
+	"baton/internal/record"
+)
+
+// Order is something that the driver must do. Orders are carried out in
+// sequence, and none may block on etcd, a hook, a disk or a log reader.
+type Order interface{ order() }
+
+// Read asks for a linearizable snapshot, to be answered with a Reply.
+type Read struct{ Request Request }
+
+// WriteTerm sends a change of the term, to be answered with a Reply.
+type WriteTerm struct {
+	Request Request
+	Change  *record.Change
+}
+
+// WriteMember sends a change of this node's member key, to be answered with a Reply.
+type WriteMember struct {
+	Request Request
+	Change  record.MemberChange
+}
+
+// Hook is the name of a role hook, as in the settings.
+type Hook string
+
+const (
+	BecomeActive      Hook = "become_active"
+	BecomeStandby     Hook = "become_standby_from_active"
+	BecomeClustered   Hook = "become_clustered"
+	BecomeDeclustered Hook = "become_declustered"
+	TriggerFence      Hook = "trigger_fence"
+)
+
+// RunHook starts a hook, to be answered with HookDone. No other is running.
+// A hook that the user did not set succeeds at once.
+type RunHook struct {
+	ID          uint64
+	Hook        Hook
+	Role        Role
+	Term        uint64
+	Reason      string
+	Active      string
+	Previous    string
+	FenceTarget string
+	Standbys    []string
+}
+
+// KillHook ends the running hook. Its HookDone still follows.
+type KillHook struct{ ID uint64 }
+
+// SetDeadline says until when the node may serve in a term. Term is 0 when it
+// holds none. A Confirm other than 0 is to be answered with DeadlineSet.
+type SetDeadline struct {
+	Term    uint64
+	Until   Time
+	Confirm uint64
+}
+
+// RaiseAddress adds and announces the addresses, and keeps them until the deadline.
+type RaiseAddress struct{}
+
+// DropAddress takes the addresses off and keeps them off.
+type DropAddress struct{}
+
+// SetProbe starts probing at an interval, or stops it when Interval is 0.
+type SetProbe struct{ Interval time.Duration }
+
+// SetKey gives the key for heartbeats.
+type SetKey struct{ Key record.Key }
+
+// SendHeartbeat sends one heartbeat.
+type SendHeartbeat struct {
+	To   netip.AddrPort
+	Beat Beat
+}
+
+// SendAck sends one acknowledgement.
+type SendAck struct {
+	To   netip.AddrPort
+	Beat Beat
+}
+
+// CheckHealth asks for a health check now, because a hook has changed the service.
+type CheckHealth struct{}
+
+// Transition reports a change of role, for the log.
+type Transition struct {
+	From, To Role
+	Term     uint64
+	Why      string
+}
+
+// Notice is any other line for the log.
+type Notice struct {
+	Warning bool
+	Text    string
+}
+
+// Exit is the last order. Err is nil after a clean stop.
+type Exit struct{ Err error }
+
+func (Read) order()          {}
+func (WriteTerm) order()     {}
+func (WriteMember) order()   {}
+func (RunHook) order()       {}
+func (KillHook) order()      {}
+func (SetDeadline) order()   {}
+func (RaiseAddress) order()  {}
+func (DropAddress) order()   {}
+func (SetProbe) order()      {}
+func (SetKey) order()        {}
+func (SendHeartbeat) order() {}
+func (SendAck) order()       {}
+func (CheckHealth) order()   {}
+func (Transition) order()    {}
+func (Notice) order()        {}
+func (Exit) order()          {}

@@ -1,0 +1,163 @@
+package core
+
+import (
+	"time"
+
+	"baton/internal/record"
+)
+
+// service is what the node knows of the user's service, and the one hook that may be running.
+type service struct {
+	running RunHook // ID 0 when none is
+	killed  bool
+
+	// dirty: the service may be active here. Only a successful demotion clears it.
+	dirty  bool
+	term   uint64 // the term that made it dirty, if known
+	reason string // why it is to be demoted
+	// cleansed: this instance has demoted once, which covers all its predecessors.
+	cleansed bool
+	// reprieve is until when a service left active by a predecessor is spared, in
+	// case this node wins the next term.
+	reprieve Time
+	failures int // demotions in a row
+	retryAt  Time
+}
+
+func (s *service) busy() bool { return s.running.ID != 0 }
+
+// run starts a hook. The caller has made sure that none is running.
+func (n *Node) run(h RunHook) {
+	h.ID, h.Role, h.Term = n.newID(), n.role, n.termNumber()
+	if t := n.view.Term; t != nil {
+		h.Previous = t.Story.Previous
+		if t.IsHeld() && (t.Holder.Node != n.cfg.Node || h.Hook != BecomeStandby) {
+			h.Active = t.Holder.Node
+		}
+	}
+	n.service.running, n.service.killed = h, false
+	n.emit(h)
+}
+
+// killHook ends the running hook, unless it is the demotion, which always runs its course.
+func (n *Node) killHook() {
+	if s := &n.service; s.busy() && !s.killed && s.running.Hook != BecomeStandby {
+		s.killed = true
+		n.emit(KillHook{ID: s.running.ID})
+	}
+}
+
+func (e HookDone) apply(n *Node) {
+	h, killed := n.service.running, n.service.killed
+	if e.ID != h.ID {
+		return
+	}
+	n.service.running = RunHook{}
+	if killed {
+		return
+	}
+	failure := ""
+	if !e.OK {
+		failure = string(h.Hook) + " failed: " + e.Detail
+		if h.Hook == TriggerFence {
+			failure = "trigger_fence failed for " + h.FenceTarget + ": " + e.Detail
+		}
+		n.membership.trouble = failure
+		n.warn(failure)
+	}
+	switch h.Hook {
+	case BecomeStandby:
+		n.demoted(e.OK)
+	case BecomeActive:
+		n.promoted(failure)
+	case TriggerFence:
+		n.fenced(h.FenceTarget, failure)
+	case BecomeClustered, BecomeDeclustered:
+		n.modeSet(h.Standbys, e.OK)
+	}
+}
+
+// inherit notes that an earlier instance may have left the service active.
+func (n *Node) inherit() {
+	s := &n.service
+	s.dirty, s.reason = true, "an earlier baton on this node did not demote the service"
+	s.reprieve = n.now + max(n.cfg.Timings.FailoverTimeout, time.Second)
+}
+
+// demote runs become_standby_from_active, again and again if need be, whenever
+// the service may be active without a term. It never waits for etcd.
+func (n *Node) demote() {
+	s := &n.service
+	if n.membership.joined && !s.dirty && !s.cleansed {
+		if me := n.view.Term.Suspect(n.cfg.Node); me != nil && me.Instance != n.cfg.Instance {
+			n.inherit()
+			s.term = me.Term
+		}
+	}
+	if !s.dirty || s.busy() || n.tenure != nil && n.tenure.phase != retiring || n.mayYetWin() {
+		return
+	}
+	if s.failures > 0 && (n.shutdown.asked || !n.due(s.retryAt)) {
+		return
+	}
+	if s.failures == 0 {
+		n.become(RoleDemoting, s.reason)
+	}
+	n.run(RunHook{Hook: BecomeStandby, Reason: s.reason})
+}
+
+func (n *Node) mayYetWin() bool {
+	t, health := n.view.Term, n.health(AsActive)
+	return n.now < n.service.reprieve && !n.shutdown.asked &&
+		(health == record.Fit || health == record.Starting) &&
+		(!t.IsHeld() || t.Holder.Node == n.cfg.Node) &&
+		!n.due(n.service.reprieve)
+}
+
+func (n *Node) demoted(ok bool) {
+	s := &n.service
+	n.emit(CheckHealth{})
+	if ok {
+		n.become(RoleStandby, "the service is demoted")
+		if s.failures > 0 {
+			n.membership.trouble = ""
+		}
+		s.dirty, s.cleansed, s.failures = false, true, 0
+		return
+	}
+	s.failures++
+	s.retryAt = n.now + backoff(s.failures, time.Second, 30*time.Second)
+	if s.failures == 1 {
+		n.rest()
+		n.become(RoleStandby, "the demotion failed, and will be tried again")
+	}
+}
+
+// stopped reports whether this node can vouch that the service of the given
+// instance, itself or a predecessor, is not active.
+func (n *Node) stopped(instance record.Instance) bool {
+	return !n.service.dirty && (instance == n.cfg.Instance || n.service.cleansed)
+}
+
+// testify keeps this node's own entry on the fencing list true: gone once it
+// has demoted, and marked while the demotion fails.
+func (n *Node) testify() bool {
+	me := n.view.Term.Suspect(n.cfg.Node)
+	if me == nil || !n.addressOff() || me.Instance != n.cfg.Instance && !n.membership.joined {
+		return false
+	}
+	switch {
+	case n.stopped(me.Instance):
+		next := n.view.Term.Next()
+		next.Clear(n.cfg.Node)
+		n.write(record.Change{Term: next})
+	case n.service.failures > 0 && !me.DemotionFailed:
+		next, failed := n.view.Term.Next(), *me
+		failed.DemotionFailed = true
+		next.Accuse(failed)
+		n.write(record.Change{Term: next})
+	default:
+		return false
+	}
+	return true
+}

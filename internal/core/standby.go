@@ -1,0 +1,103 @@
+package core
+
+import (
+	"fmt"
+	"time"
+
+	"baton/internal/record"
+)
+
+// standBy is what a node without a term does: end a term whose holder is gone,
+// keep its own entry on the fencing list true, and stand for the next term.
+func (n *Node) standBy() {
+	rec := n.view.Term
+	if rec.IsHeld() || n.view.regressed() {
+		n.election.since = Never
+	}
+	if rec.IsHeld() {
+		n.lockLongGone() // keeps the read that it needs coming
+	}
+	switch {
+	case !n.settled():
+	case n.view.regressed():
+		n.restoreTerm()
+	case rec.IsHeld() && (n.succeedSelf() || n.withdraw() || n.outwait()):
+	case n.testify():
+	case !rec.IsHeld():
+		n.stand()
+	}
+}
+
+// succeedSelf ends the term of an earlier instance on this node. The host lock
+// proves that instance dead, and the member key that no namesake is alive.
+func (n *Node) succeedSelf() bool {
+	if n.view.Term.Holder.Node != n.cfg.Node || !n.membership.joined || !n.addressOff() {
+		return false
+	}
+	n.endTerm("baton restarted on " + n.cfg.Node)
+	return true
+}
+
+// outwaitAt returns when any member may end the term for want of a lock. A
+// missing lock alone proves nothing, since a lease can vanish early; but the
+// holder's deadline cannot move without the lock, and taking it again changes the record.
+func (n *Node) outwaitAt() Time {
+	v := &n.view
+	timings := v.Term.Timings
+	switch {
+	case v.Locked():
+		return Never
+	case len(v.Term.Witnesses) == 0:
+		return v.unchangedSince + timings.LeaseTTL
+	case timings.Grace == record.Unlimited:
+		return Never // the holder and its witnesses may be alive, and only cut off from etcd
+	}
+	return v.unchangedSince + timings.LeaseTTL + timings.Grace
+}
+
+func (n *Node) outwait() bool {
+	at := n.outwaitAt()
+	if !n.due(at) {
+		return false
+	}
+	n.endTerm(fmt.Sprintf("%s's lock was gone for %v", n.view.Term.Holder.Node, at-n.view.unchangedSince))
+	return true
+}
+
+func (n *Node) endTerm(why string) {
+	n.refuse(n.view.Term)
+	next := n.view.Term.Next()
+	next.End(why)
+	n.write(record.Change{Term: next, Lock: record.DropLock})
+}
+
+// endIsNear reports whether the running term looks about to be ended.
+func (n *Node) endIsNear() bool {
+	rec := n.view.Term
+	timeout := rec.Timings.FailoverTimeout
+	if n.speaksAsWitness() && n.due(n.witness.lastAck+timeout/2) {
+		// If that does not end it within the lease, etcd is out of reach and probing is in vain.
+		return !n.due(n.witness.lastAck + rec.Timings.LeaseTTL + timeout)
+	}
+	at := n.outwaitAt()
+	return at != Never && n.due(at-500*time.Millisecond) && !n.due(at+timeout)
+}
+
+// noteService keeps track of when the service was last known to be served, for the history.
+func (n *Node) noteService(old *record.Snapshot) {
+	was, is := old.Active() != "", n.view.Active() != ""
+	switch {
+	case is:
+		n.election.lastServed = Never
+	case was && n.tenure == nil:
+		n.election.lastServed = n.now
+		if n.view.Term.State == record.Released {
+			break
+		}
+		if hasWitness(old.Term.Witnesses, n.cfg.Instance) {
+			n.election.lastServed = n.witness.lastAck
+		} else if n.view.Term.IsHeld() {
+			n.election.lastServed -= old.Term.Timings.LeaseTTL // about when it last renewed its lease
+		}
+	}
+}

@@ -1,0 +1,100 @@
+package core
+
+import (
+	"slices"
+
+	"baton/internal/record"
+)
+
+// view is the records as the node last saw them, and since when.
+type view struct {
+	// Snapshot is what decisions rest on. It is actual, except after etcd has
+	// lost the term: then it keeps the remembered record, with no lock.
+	record.Snapshot
+	actual         *record.Snapshot
+	sent, received Time
+
+	unchangedSince Time // the term's revision and the lock's presence
+	unlockedSince  Time // Never while the lock is there
+	overSince      Time // when this term was first seen to be over
+	regressedSince Time // Never unless etcd's record is older than the remembered one
+	// doubted is the term during which etcd last lost the record.
+	doubted   uint64
+	sightings []sighting
+	key       record.Key
+}
+
+// sighting is when an entry of the Unproven list was first seen. Its holder's
+// deadline had passed by then, so waits for it count from there.
+type sighting struct {
+	node string
+	term uint64
+	at   Time
+}
+
+func (v *view) regressed() bool { return v.regressedSince != Never }
+
+// see adopts a snapshot from a request that was sent at the given time.
+func (n *Node) see(s *record.Snapshot, sent Time) {
+	v := &n.view
+	// Replies overtake each other, and revisions order them. But a request sent
+	// after the last reply came is newer whatever its revision, and one sent
+	// before a wipe was noticed may carry a revision from before the wipe.
+	if v.actual != nil && sent < v.received && (s.Revision < v.Revision || v.regressed() && sent < v.regressedSince) {
+		return
+	}
+	old, first := v.Snapshot, v.actual == nil
+	if first || s.Revision != old.Revision || sent > v.sent {
+		v.sent = sent
+	}
+	v.Snapshot, v.actual, v.received = *s, s, n.now
+	n.noteRegression(old.Term)
+
+	locked := v.Locked()
+	if first || v.TermRev != old.TermRev || locked != old.Locked() {
+		v.unchangedSince = n.now
+	}
+	if locked || !v.Term.IsHeld() {
+		v.unlockedSince = Never
+	} else if v.unlockedSince == Never || old.Term.Number != v.Term.Number {
+		v.unlockedSince = n.now
+	}
+	if t := v.Term; t != nil && !t.IsHeld() && (old.Term == nil || old.Term.IsHeld() || old.Term.Number != t.Number) {
+		v.overSince = n.now
+	}
+	if s.Key != (record.Key{}) && s.Key != v.key {
+		v.key = s.Key
+		n.emit(SetKey{Key: s.Key})
+	}
+	if s.RaftTerm != old.RaftTerm {
+		n.membership.contested = Never
+	}
+	if c := n.etcd.pending; c != nil && !c.Possible(s) {
+		n.settle()
+	}
+	n.sightSuspects()
+	n.noteService(&old)
+	n.recognise()
+	n.adopt(sent)
+}
+
+func (n *Node) sightSuspects() {
+	v := &n.view
+	if v.Term == nil || len(v.Term.Unproven) == 0 {
+		v.sightings = v.sightings[:0]
+		return
+	}
+	seen := make([]sighting, len(v.Term.Unproven))
+	for i, s := range v.Term.Unproven {
+		seen[i] = sighting{s.Node, s.Term, min(v.sighted(s), n.now)}
+	}
+	v.sightings = seen
+}
+
+func (v *view) sighted(s record.Suspect) Time {
+	i := slices.IndexFunc(v.sightings, func(x sighting) bool { return x.node == s.Node && x.term == s.Term })
+	if i < 0 {
+		return Never
+	}
+	return v.sightings[i].at
+}

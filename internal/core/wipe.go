@@ -1,0 +1,71 @@
+package core
+
+import "baton/internal/record"
+
+// A wiped or restored etcd breaks the assumption that no acknowledged write is
+// lost. The nodes' memories are then the best record there is, and the holder's
+// is the best of those, so it writes first and the others hold back.
+
+// noteRegression keeps the remembered record in view if etcd's is older.
+func (n *Node) noteRegression(remembered *record.Term) {
+	v := &n.view
+	if !v.Term.Before(remembered) {
+		v.regressedSince = Never
+		return
+	}
+	if !v.regressed() {
+		v.regressedSince = n.now
+		n.warn("etcd has lost the record of " + termName(remembered) + ": it was wiped or restored from a backup")
+	}
+	// A restored lock dies with its lease. One that outlives that belongs to a
+	// live holder that started afresh, and the memory is what is out of date.
+	if n.tenure == nil && v.Locked() && v.sent >= v.regressedSince+2*n.lifespan() {
+		v.regressedSince = Never
+		n.witness.forget()
+		return
+	}
+	v.Term, v.Lock, v.doubted = remembered, record.Lock{}, remembered.Number
+}
+
+func (n *Node) lifespan() Time {
+	m := record.Member{Profile: n.cfg.Profile}
+	return m.Lifespan()
+}
+
+// rewriteTerm is the holder's answer: the same tenure under a higher number.
+func (n *Node) rewriteTerm() {
+	lost := *n.view.Term
+	lost.Story.Ended = "etcd lost its record"
+	next := n.view.Term.Next()
+	next.Number, next.Writes = next.Number+1, 0
+	next.Generation++
+	for i := range next.Witnesses {
+		next.Witnesses[i].Withdrawn = false
+	}
+	next.Story = record.Story{
+		Previous: n.cfg.Node, Served: next.Serving, Rewritten: true,
+		Began: "etcd was wiped or restored, and the holder wrote its term again",
+	}
+	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: &lost})
+}
+
+// restoreTerm is every other member's answer, once the holder has had its
+// chance. With the record back, the usual rules end the term and list its holder.
+func (n *Node) restoreTerm() {
+	v := &n.view
+	if n.readAt(v.regressedSince+v.Term.Timings.LeaseTTL) && !v.actual.Locked() {
+		n.write(record.Change{Term: v.Term, Lock: record.DropLock, Key: n.missingKey()})
+	}
+}
+
+// missingKey returns the heartbeat key to write if etcd has none: the one in
+// use if there is one, so that no heartbeat is lost.
+func (n *Node) missingKey() record.Key {
+	switch none := (record.Key{}); {
+	case n.view.Key != none:
+		return none
+	case n.view.key != none:
+		return n.view.key
+	}
+	return n.cfg.FreshKey
+}

@@ -1,0 +1,83 @@
+package record
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Health is the state of one of a node's two verdicts.
+type Health string
+
+const (
+	Starting      Health = "starting" // no check has finished yet
+	Fit           Health = "fit"
+	Unfit         Health = "unfit"          // the check says no
+	NotResponding Health = "not_responding" // the check says nothing
+)
+
+// Takeover is a node's rule for when it may succeed another.
+type Takeover string
+
+const (
+	TakeoverAny    Takeover = "any"
+	TakeoverInSync Takeover = "in_sync"
+)
+
+// Obstacle is a reason why a node may not become active. The zero value is none.
+type Obstacle string
+
+// Obstacles that a node reports of itself.
+const (
+	Leaving    Obstacle = "leaving"
+	LinkDown   Obstacle = "link_down"
+	Demoting   Obstacle = "demoting"
+	BackingOff Obstacle = "backing_off"
+)
+
+// Obstacles that anyone can work out from the records.
+const (
+	WitnessOnly Obstacle = "witness_only"
+	NotFit      Obstacle = "not_fit"
+	OutOfSync   Obstacle = "out_of_sync"
+	CannotFence Obstacle = "cannot_fence"
+)
+
+// Profile is the part of a member that comes from its settings.
+type Profile struct {
+	Peer
+	// Host is shared by successive instances that use one run_dir, and so one host lock.
+	Host        Instance `json:"host"`
+	Version     string   `json:"version"`
+	Priority    int      `json:"priority"`
+	WitnessOnly bool     `json:"witness_only,omitempty"`
+	CanFence    bool     `json:"can_fence,omitempty"`
+	Takeover    Takeover `json:"takeover"`
+	Timings     Timings  `json:"timings"`
+	Fencing     Fencing  `json:"fencing"`
+	// Addresses are the floating ones, space-separated, which keeps members comparable with ==.
+	Addresses string         `json:"addresses,omitempty"`
+	Heartbeat netip.AddrPort `json:"heartbeat,omitzero"`
+}
+
+// Member is what a running node says of itself, under its lease. It is written
+// only on change, so nothing in it may tick.
+type Member struct {
+	Format int `json:"format"`
+	Profile
+	Active       Health   `json:"health_active"`
+	Standby      Health   `json:"health_standby"`
+	HealthDetail string   `json:"health_detail,omitempty"`
+	Obstacle     Obstacle `json:"obstacle,omitempty"`
+	// Trouble is the node's latest unmended failure, such as a hook's last words.
+	Trouble string `json:"trouble,omitempty"`
+	// Waiting is what holds up the node's takeover.
+	Waiting string `json:"waiting,omitempty"`
+
+	Rev int64 `json:"-"` // the key's revision
+}
+
+// Lifespan is the longest that a dead member's key outlives it while etcd has a
+// steady leader: etcd grants at least 2 s, rounds to seconds and sweeps twice a second.
+func (m *Member) Lifespan() time.Duration {
+	return max((m.Timings.LeaseTTL+time.Second-1).Truncate(time.Second), 2*time.Second) + time.Second
+}

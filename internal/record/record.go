@@ -1,0 +1,75 @@
+// Package record defines what baton keeps in etcd. The JSON form of these types
+// is a released format: fields may be added, but none renamed or given another
+// meaning without raising Format and migrating. Durations are nanoseconds.
+package record
+
+import (
+	"fmt"
+	"strconv"
+)
+
+// Format is the version that every record carries. A reader refuses a higher one.
+const Format = 1
+
+// Instance identifies one run of baton. Ownership goes by instance, never by
+// node name, because a restarted node has forgotten what it promised.
+type Instance uint64
+
+func (i Instance) String() string { return fmt.Sprintf("%016x", uint64(i)) }
+
+// MarshalText writes hexadecimal, which JSON tools do not round as they do large numbers.
+func (i Instance) MarshalText() ([]byte, error) { return []byte(i.String()), nil }
+
+// UnmarshalText reads what MarshalText wrote.
+func (i *Instance) UnmarshalText(text []byte) error {
+	v, err := strconv.ParseUint(string(text), 16, 64)
+	*i = Instance(v)
+	return err
+}
+
+// Key authenticates a group's heartbeats. The zero Key means that there is none yet.
+type Key [32]byte
+
+// Lock is the leased key that names the active node.
+type Lock struct {
+	Node   string
+	Rev    int64 // 0 when the key is absent
+	Leased bool
+}
+
+// Snapshot is a service's records at one revision, from one linearizable
+// request. It and everything it points to are never changed once built.
+type Snapshot struct {
+	Revision int64
+	RaftTerm uint64 // changes at each etcd election, which restarts every lease's countdown
+	Lock     Lock
+	Term     *Term // nil when there is no record
+	TermRev  int64
+	Members  []Member // sorted by node name
+	Key      Key
+}
+
+// Locked reports whether the term is held and its holder has the lock. baton
+// only ever creates the lock together with a write of the term, so a lock that
+// is newer than the term was put there by somebody else and proves nothing.
+func (s *Snapshot) Locked() bool {
+	return s.Term.IsHeld() && s.Lock.Leased && s.Lock.Node == s.Term.Holder.Node && s.Lock.Rev <= s.TermRev
+}
+
+// Member returns the named node's record, or nil.
+func (s *Snapshot) Member(node string) *Member {
+	for i := range s.Members {
+		if s.Members[i].Node == node {
+			return &s.Members[i]
+		}
+	}
+	return nil
+}
+
+// Active returns the node that is serving, or "".
+func (s *Snapshot) Active() string {
+	if s.Locked() && s.Term.Serving {
+		return s.Term.Holder.Node
+	}
+	return ""
+}

@@ -1,0 +1,193 @@
+package record
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// TermState says whether a term is running, and how it finished.
+type TermState string
+
+const (
+	Held     TermState = "held"
+	Released TermState = "released" // the holder is proven stopped
+	Ended    TermState = "ended"    // it may not be: see Term.Unproven
+)
+
+// Unlimited is the Grace of a holder that may outlive any etcd outage.
+const Unlimited time.Duration = -1
+
+// Timings are fixed for a term's life, so that every node reckons with the holder's values.
+type Timings struct {
+	FailoverTimeout time.Duration `json:"failover_timeout"`
+	LeaseTTL        time.Duration `json:"lease_ttl"`
+	Grace           time.Duration `json:"outage_grace"`
+}
+
+// Fencing says how long a successor must wait for a holder that it cannot fence.
+type Fencing struct {
+	Wait     time.Duration `json:"wait"`
+	Watchdog time.Duration `json:"watchdog"` // 0 when there is none
+}
+
+// Peer names one run of baton on one node.
+type Peer struct {
+	Node     string   `json:"node"`
+	Instance Instance `json:"instance"`
+}
+
+// Witness is a standby whose acknowledgements keep the holder's deadline moving.
+type Witness struct {
+	Peer
+	Address   netip.AddrPort `json:"address"`
+	Withdrawn bool           `json:"withdrawn,omitempty"`
+}
+
+// Suspect is an earlier holder whose service may still be running.
+type Suspect struct {
+	Peer
+	Term    uint64  `json:"term"`
+	Fencing Fencing `json:"fencing"`
+	// DemotionFailed rules out trusting Fencing.Wait.
+	DemotionFailed bool `json:"demotion_failed,omitempty"`
+}
+
+// Term is the record that decides who may be active. Every change of it is a
+// compare-and-swap on the revision that the decision was made from.
+type Term struct {
+	Format int    `json:"format"`
+	Number uint64 `json:"number"`
+	// Writes counts the changes within the term. With Number it orders records
+	// without etcd's revisions, which go back after a wipe or a restore.
+	Writes  uint64    `json:"writes"`
+	Holder  Peer      `json:"holder"`
+	State   TermState `json:"state"`
+	Timings Timings   `json:"timings"`
+	Fencing Fencing   `json:"fencing"`
+	Serving bool      `json:"serving"`
+	// AddressFree is set by the release of a holder that had raised the address
+	// itself: no other host can have it, so the successor need not probe.
+	AddressFree bool `json:"address_free,omitempty"`
+
+	Generation uint64    `json:"generation"`
+	Witnesses  []Witness `json:"witnesses,omitempty"`
+
+	// Unproven must be proven stopped before another node is promoted.
+	Unproven []Suspect `json:"unproven,omitempty"`
+	// Presumed were passed over because their fence.wait ran out. They block
+	// nobody, but they run the demotion hook when they come back.
+	Presumed []Suspect `json:"presumed,omitempty"`
+
+	// InSync is sorted. Empty means everyone, which holds until a node first serves.
+	InSync    []string `json:"in_sync,omitempty"`
+	Clustered bool     `json:"clustered"`
+
+	Story Story `json:"story"`
+}
+
+// Story is for people and hooks. No decision rests on it.
+type Story struct {
+	Previous string `json:"previous,omitempty"` // the last node to serve before this term
+	Began    string `json:"began,omitempty"`    // why
+	Ended    string `json:"ended,omitempty"`    // why
+	Served   bool   `json:"served,omitempty"`
+	// Gap is how long nobody had served when this term began to, as far as its holder saw.
+	Gap time.Duration `json:"gap,omitempty"`
+	// Rewritten marks a term that replaced a record lost in a wipe or a restore.
+	Rewritten bool `json:"rewritten,omitempty"`
+	// The writer's wall clock, stamped when the record is stored.
+	BeganAt time.Time `json:"began_at,omitzero"`
+	EndedAt time.Time `json:"ended_at,omitzero"`
+}
+
+// IsHeld reports whether there is a running term. t may be nil.
+func (t *Term) IsHeld() bool { return t != nil && t.State == Held }
+
+// Before reports whether t is an older record than u. Either may be nil.
+func (t *Term) Before(u *Term) bool {
+	if t == nil || u == nil {
+		return u != nil
+	}
+	return t.Number < u.Number || t.Number == u.Number && t.Writes < u.Writes
+}
+
+// IsInSync reports whether node has every write that a client was told of. t may be nil.
+func (t *Term) IsInSync(node string) bool {
+	return t == nil || len(t.InSync) == 0 || slices.Contains(t.InSync, node)
+}
+
+// Witness returns the named node's entry, or nil.
+func (t *Term) Witness(node string) *Witness {
+	for i := range t.Witnesses {
+		if t.Witnesses[i].Node == node {
+			return &t.Witnesses[i]
+		}
+	}
+	return nil
+}
+
+// Suspect returns the named node's entry in Unproven or Presumed, or nil. t may be nil.
+func (t *Term) Suspect(node string) *Suspect {
+	if t == nil {
+		return nil
+	}
+	for _, list := range [...][]Suspect{t.Unproven, t.Presumed} {
+		for i := range list {
+			if list[i].Node == node {
+				return &list[i]
+			}
+		}
+	}
+	return nil
+}
+
+// Next returns a copy to edit and write in t's place.
+func (t *Term) Next() *Term {
+	next := *t
+	next.Writes++
+	next.Witnesses = slices.Clone(t.Witnesses)
+	next.Unproven = slices.Clone(t.Unproven)
+	next.Presumed = slices.Clone(t.Presumed)
+	next.InSync = slices.Clone(t.InSync)
+	return &next
+}
+
+// Release finishes the term with its holder proven stopped.
+func (t *Term) Release(why string) {
+	t.finish(Released, why)
+}
+
+// End finishes the term and lists its holder as not proven stopped.
+func (t *Term) End(why string) {
+	t.finish(Ended, why)
+	t.Accuse(Suspect{Peer: t.Holder, Term: t.Number, Fencing: t.Fencing})
+}
+
+func (t *Term) finish(state TermState, why string) {
+	t.State, t.Story.Ended = state, why
+	t.Serving, t.Clustered, t.Witnesses = false, false, nil
+}
+
+// Accuse puts s on the Unproven list. A node has one entry, so the list is
+// bounded; the new entry is never easier to clear than the one it replaces.
+func (t *Term) Accuse(s Suspect) {
+	if old := t.Suspect(s.Node); old != nil {
+		s.DemotionFailed = s.DemotionFailed || old.DemotionFailed
+		s.Fencing.Wait = max(s.Fencing.Wait, old.Fencing.Wait)
+		if old.Fencing.Watchdog == 0 || s.Fencing.Watchdog == 0 {
+			s.Fencing.Watchdog = 0
+		} else {
+			s.Fencing.Watchdog = max(s.Fencing.Watchdog, old.Fencing.Watchdog)
+		}
+	}
+	t.Clear(s.Node)
+	t.Unproven = append(t.Unproven, s)
+}
+
+// Clear records that node is proven stopped.
+func (t *Term) Clear(node string) {
+	named := func(s Suspect) bool { return s.Node == node }
+	t.Unproven = slices.DeleteFunc(t.Unproven, named)
+	t.Presumed = slices.DeleteFunc(t.Presumed, named)
+}
