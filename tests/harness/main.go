@@ -55,15 +55,15 @@ type T interface {
 const parallelism = "6"
 
 var (
-	noNamespaces = fmt.Errorf("TestMain must call harness.Main")
-	sourceDir    string
-	binaryDir    string
+	errNoNamespaces = fmt.Errorf("TestMain must call harness.Main")
+	sourceDir       string
+	binaryDir       string
 )
 
 // Main is the TestMain of a package that uses the harness.
 func Main(m interface{ Run() int }) {
 	lab.ServeEtcdIfAsked()
-	noNamespaces = netns.Enter()
+	errNoNamespaces = netns.Enter()
 	sourceDir, _ = os.Getwd()
 	_ = flag.Set("test.parallel", parallelism) // a program that is no test has no such flag
 	code := m.Run()
@@ -85,8 +85,8 @@ func Unavailable(t T, reason error) {
 // NeedNamespaces calls Unavailable where no lab can be made. New calls it.
 func NeedNamespaces(t T) {
 	t.Helper()
-	if noNamespaces != nil {
-		Unavailable(t, noNamespaces)
+	if errNoNamespaces != nil {
+		Unavailable(t, errNoNamespaces)
 	}
 }
 

@@ -36,6 +36,9 @@ const (
 type UnavailableError struct{ Cause error }
 
 func (e *UnavailableError) Error() string {
+	if errors.Is(e.Cause, syscall.ENOSPC) { // the kernel's word for a limit; no disk is full
+		return "network namespaces are not available: raise the sysctls user.max_net_namespaces and user.max_user_namespaces"
+	}
 	return fmt.Sprintf("network namespaces are not available (%v): run as root, or allow unprivileged user namespaces", e.Cause)
 }
 
