@@ -14,6 +14,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/lease"
 	"baton/internal/preflight"
+	"baton/internal/store"
 )
 
 func init() {
@@ -62,10 +63,7 @@ func runCheck(c *cli.Context) error {
 // proves the login and the permission to read.
 func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
 	e := cfg.Etcd
-	client, err := lease.New(lease.Config{
-		Endpoints: e.Endpoints, CA: e.TLS.CA, Cert: e.TLS.Cert, Key: e.TLS.Key,
-		Username: e.Username, PasswordFile: e.PasswordFile,
-	})
+	client, err := store.Dial(e, nil)
 	if err != nil {
 		return err
 	}

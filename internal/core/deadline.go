@@ -38,6 +38,9 @@ func quorum(n int) int { return (n + 1) / 2 }
 // unsettled either set may be the recorded one, so the earlier deadline holds.
 func (n *Node) moveDeadline(t *tenure) {
 	if t.expired {
+		if n.etcd.withheld != 0 {
+			n.settle() // it was never sent, and its confirmation may never come
+		}
 		return
 	}
 	t.deadline = t.deadlineWith(t.beats.witnesses)

@@ -18,6 +18,7 @@ type Txn struct {
 type Response struct {
 	Revision  int64 // of the store, after the transaction
 	ClusterID uint64
+	RaftTerm  uint64   // grows with each of etcd's elections
 	Succeeded bool     // Then ran, in the copy that answered first
 	Results   []Result // one for each operation of the branch that ran
 }
@@ -94,7 +95,7 @@ func (c *Client) Txn(ctx context.Context, t Txn) (Response, error) {
 	if err != nil {
 		return Response{}, err
 	}
-	out := Response{Revision: resp.GetHeader().GetRevision(), ClusterID: resp.GetHeader().GetClusterId(), Succeeded: resp.GetSucceeded()}
+	out := Response{Revision: resp.GetHeader().GetRevision(), ClusterID: resp.GetHeader().GetClusterId(), RaftTerm: resp.GetHeader().GetRaftTerm(), Succeeded: resp.GetSucceeded()}
 	if len(t.Then)+len(t.Else) > 0 {
 		for _, op := range resp.GetResponses() {
 			out.Results = append(out.Results, result(op))

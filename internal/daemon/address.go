@@ -1,0 +1,71 @@
+package daemon
+
+import (
+	"errors"
+	"time"
+
+	"baton/internal/clock"
+	"baton/internal/core"
+	"baton/internal/vip"
+)
+
+type addressDriver struct {
+	manager  *vip.Manager // nil with no floating address
+	raised   bool
+	deadline core.SetDeadline
+}
+
+func (s *service) startAddress() {
+	if len(s.addresses) > 0 {
+		s.address.manager = s.shared.host.New(s.addresses, vip.Options{
+			Logger: s.log,
+			OnLink: func(up bool, why string) { s.post(core.LinkChanged{Up: up, Why: why}) },
+		})
+	}
+}
+
+func (s *service) setDeadline(o core.SetDeadline) {
+	s.address.deadline = o
+	if s.address.raised {
+		// A lifetime that could not be cut would outlast the deadline, so that ends the term too.
+		if err := s.address.manager.Hold(o.Until); err != nil {
+			why := "the address's lifetime could not be set: " + err.Error()
+			if errors.Is(err, vip.ErrExpired) {
+				why = "its deadline passed while baton was stalled"
+			}
+			s.post(core.GuardTripped{Term: o.Term, Why: why})
+			return
+		}
+	}
+	s.hooks.setDeadline(o)
+}
+
+func (s *service) raiseAddress() {
+	err := s.address.manager.Hold(s.address.deadline.Until)
+	s.address.raised = err == nil
+	s.post(core.AddressRaised{Err: err})
+}
+
+func (s *service) dropAddress() {
+	s.address.raised = false
+	s.post(core.AddressDropped{Err: s.address.manager.Drop()})
+}
+
+func (s *service) setProbe(interval time.Duration) {
+	if interval == 0 {
+		s.address.manager.StopProbe()
+		return
+	}
+	since := clock.Now()
+	s.address.manager.StartProbe(interval, func(round vip.ProbeRound) {
+		probed := core.Probed{Sent: round.SentAt, Quiet: !round.Answered && round.Err == nil}
+		if round.Answered {
+			probed.Why = round.By + " answers"
+		} else if round.Err != nil {
+			probed.Why = round.Err.Error()
+		}
+		if round.SentAt >= since {
+			s.post(probed)
+		}
+	})
+}

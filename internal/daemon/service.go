@@ -1,0 +1,194 @@
+package daemon
+
+import (
+	"context"
+	"crypto/rand"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"baton/internal/clock"
+	"baton/internal/config"
+	"baton/internal/core"
+	"baton/internal/record"
+	"baton/internal/store"
+	"baton/internal/vip"
+	"baton/internal/witness"
+)
+
+type serviceSpec struct {
+	cfg       config.Config
+	addresses []vip.Address
+	callbacks Callbacks
+	place     *place
+	shared    *shared
+	log       *slog.Logger
+}
+
+// service drives one core. It has no goroutine of its own: whoever posts work
+// to an idle service does that work, and all that arrives meanwhile. So a
+// heartbeat is answered on the goroutine that read it.
+type service struct {
+	serviceSpec
+	instance record.Instance
+	freshKey record.Key
+
+	ctx     context.Context // ends when the service closes
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
+	exited  chan error
+	local   atomic.Pointer[core.Local]
+
+	mu    sync.Mutex
+	queue []func()
+	busy  bool
+
+	// The rest belongs to whoever is working the queue.
+	node       *core.Node
+	timer      *time.Timer
+	timerAt    core.Time
+	store      *store.Store
+	address    addressDriver
+	beats      *witness.Group
+	advertised netip.AddrPort
+	hooks      *hookRunner
+	health     healthDriver
+}
+
+func startService(spec serviceSpec) (*service, error) {
+	// Busy from the start, so that early events wait until all is in place.
+	s := &service{serviceSpec: spec, instance: newInstance(), exited: make(chan error, 1), busy: true}
+	rand.Read(s.freshKey[:])
+	if err := s.shared.open(s.cfg, len(s.addresses) > 0, func() { s.post(core.Changed{}) }); err != nil {
+		return nil, err
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.log.Info("starting", "instance", s.instance, "version", s.coreConfig().Version)
+	for _, warning := range s.cfg.Warnings() {
+		s.log.Warn(warning)
+	}
+	s.node = core.New(clock.Now(), s.coreConfig())
+	s.publishLocal()
+	s.timer = time.AfterFunc(time.Hour, func() { s.do(s.tick) })
+	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
+	s.store.Watch(s.ctx, func(revision int64) { s.post(core.Changed{Revision: revision}) })
+	s.hooks = newHookRunner(s)
+	s.startAddress()
+	s.startHeartbeats()
+	s.startHealth()
+	s.post(core.Tick{})
+	s.work()
+	return s, nil
+}
+
+// close ends what the service started. The core has exited by then.
+func (s *service) close() {
+	s.cancel()
+	s.timer.Stop()
+	s.workers.Wait()
+	if s.beats != nil {
+		s.beats.Leave()
+	}
+	if s.address.manager != nil {
+		s.address.manager.Close()
+	}
+}
+
+// post hands the core an event. It may be called from anywhere, and never waits for another caller.
+func (s *service) post(event core.Event) { s.do(func() { s.step(event) }) }
+
+// do runs f alone, now or after the work ahead of it.
+func (s *service) do(f func()) {
+	s.mu.Lock()
+	s.queue = append(s.queue, f)
+	idle := !s.busy
+	s.busy = true
+	s.mu.Unlock()
+	if idle {
+		s.work()
+	}
+}
+
+func (s *service) work() {
+	for next := 0; ; next++ {
+		s.mu.Lock()
+		if next == len(s.queue) {
+			clear(s.queue)
+			s.queue, s.busy = s.queue[:0], false
+			s.mu.Unlock()
+			return
+		}
+		f := s.queue[next]
+		s.mu.Unlock()
+		f()
+	}
+}
+
+func (s *service) tick() {
+	s.timerAt = 0
+	s.step(core.Tick{})
+}
+
+func (s *service) step(event core.Event) {
+	orders := s.node.Step(clock.Now(), event)
+	s.publishLocal()
+	for _, order := range orders {
+		s.obey(order)
+	}
+	if wake := s.node.Wake(); wake != s.timerAt {
+		s.timerAt = wake
+		s.timer.Reset(wake - clock.Now())
+	}
+}
+
+func (s *service) publishLocal() {
+	local := s.node.Local()
+	s.local.Store(&local)
+}
+
+func (s *service) obey(order core.Order) {
+	switch o := order.(type) {
+	case core.Read:
+		s.callEtcd(o.Request, s.store.Read)
+	case core.WriteTerm:
+		s.writeTerm(o)
+	case core.WriteMember:
+		s.writeMember(o)
+	case core.RunHook:
+		s.hooks.run(o)
+	case core.KillHook:
+		s.hooks.kill()
+	case core.SetDeadline:
+		s.setDeadline(o)
+	case core.RaiseAddress:
+		s.raiseAddress()
+	case core.DropAddress:
+		s.dropAddress()
+	case core.SetProbe:
+		s.setProbe(o.Interval)
+	case core.SetKey:
+		if s.beats != nil {
+			s.beats.SetKey(o.Key)
+		}
+	case core.SendHeartbeat:
+		s.beats.Send(o.To, witness.Heartbeat, o.Beat)
+	case core.SendAck:
+		s.beats.Send(o.To, witness.Ack, o.Beat)
+	case core.CheckHealth:
+		s.health.kick()
+	case core.Transition:
+		s.log.Info("role changed", "from", o.From, "to", o.To, "term", o.Term, "why", o.Why)
+		s.hooks.roleChanged(o.To)
+	case core.Notice:
+		level := slog.LevelInfo
+		if o.Warning {
+			level = slog.LevelWarn
+		}
+		s.log.Log(s.ctx, level, o.Text)
+	case core.Exit:
+		s.log.Info("stopped")
+		s.exited <- o.Err
+	}
+}

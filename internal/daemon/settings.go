@@ -1,0 +1,53 @@
+package daemon
+
+import (
+	"strings"
+	"time"
+
+	"baton/internal/core"
+	"baton/internal/record"
+	"baton/internal/version"
+	"baton/internal/vip"
+)
+
+// coreConfig is the service's settings as the core takes them.
+func (s *service) coreConfig() core.Config {
+	cfg := &s.cfg
+	grace := record.Unlimited
+	if cfg.OutageGrace.Finite {
+		grace = cfg.OutageGrace.Value
+	}
+	both := cfg.Health.CheckHealth.IsSet()
+	active := both || cfg.Health.Active.IsSet() || s.callbacks.CheckActive != nil
+	return core.Config{
+		Profile: record.Profile{
+			Peer: record.Peer{Node: cfg.Node, Instance: s.instance}, Host: s.place.host, Version: version.String(),
+			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
+			CanFence:  cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
+			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
+			Fencing:   record.Fencing{Wait: cfg.Fence.Wait},
+			Addresses: strings.Join(s.vips(), " "), Heartbeat: s.advertised,
+		},
+		ChecksActive:   active && !cfg.WitnessOnly,
+		ChecksStandby:  (active || cfg.Health.Standby.IsSet() || s.callbacks.CheckStandby != nil) && !cfg.WitnessOnly,
+		Deadman:        cfg.Health.Deadman,
+		ClusterDeadman: cfg.ClusterDeadman,
+
+		AddressBeforeHook: cfg.VIP.BeforeHook,
+		Probe:             cfg.VIP.Probe,
+		// The extra second is the worst that rounding the lifetime up can add.
+		AddressLinger: vip.MaxLifetime(cfg.LeaseTTL) - cfg.LeaseTTL + time.Second,
+
+		FreshKey: s.freshKey,
+		Legacy:   s.place.legacy,
+	}
+}
+
+// vips returns the floating addresses as hooks and other members see them.
+func (s *service) vips() []string {
+	list := make([]string, len(s.addresses))
+	for i, a := range s.addresses {
+		list[i] = a.Prefix.Addr().String()
+	}
+	return list
+}

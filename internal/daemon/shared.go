@@ -1,0 +1,60 @@
+package daemon
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"baton/internal/config"
+	"baton/internal/lease"
+	"baton/internal/store"
+	"baton/internal/vip"
+	"baton/internal/witness"
+)
+
+// shared holds what belongs to the process and not to a service.
+type shared struct {
+	log     *slog.Logger
+	etcd    *lease.Client
+	session *lease.Session
+	host    *vip.Host
+	socket  *witness.Socket
+}
+
+func newShared(log *slog.Logger) *shared { return &shared{log: log} }
+
+// open makes what cfg needs. onLease is told when the lease changes.
+func (s *shared) open(cfg config.Config, hasAddresses bool, onLease func()) (err error) {
+	if !cfg.Heartbeat.Off {
+		if s.socket, err = witness.Listen(cfg.Heartbeat.Listen); err != nil {
+			return err
+		}
+	}
+	if hasAddresses {
+		if s.host, err = vip.NewHost(); err != nil {
+			return err
+		}
+	}
+	if s.etcd, err = store.Dial(cfg.Etcd, s.log); err != nil {
+		return err
+	}
+	s.session = s.etcd.NewSession(cfg.LeaseTTL, func(lease.ID) { onLease() })
+	return nil
+}
+
+func (s *shared) close() {
+	if s.session != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), 250*time.Millisecond)
+		_ = s.session.Close(ctx) // else the lease runs out by itself
+		cancel()
+	}
+	if s.etcd != nil {
+		s.etcd.Close()
+	}
+	if s.socket != nil {
+		s.socket.Close()
+	}
+	if s.host != nil {
+		s.host.Close()
+	}
+}

@@ -1,0 +1,146 @@
+package status
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+
+	"baton/internal/core"
+	"baton/internal/record"
+)
+
+func vouch(node string) string {
+	return fmt.Sprintf("If you have made sure that %s is off, type `baton fence %s --confirm`.", node, node)
+}
+
+// blocked says why nobody serves, and the way out.
+func blocked(s *record.Snapshot) string {
+	switch t := s.Term; {
+	case t.IsHeld() && s.Locked():
+		waiting := "running become_active"
+		if m := s.Member(t.Holder.Node); m != nil {
+			waiting = cmp.Or(m.Waiting, "just begun")
+		}
+		text := fmt.Sprintf("%s is taking over: %s.", t.Holder.Node, waiting)
+		for _, suspect := range t.Unproven {
+			if suspect.Node != t.Holder.Node && strings.Contains(waiting, suspect.Node) {
+				text += " " + vouch(suspect.Node)
+			}
+		}
+		return text + failures(s)
+	case t.IsHeld():
+		return lockLost(s)
+	case len(s.Members) == 0:
+		return "No node is running baton for this service. Start `baton run` on each node, or check `service` and `etcd.prefix`."
+	}
+	return nobodyEligible(s)
+}
+
+func lockLost(s *record.Snapshot) string {
+	t := s.Term
+	text := fmt.Sprintf("%s has lost its lock, but may still be serving. ", t.Holder.Node)
+	witnessRuns := false
+	for _, w := range t.Witnesses {
+		witnessRuns = witnessRuns || s.Member(w.Node) != nil
+	}
+	switch {
+	case len(s.Members) == 0:
+		text += "No node is in touch with etcd: start `baton run` on the nodes. "
+	case len(t.Witnesses) == 0:
+		text += fmt.Sprintf("The others take over once the lock has been gone for %v. ", t.Timings.LeaseTTL)
+	case witnessRuns:
+		text += "Its witnesses end its term once they have stopped hearing it. "
+	case t.Timings.Grace == record.Unlimited:
+		text += "Its witnesses are gone too, so they may all be alive and only cut off from etcd. The others wait until one of them is back. "
+	default:
+		text += fmt.Sprintf("Its witnesses are gone too, so the others wait %v (lease_ttl and outage_grace). ", t.Timings.LeaseTTL+t.Timings.Grace)
+	}
+	return text + vouch(t.Holder.Node)
+}
+
+func nobodyEligible(s *record.Snapshot) string {
+	var reasons []string
+	ways := map[record.Obstacle]string{}
+	for i := range s.Members {
+		m := &s.Members[i]
+		obstacle := core.Obstacle(s, m)
+		if obstacle == "" {
+			return m.Node + " is about to take over." + failures(s)
+		}
+		reasons = append(reasons, m.Node+" "+hindrance(s, m))
+		ways[obstacle] = cmp.Or(ways[obstacle], wayOut(s, m, obstacle))
+	}
+	text := "No node can take over: " + strings.Join(reasons, "; ") + "."
+	for _, obstacle := range []record.Obstacle{record.CannotFence, record.OutOfSync, record.BackingOff, record.NotFit, record.LinkDown, record.WitnessOnly} {
+		if way := ways[obstacle]; way != "" && (obstacle != record.WitnessOnly || len(ways) == 1) {
+			text += " " + way
+		}
+	}
+	return text
+}
+
+// hindrance completes a sentence that starts with the member's name.
+func hindrance(s *record.Snapshot, m *record.Member) string {
+	detail := func(text string) string {
+		if text == "" {
+			return ""
+		}
+		return " (" + text + ")"
+	}
+	switch obstacle := core.Obstacle(s, m); obstacle {
+	case record.WitnessOnly:
+		return "is witness_only"
+	case record.NotFit:
+		return "is " + healthWords(m.Active) + detail(m.HealthDetail) + detail(m.Trouble)
+	case record.LinkDown:
+		return "cannot hold the address" + detail(m.Trouble)
+	case record.BackingOff:
+		return "is backing off" + detail(m.Trouble)
+	case record.Demoting:
+		return "is demoting" + detail(m.Trouble)
+	case record.Leaving:
+		return "is stopping"
+	case record.OutOfSync:
+		return "is not in sync"
+	case record.CannotFence:
+		return "has no trigger_fence hook, and " + core.Unprovable(s.Term, &m.Profile).Node + " failed to demote"
+	default:
+		return "cannot become active" + detail(string(obstacle))
+	}
+}
+
+func healthWords(h record.Health) string { return strings.ReplaceAll(string(h), "_", " ") }
+
+func wayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
+	switch obstacle {
+	case record.CannotFence:
+		node := core.Unprovable(s.Term, &m.Profile).Node
+		return "Mend become_standby_from_active on " + node + ", which keeps trying it, or power it off. " + vouch(node)
+	case record.OutOfSync:
+		return "Only " + strings.Join(s.Term.InSync, ", ") + " has every acknowledged write: bring that back."
+	case record.BackingOff:
+		text := "Mend what failed; baton tries again by itself."
+		if s.Term != nil && len(s.Term.Unproven) > 0 && s.Term.Unproven[0].Node != m.Node {
+			text += " " + vouch(s.Term.Unproven[0].Node)
+		}
+		return text
+	case record.NotFit:
+		return "Mend the service or its health check on one node."
+	case record.LinkDown:
+		return "Bring the link up on " + m.Node + "."
+	case record.WitnessOnly:
+		return "Start `baton run` on a node that can serve."
+	}
+	return ""
+}
+
+// failures keeps the last words of failed attempts in sight while the next attempt runs.
+func failures(s *record.Snapshot) string {
+	text := ""
+	for i := range s.Members {
+		if m := &s.Members[i]; m.Trouble != "" {
+			text += fmt.Sprintf(" Earlier on %s: %s.", m.Node, strings.TrimSuffix(m.Trouble, "."))
+		}
+	}
+	return text
+}

@@ -1,0 +1,86 @@
+package status
+
+import (
+	"fmt"
+	"strings"
+
+	"baton/internal/record"
+)
+
+// warnings lists what is wrong, or weaker than it could be, though it blocks nothing now.
+func warnings(s *record.Snapshot) []string {
+	list := []string{}
+	for _, find := range []func(*record.Snapshot) []string{leaseRule, suspects, timingOnly, rewritten} {
+		list = append(list, find(s)...)
+	}
+	return list
+}
+
+// leaseRule says when failover is slow because standbys are not witnesses.
+func leaseRule(s *record.Snapshot) []string {
+	if s.Active() == "" {
+		return nil
+	}
+	holder := s.Member(s.Active())
+	var deaf []string
+	off := holder != nil && !holder.Heartbeat.IsValid()
+	for i := range s.Members {
+		switch m := &s.Members[i]; {
+		case m == holder || isWitness(s, m):
+		case !m.Heartbeat.IsValid():
+			off = true
+		default:
+			deaf = append(deaf, fmt.Sprintf("%s (UDP %v)", m.Node, m.Heartbeat))
+		}
+	}
+	rule := fmt.Sprintf("There is no witness, so the lease rule applies: a failover takes about %v, and an etcd outage stops the service.", 2*s.Term.Timings.LeaseTTL)
+	firewall := "Heartbeats are not getting through between " + s.Active() + " and " + strings.Join(deaf, ", ") +
+		". If that lasts, let UDP pass both ways; heartbeat.listen fixes the port."
+	switch {
+	case len(s.Term.Witnesses) > 0 && len(deaf) > 0:
+		return []string{firewall}
+	case len(s.Term.Witnesses) > 0:
+		return nil
+	case off:
+		return []string{rule + " Heartbeats are off: see heartbeat.listen."}
+	case len(deaf) > 0:
+		return []string{rule + " " + firewall}
+	}
+	return []string{rule + " Start baton on another node."}
+}
+
+func suspects(s *record.Snapshot) []string {
+	if s.Active() == "" {
+		return nil
+	}
+	var list []string
+	for _, u := range s.Term.Unproven {
+		if u.Node != s.Active() {
+			list = append(list, fmt.Sprintf("%s failed to demote after its term %d, and its service may still be active. Stop it there. %s", u.Node, u.Term, vouch(u.Node)))
+		}
+	}
+	for _, u := range s.Term.Presumed {
+		list = append(list, fmt.Sprintf("%s is presumed stopped because its fence.wait passed, which is timing and not proof. It demotes when it comes back. %s", u.Node, vouch(u.Node)))
+	}
+	return list
+}
+
+func timingOnly(s *record.Snapshot) []string {
+	if !s.Term.IsHeld() || s.Term.Fencing.Watchdog > 0 || s.Term.Fencing.Wait == 0 {
+		return nil
+	}
+	for i := range s.Members {
+		if m := &s.Members[i]; m.Node != s.Term.Holder.Node && !m.WitnessOnly && !m.CanFence {
+			return []string{fmt.Sprintf("Fencing is by timing, not proof: after a crash, a successor only waits %v (fence.wait). Set hooks.trigger_fence or fence.watchdog.", s.Term.Fencing.Wait)}
+		}
+	}
+	return nil
+}
+
+func rewritten(s *record.Snapshot) []string {
+	if s.Term == nil || !s.Term.Story.Rewritten {
+		return nil
+	}
+	return []string{fmt.Sprintf("etcd was wiped or restored from a backup, and %s wrote its term again at %s. Find out why; this note goes with the next term.",
+		s.Term.Holder.Node, s.Term.Story.BeganAt.Local().Format("2006-01-02 15:04:05"))}
+}

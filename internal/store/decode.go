@@ -1,0 +1,88 @@
+package store
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"baton/internal/lease"
+	"baton/internal/record"
+)
+
+// MaxRecordBytes is the largest record that is read.
+const MaxRecordBytes = 256 << 10
+
+// ErrUnreadable means that a record is damaged, or from a later release. Acting
+// on a guess at it could make two holders, so nothing is decided until it is mended.
+var ErrUnreadable = errors.New("cannot read a record in etcd")
+
+func (s *Store) decode(response lease.Response) (*record.Snapshot, error) {
+	snapshot := &record.Snapshot{Revision: response.Revision, RaftTerm: response.RaftTerm}
+	for _, kv := range response.KVs() {
+		switch name := strings.TrimPrefix(kv.Key, s.root); name {
+		case leaderKey:
+			snapshot.Lock = record.Lock{Node: string(kv.Value), Rev: kv.ModRevision, Leased: kv.Lease != 0}
+		case termKey:
+			term, err := decodeTerm(kv)
+			if err != nil {
+				return nil, err
+			}
+			snapshot.Term, snapshot.TermRev = term, kv.ModRevision
+		case heartbeatKey:
+			// A damaged key counts as none, and the holder writes another.
+			if k, err := decode[keyRecord](kv); err == nil && len(k.Key) == len(snapshot.Key) {
+				snapshot.Key = record.Key(k.Key)
+			}
+		default:
+			// One unreadable member must not stop the others. It shows as a node that is never fit.
+			m, err := decode[record.Member](kv)
+			if err != nil {
+				m = record.Member{Active: record.Unfit, Standby: record.Unfit, HealthDetail: err.Error()}
+			}
+			m.Node, m.Rev = strings.TrimPrefix(name, membersPrefix), kv.ModRevision
+			snapshot.Members = append(snapshot.Members, m)
+		}
+	}
+	return snapshot, nil
+}
+
+func decodeTerm(kv lease.KV) (*record.Term, error) {
+	t, err := decode[record.Term](kv)
+	if err != nil {
+		return nil, err
+	}
+	known := t.State == record.Held || t.State == record.Released || t.State == record.Ended
+	timed := t.Timings.FailoverTimeout >= time.Millisecond && t.Timings.LeaseTTL >= t.Timings.FailoverTimeout
+	if !known || !timed || t.Number == 0 || t.Holder.Node == "" {
+		return nil, damaged(kv, "its state, number, holder or timings are missing")
+	}
+	return &t, nil
+}
+
+func decode[T stored](kv lease.KV) (T, error) {
+	var v T
+	var header struct {
+		Format int `json:"format"`
+	}
+	if len(kv.Value) > MaxRecordBytes {
+		return v, damaged(kv, fmt.Sprintf("it is larger than %d bytes", MaxRecordBytes))
+	}
+	if err := json.Unmarshal(kv.Value, &header); err != nil || header.Format < 1 {
+		return v, damaged(kv, "it is not a record of baton's")
+	}
+	if header.Format > record.Format {
+		return v, fmt.Errorf("%w: %s has format %d, and this baton reads up to %d; upgrade baton on this host",
+			ErrUnreadable, kv.Key, header.Format, record.Format)
+	}
+	if err := json.Unmarshal(kv.Value, &v); err != nil {
+		return v, damaged(kv, err.Error())
+	}
+	return v, nil
+}
+
+func damaged(kv lease.KV, why string) error {
+	return fmt.Errorf("%w: %s is damaged (%s); remove it with `etcdctl del %s`, and running nodes write it again",
+		ErrUnreadable, kv.Key, why, kv.Key)
+}

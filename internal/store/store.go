@@ -1,0 +1,157 @@
+// Package store keeps one service's records in etcd. It turns the core's
+// changes into transactions and etcd's answers into snapshots, and decides nothing.
+package store
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"baton/internal/config"
+	"baton/internal/lease"
+	"baton/internal/record"
+)
+
+// The keys under <prefix>/<service>/.
+const (
+	leaderKey     = "leader"
+	termKey       = "term"
+	heartbeatKey  = "heartbeat_key"
+	membersPrefix = "members/"
+	historyPrefix = "history/"
+)
+
+// HistoryLength is how many finished terms are kept. Each has a slot by its
+// number, so the history is bounded without anyone having to prune it.
+const HistoryLength = 100
+
+// MaxMembers is the most nodes in a group.
+const MaxMembers = 256
+
+// Dial returns a client for the configured etcd. It does not wait for the network.
+func Dial(e config.Etcd, log *slog.Logger) (*lease.Client, error) {
+	return lease.New(lease.Config{
+		Endpoints: e.Endpoints, CA: e.TLS.CA, Cert: e.TLS.Cert, Key: e.TLS.Key,
+		Username: e.Username, PasswordFile: e.PasswordFile, Logger: log,
+	})
+}
+
+// Store is one service's records.
+type Store struct {
+	client *lease.Client
+	root   string
+}
+
+// New returns the store of a service.
+func New(client *lease.Client, prefix, service string) *Store {
+	return &Store{client: client, root: prefix + "/" + service + "/"}
+}
+
+// Watch calls hint whenever a record may have changed, until ctx ends. The
+// revision is 0 when unknown. hint must not block.
+func (s *Store) Watch(ctx context.Context, hint func(revision int64)) {
+	s.client.Watch(ctx, s.root, func(key string, revision int64) {
+		if key == "" {
+			revision = 0
+		}
+		hint(revision)
+	})
+}
+
+// Read returns the records, linearizably.
+func (s *Store) Read(ctx context.Context) (*record.Snapshot, error) {
+	return s.commit(ctx, nil, nil)
+}
+
+// commit runs a transaction that reads everything back on either branch. The
+// caller judges by that, because a repeated copy of a write fails where the first succeeded.
+func (s *Store) commit(ctx context.Context, conditions []lease.Cmp, writes []lease.Op) (*record.Snapshot, error) {
+	reads := []lease.Op{
+		lease.Get(s.root + leaderKey), lease.Get(s.root + termKey), lease.Get(s.root + heartbeatKey),
+		lease.GetPrefix(s.root + membersPrefix).Limit(MaxMembers),
+	}
+	txn := lease.Txn{If: conditions, Then: append(writes, reads...)}
+	if len(conditions) > 0 {
+		txn.Else = reads
+	}
+	response, err := s.client.Txn(ctx, txn)
+	if err != nil {
+		return nil, err
+	}
+	return s.decode(response)
+}
+
+// ErrNoLease means that a leased key could not be written because the writer has no lease yet.
+var ErrNoLease = errors.New("etcd has not granted a lease yet")
+
+// WriteTerm sends a change of the term. id is the lease for the lock, if the change takes it.
+func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*record.Snapshot, error) {
+	conditions := []lease.Cmp{lease.ModRevision(s.root+termKey, lease.Equal, c.IfTermRev)}
+	if c.IfLockRev != 0 {
+		conditions = append(conditions, lease.ModRevision(s.root+leaderKey, lease.Equal, c.IfLockRev))
+	}
+	writes := []lease.Op{lease.Put(s.root+termKey, encodeTerm(c.Term))}
+	switch c.Lock {
+	case record.TakeLock:
+		if id == 0 {
+			return nil, ErrNoLease
+		}
+		writes = append(writes, lease.PutLeased(s.root+leaderKey, []byte(c.Term.Holder.Node), id))
+	case record.DropLock:
+		writes = append(writes, lease.Delete(s.root+leaderKey))
+	case record.KeepLock:
+	}
+	if c.Key != (record.Key{}) {
+		writes = append(writes, lease.Put(s.root+heartbeatKey, encode(keyRecord{Format: record.Format, Key: c.Key[:]})))
+	}
+	if t := c.Archive; t != nil {
+		slot := fmt.Sprintf("%s%s%02d", s.root, historyPrefix, t.Number%HistoryLength)
+		writes = append(writes, lease.Put(slot, encodeTerm(t)))
+	}
+	return s.commit(ctx, conditions, writes)
+}
+
+// WriteMember sends a change of a member's key, which lives under the lease id.
+func (s *Store) WriteMember(ctx context.Context, c record.MemberChange, id lease.ID) (*record.Snapshot, error) {
+	key := s.root + membersPrefix + c.Node
+	write := lease.Delete(key)
+	if c.Member != nil {
+		if id == 0 {
+			return nil, ErrNoLease
+		}
+		write = lease.PutLeased(key, encode(*c.Member), id)
+	}
+	return s.commit(ctx, []lease.Cmp{lease.ModRevision(key, lease.Equal, c.IfRev)}, []lease.Op{write})
+}
+
+// encodeTerm stamps the wall clock, which the core does not have, on a copy.
+func encodeTerm(t *record.Term) []byte {
+	stamped, now := *t, time.Now().UTC().Truncate(time.Millisecond)
+	stamped.Story.BeganAt = cmp.Or(t.Story.BeganAt, now)
+	if !t.IsHeld() {
+		stamped.Story.EndedAt = cmp.Or(t.Story.EndedAt, now)
+	}
+	return encode(stamped)
+}
+
+// stored are the types that are kept as JSON.
+type stored interface {
+	record.Term | record.Member | keyRecord
+}
+
+type keyRecord struct {
+	Format int    `json:"format"`
+	Key    []byte `json:"key"`
+}
+
+func encode[T stored](v T) []byte {
+	data, err := json.Marshal(v)
+	if err != nil {
+		panic(err) // no value of these types can fail
+	}
+	return data
+}
