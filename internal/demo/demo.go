@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"os/signal"
 	"syscall"
 	"time"
@@ -27,8 +28,13 @@ func Run(ctx context.Context, out io.Writer) (err error) {
 	lab.ServeEtcdIfAsked()
 	unavailable := netns.Enter()
 
-	ctx, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
+	// A reader that goes away must not end the demo before it has cleaned up.
+	// SIGPIPE is no reason to stop, since a write to a closed socket raises it too.
+	brokenPipes := make(chan os.Signal, 1)
+	signal.Notify(brokenPipes, syscall.SIGPIPE)
+	defer signal.Stop(brokenPipes)
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 
@@ -131,7 +137,7 @@ func (g *group) failOver(ctx context.Context, from string, fault func() error) (
 	}); err != nil {
 		return 0, err
 	}
-	g.timeline.add(outage.End, outage.To, "serves, after an outage of %s", brief(outage.Duration()))
+	g.timeline.add(outage.End, outage.To, serves, "serves, after an outage of %s", brief(outage.Duration()))
 	return outage.Duration(), nil
 }
 

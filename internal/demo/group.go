@@ -149,7 +149,7 @@ func (g *group) awaitSteady(ctx context.Context) (active string, err error) {
 	if err != nil || died != nil {
 		return "", errors.Join(err, died, statusErr)
 	}
-	g.timeline.add(time.Now(), "", "%s is active; %s are standbys", active, strings.Join(standbys, " and "))
+	g.timeline.add(time.Now(), "", other, "%s is active; %s are standbys", active, strings.Join(standbys, " and "))
 	return active, nil
 }
 
@@ -173,7 +173,11 @@ func (g *group) await(ctx context.Context, what string, holds func() bool) error
 func (g *group) collect() error {
 	hooks := g.hooks.events()
 	for _, e := range hooks[g.shownHooks:] {
-		g.timeline.add(e.time, e.node, "runs %s", e.hook)
+		what := demotes
+		if e.hook == promotion {
+			what = promotes
+		}
+		g.timeline.add(e.time, e.node, what, "runs %s", e.hook)
 	}
 	g.shownHooks = len(hooks)
 	history, err := g.site.addresses()
@@ -182,9 +186,9 @@ func (g *group) collect() error {
 	}
 	for _, e := range history[g.shownAddresses:] {
 		if e.Added {
-			g.timeline.add(e.Time, e.Host, "raises %s", e.Addr)
+			g.timeline.add(e.Time, e.Host, raises, "raises %s", e.Addr)
 		} else {
-			g.timeline.add(e.Time, e.Host, "drops %s", e.Addr)
+			g.timeline.add(e.Time, e.Host, drops, "drops %s", e.Addr)
 		}
 	}
 	g.shownAddresses = len(history)

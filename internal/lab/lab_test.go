@@ -240,3 +240,21 @@ func testEtcd(t *testing.T, opts EtcdOptions) {
 		t.Fatal("a key outlived the wipe")
 	}
 }
+
+func TestFreezeReturnsOnlyOnceNothingRuns(t *testing.T) {
+	l, a, _, _ := threeHosts(t)
+	file := l.Dir + "/ticks"
+	size := func() int { text, _ := os.ReadFile(file); return len(text) }
+	_, err := a.Start(exec.Command("sh", "-c", `while echo >>"$0"; do sleep 0.001; done`, file))
+	check(t, err)
+	for frozenAt, round := 0, 0; round < 5; round++ {
+		eventually(t, "it runs", func() bool { return size() > frozenAt })
+		check(t, a.Freeze())
+		frozenAt = size()
+		time.Sleep(20 * time.Millisecond)
+		if size() != frozenAt {
+			t.Fatal("a frozen process wrote")
+		}
+		check(t, a.Thaw())
+	}
+}

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -111,21 +112,38 @@ func (h *Host) PIDs(comms ...string) ([]int, error) {
 // Freeze stops the host's processes with SIGSTOP: all, or those with the given
 // names. Its kernel goes on, and answers for the addresses that it holds.
 func (h *Host) Freeze(comms ...string) error {
-	stopped := map[int]bool{}
-	// A process may fork between the listing and the signal, so list until nothing is new.
-	for {
+	// A process may fork between the listing and the signal, so go on until a whole pass finds nothing running.
+	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(100 * time.Microsecond) {
 		pids, err := h.PIDs(comms...)
-		pids = slices.DeleteFunc(pids, func(pid int) bool { return stopped[pid] })
-		if err != nil || len(pids) == 0 {
-			return err
-		}
-		if err := signalAll(pids, syscall.SIGSTOP); err != nil {
-			return err
-		}
+		running := false
 		for _, pid := range pids {
-			stopped[pid] = true
+			running = stopThreads(pid) || running
+		}
+		if err != nil || !running {
+			return err
 		}
 	}
+	return fmt.Errorf("processes on %s still run %s after SIGSTOP", h.Name, patience)
+}
+
+// stopThreads reports whether any thread had yet to stop. A signal to the
+// process goes to one thread, and the others run on until that one is scheduled.
+func stopThreads(pid int) (running bool) {
+	dir := fmt.Sprintf("/proc/%d/task/", pid)
+	threads, _ := os.ReadDir(dir) // it may just have ended
+	for _, thread := range threads {
+		tid, _ := strconv.Atoi(thread.Name())
+		stat, _ := os.ReadFile(dir + thread.Name() + "/stat")
+		state := string(stat[bytes.LastIndexByte(stat, ')')+1:])
+		if strings.HasPrefix(state, " T") {
+			continue
+		}
+		_ = syscall.Tgkill(pid, tid, syscall.SIGSTOP)
+		// One in state D may be waiting for a child that is stopped between
+		// vfork and exec. It will run no more of its own code.
+		running = running || strings.HasPrefix(state, " R") || strings.HasPrefix(state, " S")
+	}
+	return running
 }
 
 // Thaw undoes Freeze.

@@ -7,7 +7,9 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"path/filepath"
 	"runtime"
+	"strings"
 	"syscall"
 
 	"github.com/vishvananda/netlink"
@@ -166,7 +168,29 @@ func prepareMounts() error {
 	if err := unix.Mount("proc", "/proc", "proc", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, ""); err != nil {
 		return err
 	}
-	return unix.Mount("tmpfs", scratchDir, "tmpfs", 0, "mode=1777")
+	program, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	// The tmpfs must not hide what the program needs, so those are put back.
+	var hidden []*os.File
+	for _, path := range []string{filepath.Dir(program), os.TempDir()} {
+		if !strings.HasPrefix(path, scratchDir+"/") {
+			continue
+		}
+		dir, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer dir.Close()
+		hidden = append(hidden, dir)
+	}
+	err = unix.Mount("tmpfs", scratchDir, "tmpfs", 0, "mode=1777")
+	for _, dir := range hidden {
+		err = errors.Join(err, os.MkdirAll(dir.Name(), 0o755),
+			unix.Mount(fmt.Sprint("/proc/self/fd/", dir.Fd()), dir.Name(), "", unix.MS_BIND, ""))
+	}
+	return err
 }
 
 // runInit is process 1: it starts the real program and reaps orphans. When it
