@@ -6,6 +6,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/lease"
 	"baton/internal/record"
 	"baton/internal/status"
 )
@@ -22,8 +23,16 @@ func init() {
 }
 
 func runLeader(c *cli.Context, g *group) error {
+	warned := false
 	return g.follow(c.Context, func(s *record.Snapshot, err error) (bool, error) {
 		switch {
+		case err != nil && c.Bool("wait") && (errors.Is(err, lease.ErrUnreachable) || errors.Is(err, lease.ErrNoLeader)):
+			// A script that waits at boot may start before etcd does.
+			if !warned {
+				printWarnings(c, []string{"still waiting: " + err.Error()})
+			}
+			warned = true
+			return false, nil
 		case err != nil:
 			return true, err
 		case s.Active() != "":

@@ -5,6 +5,7 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -27,7 +28,8 @@ type line struct {
 }
 
 type queue struct {
-	lines   chan *line // nil ends the writer
+	lines   chan *line
+	stop    chan struct{}
 	dropped atomic.Int64
 	done    chan struct{}
 }
@@ -40,14 +42,14 @@ type handler struct {
 // Detach returns a logger that never blocks, and a function that ends it after
 // waiting up to a second for the lines that are left.
 func Detach(h slog.Handler) (*slog.Logger, func()) {
-	q := &queue{lines: make(chan *line, queueLength), done: make(chan struct{})}
+	q := &queue{lines: make(chan *line, queueLength), stop: make(chan struct{}), done: make(chan struct{})}
 	go q.write()
-	return slog.New(handler{h, q}), q.close
+	return slog.New(handler{h, q}), sync.OnceFunc(q.close)
 }
 
 func (q *queue) write() {
 	defer close(q.done)
-	for l := <-q.lines; l != nil; l = <-q.lines {
+	for l := q.next(); l != nil; l = q.next() {
 		_ = l.handler.Handle(context.Background(), l.record) // there is nowhere to report it
 		if n := q.dropped.Swap(0); n > 0 {
 			slog.New(l.handler).Warn("log lines were dropped, because the log's reader is too slow", "count", n)
@@ -55,16 +57,24 @@ func (q *queue) write() {
 	}
 }
 
-func (q *queue) close() {
-	timeout := time.After(time.Second)
+// next waits for a line. It returns nil once the queue is closed and empty.
+func (q *queue) next() *line {
 	select {
-	case q.lines <- nil:
-	case <-timeout:
-		return
+	case l := <-q.lines:
+		return l
+	case <-q.stop:
 	}
+	if len(q.lines) == 0 {
+		return nil
+	}
+	return <-q.lines
+}
+
+func (q *queue) close() {
+	close(q.stop)
 	select {
 	case <-q.done:
-	case <-timeout:
+	case <-time.After(time.Second):
 	}
 }
 

@@ -23,7 +23,7 @@ func blocked(s *record.Snapshot) string {
 		}
 		text := fmt.Sprintf("%s is taking over: %s.", t.Holder.Node, waiting)
 		for _, suspect := range t.Unproven {
-			if suspect.Node != t.Holder.Node && strings.Contains(waiting, suspect.Node) {
+			if suspect.Node != t.Holder.Node && waitsFor(waiting, suspect.Node) {
 				text += " " + vouch(suspect.Node)
 			}
 		}
@@ -34,6 +34,11 @@ func blocked(s *record.Snapshot) string {
 		return "No node is running baton for this service. Start `baton run` on each node, or check `service` and `etcd.prefix`."
 	}
 	return nobodyEligible(s)
+}
+
+// waitsFor reports whether a Member.Waiting names node: the whole name, so that db1 is not found in db10.
+func waitsFor(waiting, node string) bool {
+	return strings.Contains(waiting+" ", " for "+node+" ") || strings.Contains(waiting, " for "+node+"'s ")
 }
 
 func lockLost(s *record.Snapshot) string {

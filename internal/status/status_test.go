@@ -1,0 +1,140 @@
+package status
+
+import (
+	"encoding/json"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"baton/internal/record"
+)
+
+// healthy is a group in which a serves and b is its witness.
+func healthy() *record.Snapshot {
+	s := &record.Snapshot{Lock: record.Lock{Node: "a", Rev: 1, Leased: true}, TermRev: 1}
+	for i, node := range []string{"a", "b"} {
+		s.Members = append(s.Members, record.Member{Active: record.Fit, Standby: record.Fit, Profile: record.Profile{
+			Peer: record.Peer{Node: node, Instance: record.Instance(i + 1)}, Heartbeat: netip.MustParseAddrPort("192.0.2.1:7000"),
+		}})
+	}
+	s.Term = &record.Term{
+		Number: 7, Holder: s.Members[0].Peer, State: record.Held, Serving: true, Clustered: true, InSync: []string{"a", "b"},
+		Timings: record.Timings{LeaseTTL: 5 * time.Second, Grace: record.Unlimited}, Witnesses: []record.Witness{{Peer: s.Members[1].Peer}},
+	}
+	return s
+}
+
+func TestHealthyGroup(t *testing.T) {
+	r := Build("db", healthy())
+	want := `db: a is active (term 7, clustered)
+
+NODE  ROLE     HEALTH  IN SYNC  WITNESS  NOTE
+a     active   fit     yes      no
+b     standby  fit     yes      yes
+`
+	if got := r.Text(); got != want {
+		t.Errorf("got:\n%s\nwant:\n%s", got, want)
+	}
+	text, _ := json.Marshal(r)
+	for _, documented := range []string{
+		`"service":"db","active":"a","term":7,"state":"started","clustered":true,"blocked":""`,
+		`"node":"b","role":"standby","fit_active":true,"fit_standby":true,"witness":true`,
+	} {
+		if !strings.Contains(string(text), documented) {
+			t.Errorf("%s is missing from %s", documented, text)
+		}
+	}
+}
+
+func TestEmptyListsAreNotNull(t *testing.T) {
+	if text, _ := json.Marshal(Build("db", &record.Snapshot{})); strings.Contains(string(text), "null") {
+		t.Errorf("got %s", text)
+	}
+}
+
+func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
+	type snapshot = record.Snapshot
+	onlyB := func(s *snapshot) *record.Member {
+		s.Term.Release("stopped")
+		s.Members = s.Members[1:]
+		return &s.Members[0]
+	}
+	for _, c := range []struct {
+		cause, way string
+		edit       func(*snapshot)
+	}{
+		{"No node is running", "`baton run`", func(s *snapshot) { *s = snapshot{} }},
+		{"a has lost its lock", "witnesses end its term", func(s *snapshot) { s.Lock = record.Lock{} }},
+		{"gone for 5s", "`baton fence a --confirm`", func(s *snapshot) { s.Lock, s.Term.Witnesses = record.Lock{}, nil }},
+		{"witnesses are gone too", "`baton fence a --confirm`", func(s *snapshot) { s.Lock, s.Members = record.Lock{}, s.Members[:1] }},
+		{"a is taking over: running trigger_fence", "`baton fence db3 --confirm`", func(s *snapshot) {
+			s.Term.Serving, s.Members[0].Waiting = false, "running trigger_fence for db3"
+			s.Term.Accuse(record.Suspect{Peer: record.Peer{Node: "db3"}})
+		}},
+		{"b is about to take over", "", func(s *snapshot) { onlyB(s) }},
+		{"b is not responding", "health check", func(s *snapshot) { onlyB(s).Active = record.NotResponding }},
+		{"b cannot hold the address", "link up on b", func(s *snapshot) { onlyB(s).Obstacle = record.LinkDown }},
+		{"b is witness_only", "a node that can serve", func(s *snapshot) { onlyB(s).WitnessOnly = true }},
+		{"b is backing off (no disk)", "tries again", func(s *snapshot) { b := onlyB(s); b.Obstacle, b.Trouble = record.BackingOff, "no disk" }},
+		{"b is not in sync", "Only a has", func(s *snapshot) { onlyB(s).Takeover, s.Term.InSync = record.TakeoverInSync, []string{"a"} }},
+		{"a failed to demote", "`baton fence a --confirm`", func(s *snapshot) {
+			onlyB(s)
+			s.Term.Accuse(record.Suspect{Peer: s.Term.Holder, DemotionFailed: true})
+		}},
+	} {
+		s := healthy()
+		c.edit(s)
+		if r := Build("db", s); r.Active != "" || r.Clustered || !strings.Contains(r.Blocked, c.cause) || !strings.Contains(r.Blocked, c.way) {
+			t.Errorf("want %q and %q, got %+v", c.cause, c.way, r)
+		}
+	}
+}
+
+// An operator who is told to fence the wrong node may vouch for one that runs.
+func TestTakeoverNamesOnlyTheNodeThatItWaitsFor(t *testing.T) {
+	for waiting, want := range map[string]int{
+		"running become_active":                           0,
+		"running trigger_fence for c2":                    0,
+		"running trigger_fence for c":                     1,
+		"waiting 11s for c's watchdog to reset it":        1,
+		"waiting 11s (fence.wait) for c to demote itself": 1,
+	} {
+		s := healthy()
+		s.Term.Serving, s.Members[0].Waiting = false, waiting
+		s.Term.Accuse(record.Suspect{Peer: record.Peer{Node: "c"}})
+		if blocked := Build("db", s).Blocked; strings.Count(blocked, "baton fence c ") != want {
+			t.Errorf("got %q", blocked)
+		}
+	}
+}
+
+func TestWarnings(t *testing.T) {
+	c := []record.Suspect{{Peer: record.Peer{Node: "c"}}}
+	for want, edit := range map[string]func(*record.Snapshot){
+		"let UDP pass":          func(s *record.Snapshot) { s.Term.Witnesses = nil },
+		"Heartbeats are off":    func(s *record.Snapshot) { s.Term.Witnesses, s.Members[1].Heartbeat = nil, netip.AddrPort{} },
+		"on another node":       func(s *record.Snapshot) { s.Term.Witnesses, s.Members = nil, s.Members[:1] },
+		"c failed to demote":    func(s *record.Snapshot) { s.Term.Unproven = c },
+		"c is presumed stopped": func(s *record.Snapshot) { s.Term.Presumed = c },
+		"by timing, not proof":  func(s *record.Snapshot) { s.Term.Fencing.Wait = time.Second },
+		"wiped or restored":     func(s *record.Snapshot) { s.Term.Story.Rewritten = true },
+	} {
+		s := healthy()
+		edit(s)
+		if got := Build("db", s).Warnings; len(got) != 1 || !strings.Contains(got[0], want) {
+			t.Errorf("got %q, want one warning with %q", got, want)
+		}
+	}
+}
+
+func TestTextFromEtcdCannotDriveTheTerminal(t *testing.T) {
+	const escape = "\x1b[2J"
+	s := healthy()
+	s.Term.Release("stopped")
+	b := &s.Members[1]
+	b.Node, b.Trouble, b.Active = "b"+escape, escape, record.Health(escape)
+	if text := Build("db", s).Text(); strings.Contains(text, "\x1b") {
+		t.Errorf("got %q", text)
+	}
+}
