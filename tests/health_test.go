@@ -89,7 +89,7 @@ func TestHealthStatesAreToldApartAndOnlyTheFitServe(t *testing.T) {
 	server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(int(code.Load())) })}
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(func() { server.Close() })
-	web.Set(harness.Settings{"health.active.http": "http://127.0.0.1:8080/ready", "health.standby": nil})
+	web.Set(harness.Settings{"health.active": nil, "health.active.http": "http://127.0.0.1:8080/ready", "health.standby": nil})
 	g.Start()
 
 	waitVerdicts(g, starting, record.Starting, record.Starting)

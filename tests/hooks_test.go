@@ -155,8 +155,8 @@ func TestHooksThatForkLeaveNoZombiesUnderPID1(t *testing.T) {
 	cmd.Env = append(cmd.Env, asContainerInit+"=1")
 	cmd.Path = "/proc/self/exe"
 	a.StartCommand(cmd)
-	g.WaitLog(a, "exit status 3")
-	g.WaitLog(a, "exit status 4")
+	g.WaitLog(a, "failed: exit 3")
+	g.WaitLog(a, "failed: exit 4")
 	g.Wait("the orphans to end and be reaped", func() bool { return len(a.PIDs("sleep")) == 0 && zombieChildren(a.PID()) == 0 })
 	a.Stop()
 }
