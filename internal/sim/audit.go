@@ -1,0 +1,209 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"baton/internal/core"
+	"baton/internal/record"
+)
+
+// audit is what the checks remember of the whole group.
+type audit struct {
+	promotedTerm uint64        // of the latest become_active
+	stirredAt    time.Duration // the latest hook, change of role or write
+	inFlight     time.Duration // until when a late request may still reach etcd
+	healed       bool          // a random schedule has had its last fault
+	mustRest     bool
+	excused      bool
+	// lost: etcd has lost records. forgotten: some instance may not remember
+	// them either, and then nothing is promised but recovery.
+	lost, forgotten bool
+	hooks           []hookStart // kept only with a timeline
+}
+
+type hookStart struct {
+	at   time.Duration
+	host *host
+	hook core.Hook
+}
+
+// conduct is what the checks remember of one host.
+type conduct struct {
+	// The term under which it last raised the address or started a hook.
+	instance record.Instance
+	term     uint64
+	overAt   time.Duration    // when etcd recorded the end of its latest term
+	outcome  record.TermState // and as what
+	// hindered: its demotion failed, or lacked a guard to see to it in time.
+	hindered                       bool
+	addressExcused, serviceExcused bool
+}
+
+func (w *world) stirred(by string) {
+	if w.audit.stirredAt = w.now; w.audit.mustRest {
+		w.violate(QuietTail, "long after the last fault there is "+by)
+	}
+}
+
+func (w *world) breach(check Check, detail string) {
+	if !w.audit.forgotten {
+		w.violate(check, detail)
+	}
+}
+
+func (w *world) excuse(h *host, limit string) {
+	w.audit.excused = true
+	w.log("limit", h.name, limit)
+}
+
+func (h *host) guardOut() { h.conduct.hindered = h.conduct.hindered || h.service.active }
+
+// guardBack forgives a gap that ended while the service still had every right to run.
+func (h *host) guardBack() {
+	if p := h.supervisor; p.alive() && h.service.promoted && h.conduct.instance == p.instance && h.clock() < p.deadline.Until {
+		h.conduct.hindered = false
+	}
+}
+
+// addressRaised checks the first promise.
+func (w *world) addressRaised(h *host) {
+	w.checkTenure(h, "raises the address")
+	for _, other := range w.hosts {
+		switch {
+		case other == h || !other.address || other.conduct.addressExcused:
+		case !other.attended() && h.Probe && h.supervisor.probe.unheard&other.bit != 0:
+			other.conduct.addressExcused = true
+			w.excuse(other, " is cut off with all of baton's processes dead or frozen, so it keeps the address until its kernel lifetime ends")
+		default:
+			w.breach(OneAddress, h.name+" raises the address while "+other.name+" has it")
+		}
+	}
+	h.acceptWrites()
+}
+
+// hookStarted checks the second promise, and what else must hold when a service is promoted.
+func (w *world) hookStarted(h *host, g *guard, o core.RunHook) {
+	w.stirred("a hook")
+	if w.tracing {
+		w.audit.hooks = append(w.audit.hooks, hookStart{w.now, h, o.Hook})
+	}
+	if o.Hook == core.BecomeStandby {
+		return
+	}
+	if o.Hook == core.BecomeActive {
+		h.conduct.instance, h.conduct.term, h.conduct.serviceExcused = g.supervisor.instance, o.Term, false
+		w.checkPromotion(h, o.Term)
+		w.checkTenure(h, "starts become_active")
+		h.conduct.hindered = false
+	}
+}
+
+func (w *world) checkPromotion(h *host, term uint64) {
+	for _, other := range w.hosts {
+		switch {
+		case other == h || !other.service.active || other.conduct.serviceExcused:
+		case w.onlyTimingFailed(h, other):
+			other.conduct.serviceExcused = true
+			w.excuse(other, " could not demote within fence.wait, and there is neither a fence hook nor a watchdog to prove it stopped")
+		default:
+			w.breach(OneService, h.name+" starts become_active while the service runs on "+other.name)
+		}
+	}
+	if h.Takeover == record.TakeoverInSync && h.service.stale {
+		w.breach(NoStale, h.name+" is promoted without a write that a client was told of")
+	}
+	if term <= w.audit.promotedTerm {
+		w.breach(TermsGrow, fmt.Sprintf("%s is promoted in term %d, after term %d", h.name, term, w.audit.promotedTerm))
+	}
+	w.audit.promotedTerm = term
+}
+
+// onlyTimingFailed is the one excuse for two active services: the successor had
+// nothing but fence.wait to go by, waited it out, and the other was hindered.
+func (w *world) onlyTimingFailed(successor, other *host) bool {
+	if !other.conduct.hindered || other.Fencing.Watchdog > 0 || w.now < other.conduct.overAt+other.Fencing.Wait {
+		return false
+	}
+	told := successor.supervisor.seen.Term
+	named := func(s record.Suspect) bool { return s.Node == other.name }
+	if slices.ContainsFunc(told.Presumed, named) {
+		return true // an earlier successor went by timing
+	}
+	i := slices.IndexFunc(told.Unproven, named)
+	return i >= 0 && !successor.CanFence && !told.Unproven[i].DemotionFailed
+}
+
+// checkTenure and termWritten check the rule that both promises rest on: a
+// holder has let go before its term is over. Probing and fencing would
+// otherwise hide most mistakes in the deadline.
+func (w *world) checkTenure(h *host, act string) {
+	t := w.etcd.records.Term
+	if !w.audit.lost && (!t.IsHeld() || t.Holder.Instance != h.conduct.instance) {
+		w.violate(NoOverstay, h.name+" "+act+" without a term")
+	}
+}
+
+func (w *world) termWritten(old, t *record.Term) {
+	if old != nil && (!old.Before(t) || t.Number == old.Number && (t.Holder != old.Holder || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
+		w.violate(TermsGrow, describe(t)+" after "+describe(old))
+	}
+	if !old.IsHeld() || t.IsHeld() {
+		return
+	}
+	h := w.host(t.Holder.Node)
+	h.conduct.overAt, h.conduct.outcome = w.now, t.State
+	if h.conduct.instance != t.Holder.Instance || !h.attended() {
+		return
+	}
+	g := h.guard
+	guarded := g.running() && g.supervisor.instance == t.Holder.Instance && g.mayServe()
+	if h.address && h.conduct.term == t.Number || h.service.promoted && guarded && g.deadline.Term == t.Number {
+		w.breach(NoOverstay, fmt.Sprintf("term %d is over while %s still serves", t.Number, h.name))
+	}
+}
+
+// recordsLost notes a wipe or a restore. The promises outlast one only while
+// every node runs and remembers the latest record.
+func (w *world) recordsLost() {
+	a := &w.audit
+	for _, h := range w.hosts {
+		p := h.supervisor
+		a.forgotten = a.forgotten || a.lost || !p.alive() || p.seen == nil || p.seen.Term != w.etcd.records.Term || p.seen.Term == nil
+	}
+	a.lost = true
+}
+
+func (w *world) instanceStarted() { w.audit.forgotten = w.audit.forgotten || w.audit.lost }
+
+// unrest returns what keeps a group with no faults from being whole, or "".
+func (w *world) unrest() string {
+	s := w.etcd.records
+	active := w.host(s.Active())
+	if active == nil || !active.serves() {
+		return "nobody serves"
+	}
+	if len(s.Term.Unproven)+len(s.Term.Presumed) > 0 {
+		return "the fencing list is not empty"
+	}
+	for _, h := range w.hosts {
+		m, witness := s.Member(h.name), s.Term.Witness(h.name)
+		switch {
+		case !h.supervisor.running() || h.supervisor.stopping || m == nil || m.Instance != h.supervisor.instance:
+			return h.name + " is not a member"
+		case m.Obstacle != "" || m.Active != record.Fit:
+			return h.name + " is not ready"
+		case h.hook != nil:
+			return h.name + " runs a hook"
+		case h == active:
+		case h.service.active || h.address || h.watchdog.armed:
+			return h.name + " has not let go"
+		case h.heartbeats && active.heartbeats && (witness == nil || witness.Withdrawn):
+			return h.name + " is not a witness"
+		case !h.WitnessOnly && !s.Term.IsInSync(h.name):
+			return h.name + " is not in sync"
+		}
+	}
+	return ""
+}

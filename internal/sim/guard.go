@@ -1,0 +1,241 @@
+package sim
+
+import (
+	"time"
+
+	"baton/internal/core"
+	"baton/internal/record"
+)
+
+const (
+	// guardPatience is how long a tripped guard leaves the demotion to the supervisor.
+	guardPatience = 100 * ms
+	// farewell bounds how long the guard of a dead supervisor tries etcd.
+	farewell = 3 * time.Second
+)
+
+// guard is the second process. It runs every role hook and knows the deadline.
+type guard struct {
+	h          *host
+	supervisor *supervisor
+	frozen     bool
+
+	deadline core.SetDeadline
+	alarm    *timer
+	tripped  bool
+	// demoteAt is when it demotes unasked; demoted, that it has, with success.
+	demoteAt time.Duration
+	demoted  bool
+	failed   bool     // the latest demotion did
+	finished *hookRun // ended while the guard was frozen
+	leaving  bool
+}
+
+func newGuard(h *host) *guard {
+	g := &guard{h: h, demoteAt: never}
+	g.alarm = h.w.newTimer(g.catchUp)
+	return g
+}
+
+func (g *guard) alive() bool { return g != nil && g.h.guard == g }
+
+func (g *guard) running() bool { return g.alive() && !g.frozen }
+
+func (g *guard) mayServe() bool {
+	return g.deadline.Term != 0 && !g.tripped && g.h.clock() < g.deadline.Until
+}
+
+func (g *guard) setDeadline(o core.SetDeadline) {
+	if g.deadline = o; o.Term == 0 {
+		g.tripped = false
+	}
+	g.setAlarm()
+	g.h.tendWatchdog()
+	if p := g.supervisor; o.Confirm != 0 {
+		p.post(g.h.w.between(ms/10, ms), core.DeadlineSet{ID: o.Confirm})
+		if p.confirm == o.Confirm {
+			p.confirm = 0
+		}
+	}
+}
+
+func (g *guard) setAlarm() {
+	at := g.demoteAt
+	if g.deadline.Term != 0 && !g.tripped {
+		at = min(at, g.h.when(g.deadline.Until))
+	}
+	g.alarm.set(at)
+}
+
+func (g *guard) obey(order core.Order) {
+	h := g.h
+	switch o := order.(type) {
+	case core.SetDeadline:
+		g.setDeadline(o)
+	case core.KillHook:
+		if h.hook != nil && h.hook.ID == o.ID {
+			g.killHook()
+		}
+	case core.RunHook:
+		g.run(o)
+	}
+}
+
+func (g *guard) run(o core.RunHook) {
+	h, demotion := g.h, o.Hook == core.BecomeStandby
+	if demotion {
+		g.demoteAt = never
+	}
+	switch {
+	case demotion && g.demoted:
+		g.demoted = false
+		g.report(o.ID, true, "")
+	case demotion && h.hook != nil && h.hook.ID == 0:
+		h.hook.ID = o.ID // it is under way already
+	case !demotion && !g.mayServe():
+		g.report(o.ID, false, "the deadline has passed")
+	default:
+		if o.Hook == core.BecomeActive {
+			h.activeMark, g.demoted, g.failed = true, false, false
+			h.armWatchdog()
+		}
+		h.runHook(g, o)
+	}
+}
+
+// report hands a hook's result to the supervisor, which owns the hook until it has read that.
+func (g *guard) report(id uint64, ok bool, detail string) {
+	p := g.supervisor
+	var deliver do
+	deliver = func() {
+		if p.ready(deliver) && p.hook.ID == id {
+			p.hook = core.RunHook{}
+			p.step(core.HookDone{ID: id, OK: ok, Detail: detail})
+		}
+	}
+	if id != 0 {
+		g.h.w.after(g.h.w.between(ms/10, ms), deliver)
+	}
+}
+
+func (g *guard) killHook() {
+	if r := g.h.hook; r != nil && r.Hook != core.BecomeStandby {
+		g.h.killHook()
+		g.report(r.ID, false, "killed")
+	}
+}
+
+// catchUp does whatever has fallen due. A frozen guard does it when it wakes.
+func (g *guard) catchUp() {
+	if !g.running() {
+		return
+	}
+	h, orphaned := g.h, !g.supervisor.alive()
+	if r := g.finished; r != nil {
+		g.finished = nil
+		g.hookEnded(r)
+	}
+	if !g.tripped && (orphaned || g.deadline.Term != 0 && !g.mayServe()) {
+		g.tripped, g.demoteAt = true, min(g.demoteAt, h.w.now+guardPatience)
+		h.dropAddress("the guard took it off")
+		g.killHook()
+		g.supervisor.post(ms/10, core.GuardTripped{Term: g.deadline.Term, Why: "the guard saw its deadline pass"})
+	}
+	if orphaned || h.w.now >= g.demoteAt {
+		g.demoteAt = never
+		if h.activeMark && h.hook == nil && !g.failed {
+			h.runHook(g, core.RunHook{Hook: core.BecomeStandby, Term: g.deadline.Term})
+		}
+	}
+	if orphaned && h.hook == nil && !g.leaving {
+		g.leaving = true
+		h.w.after(farewell, g.exit)
+		g.call(&call{})
+	}
+	g.setAlarm()
+	h.tendWatchdog()
+}
+
+func (g *guard) hookEnded(r *hookRun) {
+	h := g.h
+	if r.Hook == core.BecomeStandby {
+		g.failed, g.demoted, h.watchdog.inUse = !r.ok, r.ok && r.ID == 0, false
+		if r.ok {
+			h.activeMark = false
+			h.disarmWatchdog()
+		}
+		h.tendWatchdog()
+	}
+	g.report(r.ID, r.ok, r.detail)
+}
+
+// call is one round of putting a dead supervisor's records in order.
+func (g *guard) call(c *call) {
+	c.from, c.then = g.h, func(s *record.Snapshot) {
+		if !g.running() {
+			return
+		}
+		if s == nil {
+			g.h.w.after(100*ms, func() {
+				if g.running() {
+					g.call(&call{})
+				}
+			})
+			return
+		}
+		switch m := s.Member(g.h.name); {
+		case s.Term.IsHeld() && s.Term.Holder.Instance == g.supervisor.instance:
+			next := s.Term.Next()
+			if g.h.activeMark {
+				next.End("the supervisor died, and the demotion failed")
+				next.Suspect(g.h.name).DemotionFailed = true
+			} else {
+				next.Release("the supervisor died")
+			}
+			g.call(&call{term: &record.Change{IfTermRev: s.TermRev, Term: next, Lock: record.DropLock}})
+		case m != nil && m.Instance == g.supervisor.instance:
+			g.call(&call{member: record.MemberChange{Node: m.Node, IfRev: m.Rev}})
+		default:
+			g.exit()
+		}
+	}
+	c.send()
+}
+
+func (g *guard) exit() {
+	if g.running() {
+		g.h.log("the guard exits")
+		g.h.guard = nil
+		g.h.processEnded()
+	}
+}
+
+func (g *guard) kill() {
+	if g.alive() {
+		g.h.guard = nil
+		g.h.guardOut()
+		g.h.processEnded()
+		g.supervisor.watchGuard()
+	}
+}
+
+func (g *guard) freeze() {
+	if g.running() {
+		g.frozen = true
+		g.h.guardOut()
+		g.h.tendWatchdog()
+		g.supervisor.watchGuard()
+	}
+}
+
+func (g *guard) thaw() {
+	if g.alive() && g.frozen {
+		g.frozen = false
+		g.h.guardBack()
+		g.catchUp()
+		g.h.w.after(0, g.supervisor.flush)
+		if g.leaving {
+			g.exit()
+		}
+	}
+}

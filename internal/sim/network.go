@@ -1,0 +1,110 @@
+package sim
+
+import (
+	"net/netip"
+	"time"
+
+	"baton/internal/core"
+	"baton/internal/record"
+)
+
+func (h *host) reaches(to *host) bool { return !h.isolated && !to.isolated && h.blocked&to.bit == 0 }
+
+// packet is a heartbeat or an acknowledgement. Whichever instance has the port gets it.
+type packet struct {
+	to        *host
+	key       record.Key
+	isAck     bool
+	heartbeat core.Heartbeat
+	ack       core.Ack
+	reader    *supervisor
+}
+
+func (p *supervisor) send(address netip.AddrPort, beat core.Beat, isAck bool) {
+	from, w := p.h, p.h.w
+	to := w.hosts[address.Port()-1]
+	if !from.reaches(to) {
+		return
+	}
+	copies, lossy := 1, from.lossy || to.lossy
+	if lossy {
+		copies = pick(w, 0, 0, 1, 1, 2)
+	}
+	for range copies {
+		delay := w.between(ms/10, ms/2) + from.slowNet
+		if lossy && w.oneIn(3) {
+			delay += w.between(0, 2*from.Timings.FailoverTimeout)
+		}
+		k := w.newPacket()
+		k.to, k.key, k.isAck, k.reader = to, p.key, isAck, nil
+		k.heartbeat, k.ack = core.Heartbeat{Beat: beat, From: from.udp}, core.Ack{Beat: beat}
+		w.schedule(w.now+delay, k)
+	}
+}
+
+func (w *world) newPacket() *packet {
+	last := len(w.spare) - 1
+	if last < 0 {
+		return new(packet)
+	}
+	k := w.spare[last]
+	w.spare = w.spare[:last]
+	return k
+}
+
+func (k *packet) happen() {
+	if k.reader == nil {
+		k.reader = k.to.supervisor
+	}
+	switch p := k.reader; {
+	case !p.ready(k):
+		return
+	case k.key != p.key || !k.to.heartbeats:
+	case k.isAck:
+		p.step(&k.ack)
+	default:
+		p.step(&k.heartbeat)
+	}
+	k.to.w.spare = append(k.to.w.spare, k)
+}
+
+// probe is a supervisor's asking who has the address.
+type probe struct {
+	interval time.Duration
+	round    core.Probed
+	lost     int // rounds in a row
+	// unheard had the address in the latest round, but were cut off.
+	unheard hostSet
+}
+
+func (p *supervisor) startProbe() {
+	h, pr := p.h, &p.probe
+	if pr.interval == 0 {
+		p.probing.stop()
+		return
+	}
+	pr.round, pr.unheard = core.Probed{Sent: h.clock(), Quiet: true}, 0
+	for _, other := range h.w.hosts {
+		switch {
+		case other == h || !other.address:
+		case !h.reaches(other) || !other.reaches(h) || h.noCarrier || other.noCarrier:
+			pr.unheard |= other.bit
+		case (h.lossy || other.lossy) && pr.lost < 2: // a third loss would be a cut
+			pr.lost++
+		default:
+			pr.round.Quiet, pr.round.Why, pr.lost = false, "it answers the probe", 0
+		}
+	}
+	p.probing.set(h.w.now + pr.interval)
+}
+
+func (p *supervisor) finishProbe() {
+	round := p.probe.round
+	if p.probe.interval == 0 || p.probing.due != never {
+		return // stopped or begun again while frozen
+	}
+	p.step(round)
+	if p.probing.due == never {
+		p.startProbe()
+	}
+}

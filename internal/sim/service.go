@@ -1,0 +1,138 @@
+package sim
+
+import (
+	"slices"
+	"strings"
+
+	"baton/internal/core"
+)
+
+var allHooks = []core.Hook{core.BecomeActive, core.BecomeStandby, core.BecomeClustered, core.BecomeDeclustered, core.TriggerFence}
+
+// hookSet has a bit for each of allHooks.
+type hookSet uint8
+
+func hookBit(hook core.Hook) hookSet { return 1 << slices.Index(allHooks, hook) }
+
+// service is the user's service on one host: a replica of a database to which
+// clients write whenever they can reach it.
+type service struct {
+	active   bool // from the start of become_active until a demotion succeeds
+	promoted bool // become_active has succeeded, and no demotion has begun
+	// synchronous are the replicas that get each write before a client is told of it.
+	synchronous hostSet
+	stale       bool // it lacks a write that a client was told of
+}
+
+// hookRun is a hook's process. It outlives the guard that started it. Its ID is 0 if nobody asked for it.
+type hookRun struct {
+	core.RunHook
+	ok     bool
+	detail string
+}
+
+func (h *host) runHook(g *guard, o core.RunHook) {
+	w, r := h.w, &hookRun{RunHook: o, ok: true}
+	if h.hook != nil {
+		w.violate(OneHook, h.name+" starts "+string(o.Hook)+" during "+string(h.hook.Hook))
+	}
+	h.hook = r
+	takes := ms / 10
+	if h.hooks || o.Hook == core.TriggerFence {
+		takes = w.between(ms, h.hookTime)
+		if bit := hookBit(o.Hook); h.hanging&bit != 0 {
+			takes, r.ok, r.detail = h.hookTimeout, false, "timed out"
+		} else if h.failing&bit != 0 {
+			r.ok, r.detail = false, "exit status 1"
+		}
+		if w.tracing {
+			h.log(strings.TrimSpace("runs " + string(o.Hook) + " " + o.FenceTarget + strings.Join(o.Standbys, " ")))
+		}
+	}
+	w.hookStarted(h, g, o)
+	h.hookBegan(o)
+	w.after(takes, func() {
+		if h.hook != r {
+			return
+		}
+		h.hook = nil
+		h.hookTookEffect(r)
+		if g.alive() {
+			g.finished = r
+			g.catchUp()
+		}
+	})
+}
+
+func (h *host) killHook() {
+	if r := h.hook; r != nil {
+		h.hook = nil
+		h.log("kills ", string(r.Hook))
+	}
+}
+
+// hookBegan assumes the worst: a hook does its harm at once, and its good only by succeeding.
+func (h *host) hookBegan(o core.RunHook) {
+	switch s := &h.service; o.Hook {
+	case core.BecomeActive:
+		*s = service{active: h.hooks}
+	case core.BecomeClustered, core.BecomeDeclustered:
+		s.synchronous &= h.w.hostSet(o.Standbys)
+	case core.BecomeStandby:
+		s.promoted = false
+	case core.TriggerFence:
+	}
+	h.acceptWrites()
+}
+
+func (h *host) hookTookEffect(r *hookRun) {
+	if !r.ok {
+		h.conduct.hindered = h.conduct.hindered || r.Hook == core.BecomeStandby
+		return
+	}
+	switch s := &h.service; r.Hook {
+	case core.BecomeActive:
+		s.promoted = true
+	case core.BecomeStandby:
+		if s.active {
+			h.log("the service has stopped")
+		}
+		h.serviceStopped()
+	case core.BecomeClustered:
+		s.synchronous = h.w.hostSet(r.Standbys)
+		for _, replica := range h.w.hosts {
+			if s.synchronous&replica.bit != 0 && !s.stale {
+				replica.service.stale = false
+			}
+		}
+	case core.TriggerFence:
+		h.w.host(r.FenceTarget).reset("is power-cycled by trigger_fence")
+	case core.BecomeDeclustered:
+	}
+}
+
+func (h *host) serviceStopped() {
+	h.service = service{stale: h.service.stale}
+	h.conduct.hindered, h.conduct.serviceExcused = false, false
+}
+
+// acceptWrites leaves behind every replica that the service does not wait for.
+func (h *host) acceptWrites() {
+	if s := &h.service; s.active && (h.address || h.Addresses == "") && !h.conduct.serviceExcused {
+		for _, replica := range h.w.hosts {
+			if replica != h && s.synchronous&replica.bit == 0 {
+				replica.service.stale = true
+			}
+		}
+	}
+}
+
+// serves reports whether a client would get an answer here, the network permitting.
+func (h *host) serves() bool { return h.service.promoted && (h.address || h.Addresses == "") }
+
+func (w *world) hostSet(names []string) (set hostSet) {
+	for _, name := range names {
+		set |= w.host(name).bit
+	}
+	return set
+}

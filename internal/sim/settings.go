@@ -1,0 +1,113 @@
+package sim
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"baton/internal/record"
+)
+
+// maxSpan bounds every duration in a scenario, and so the time that it takes to run.
+const maxSpan = time.Hour
+
+// setting is one key of a scenario's `set`. Keys that baton has keep their names.
+type setting struct {
+	key   string
+	parse func(s *settings, value string) error
+	print func(s *settings) string
+}
+
+func spanSetting(key string, least time.Duration, field func(*settings) *time.Duration) setting {
+	return setting{key, func(s *settings, value string) (err error) {
+		if *field(s), err = parseSpan(value); err == nil && *field(s) < least {
+			err = fmt.Errorf("it must be at least %v", least)
+		}
+		return err
+	}, func(s *settings) string { return field(s).String() }}
+}
+
+func choiceSetting(key, yes, no string, get func(*settings) bool, set func(*settings, bool)) setting {
+	return setting{key, func(s *settings, value string) error {
+		if value != yes && value != no {
+			return fmt.Errorf("%q is neither %s nor %s", value, yes, no)
+		}
+		set(s, value == yes)
+		return nil
+	}, func(s *settings) string {
+		if get(s) {
+			return yes
+		}
+		return no
+	}}
+}
+
+func flagSetting(key string, field func(*settings) *bool) setting {
+	return choiceSetting(key, "true", "false", func(s *settings) bool { return *field(s) }, func(s *settings, on bool) { *field(s) = on })
+}
+
+var settingTable = []setting{
+	spanSetting("failover_timeout", 100*ms, func(s *settings) *time.Duration { return &s.Timings.FailoverTimeout }),
+	spanSetting("lease_ttl", 100*ms, func(s *settings) *time.Duration { return &s.Timings.LeaseTTL }),
+	{"outage_grace", func(s *settings, value string) (err error) {
+		if s.Timings.Grace = record.Unlimited; value != "unlimited" {
+			s.Timings.Grace, err = parseSpan(value)
+		}
+		return err
+	}, func(s *settings) string {
+		if s.Timings.Grace == record.Unlimited {
+			return "unlimited"
+		}
+		return s.Timings.Grace.String()
+	}},
+	spanSetting("cluster_deadman", 0, func(s *settings) *time.Duration { return &s.ClusterDeadman }),
+	spanSetting("health.deadman", 100*ms, func(s *settings) *time.Duration { return &s.Deadman }),
+	spanSetting("hooks.timeout", 100*ms, func(s *settings) *time.Duration { return &s.hookTimeout }),
+	spanSetting("hooks.take", ms, func(s *settings) *time.Duration { return &s.hookTime }),
+	spanSetting("fence.wait", 0, func(s *settings) *time.Duration { return &s.Fencing.Wait }),
+	spanSetting("fence.watchdog.timeout", 0, func(s *settings) *time.Duration { return &s.Fencing.Watchdog }),
+	{"priority", func(s *settings, value string) (err error) {
+		if s.Priority, err = strconv.Atoi(value); err != nil {
+			return fmt.Errorf("%q is not a whole number", value)
+		}
+		return nil
+	}, func(s *settings) string { return strconv.Itoa(s.Priority) }},
+	choiceSetting("takeover", "in_sync", "any", func(s *settings) bool { return s.Takeover == record.TakeoverInSync }, func(s *settings, on bool) {
+		if s.Takeover = record.TakeoverAny; on {
+			s.Takeover = record.TakeoverInSync
+		}
+	}),
+	choiceSetting("vip", "true", "false", func(s *settings) bool { return s.Addresses != "" }, func(s *settings, on bool) { s.Addresses = onlyIf(on, floatingAddress) }),
+	choiceSetting("health", "true", "false", func(s *settings) bool { return s.ChecksActive }, func(s *settings, on bool) { s.ChecksActive, s.ChecksStandby = on, on }),
+	flagSetting("vip.before_hook", func(s *settings) *bool { return &s.AddressBeforeHook }),
+	flagSetting("vip.probe", func(s *settings) *bool { return &s.Probe }),
+	flagSetting("hooks", func(s *settings) *bool { return &s.hooks }),
+	flagSetting("hooks.trigger_fence", func(s *settings) *bool { return &s.CanFence }),
+	flagSetting("heartbeat", func(s *settings) *bool { return &s.heartbeats }),
+	flagSetting("witness_only", func(s *settings) *bool { return &s.WitnessOnly }),
+}
+
+// describe lists what differs from the defaults.
+func (s *settings) describe() string {
+	var parts []string
+	usual := defaults(s.Node)
+	for _, row := range settingTable {
+		if value := row.print(s); value != row.print(&usual) {
+			parts = append(parts, row.key+" "+value)
+		}
+	}
+	return strings.Join(parts, ", ")
+}
+
+// parseSpan reads a duration as baton's settings do: a bare number is seconds.
+func parseSpan(word string) (time.Duration, error) {
+	d, err := time.ParseDuration(word)
+	if err != nil && strings.Trim(word, "0123456789.") == "" {
+		d, err = time.ParseDuration(word + "s")
+	}
+	if err != nil || d < 0 || d > maxSpan {
+		return 0, fmt.Errorf("%q is not a duration from 0 to 1h, such as 500ms or 2s", word)
+	}
+	return d, nil
+}

@@ -1,0 +1,334 @@
+package sim
+
+import (
+	"errors"
+	"strconv"
+	"time"
+
+	"baton/internal/core"
+	"baton/internal/record"
+	"baton/internal/vip"
+)
+
+// supervisor is one instance: the real core, and a model of the daemon around it.
+type supervisor struct {
+	h        *host
+	node     *core.Node
+	instance record.Instance
+	frozen   bool
+	stopping bool
+	backlog  []action // what arrived while it was frozen
+
+	tick, renewal, checkup, probing *timer
+	stepAt                          time.Duration
+	steps                           int // at that very moment
+
+	lease    *lease
+	key      record.Key
+	seen     *record.Snapshot // the latest that it was handed
+	raised   bool
+	deadline core.SetDeadline
+	confirm  uint64       // the confirmation that the guard owes
+	hook     core.RunHook // the hook whose result the guard owes
+	outbox   []core.Order // not yet written to the guard
+	probe    probe
+}
+
+var errPastDeadline = errors.New("the deadline has passed")
+
+func (h *host) startSupervisor() {
+	w, p := h.w, &supervisor{h: h, instance: h.newInstance()}
+	cfg := h.Config
+	cfg.Instance, cfg.Host, cfg.Legacy.Active = p.instance, h.id, h.activeMark
+	cfg.FreshKey = record.Key{1, byte(p.instance >> 8), byte(p.instance >> 16), byte(p.instance >> 24)}
+	cfg.AddressLinger = vip.MaxLifetime(cfg.Timings.LeaseTTL) - cfg.Timings.LeaseTTL + time.Second
+	if h.heartbeats {
+		cfg.Heartbeat = h.udp
+	}
+	if cfg.WitnessOnly {
+		cfg.ChecksActive, cfg.ChecksStandby = false, false
+	}
+	p.node, h.supervisor, h.watchdog.inUse = core.New(h.clock(), cfg), p, false
+	p.tick, p.renewal = p.newTimer(func() { p.step(core.Tick{}) }), p.newTimer(p.renewLease)
+	p.checkup, p.probing = p.newTimer(p.checkHealth), p.newTimer(p.finishProbe)
+	h.log("baton starts")
+	w.instanceStarted()
+	p.tick.set(w.now)
+	p.renewal.set(w.now)
+	p.checkup.set(w.now + ms)
+	p.reportLink()
+}
+
+func (p *supervisor) alive() bool { return p != nil && p.h.supervisor == p }
+
+func (p *supervisor) running() bool { return p.alive() && !p.frozen }
+
+// ready reports whether the process can deal with a now. A frozen one does when it wakes.
+func (p *supervisor) ready(a action) bool {
+	if p.alive() && p.frozen {
+		p.backlog = append(p.backlog, a)
+	}
+	return p.running()
+}
+
+func (p *supervisor) newTimer(ring do) *timer {
+	var guarded do
+	guarded = func() {
+		if p.ready(guarded) {
+			ring()
+		}
+	}
+	return p.h.w.newTimer(guarded)
+}
+
+// posted is an event on its way to the core.
+type posted struct {
+	p     *supervisor
+	event core.Event
+}
+
+func (m *posted) happen() {
+	if m.p.ready(m) {
+		m.p.step(m.event)
+	}
+}
+
+func (p *supervisor) post(delay time.Duration, event core.Event) {
+	if p.alive() {
+		p.h.w.schedule(p.h.w.now+delay, &posted{p, event})
+	}
+}
+
+func (p *supervisor) step(event core.Event) {
+	h, w := p.h, p.h.w
+	if p.steps++; w.now != p.stepAt {
+		p.stepAt, p.steps = w.now, 0
+	} else if p.steps > 1000+4*cap(p.backlog) {
+		w.violate(NoSpinning, h.name+" asks to be woken at once, over and over")
+	}
+	for _, order := range p.node.Step(h.clock(), event) {
+		p.obey(order)
+	}
+	p.tick.set(h.when(p.node.Wake()))
+}
+
+func (p *supervisor) obey(order core.Order) {
+	h, w := p.h, p.h.w
+	switch o := order.(type) {
+	case core.SendHeartbeat:
+		p.send(o.To, o.Beat, false)
+	case core.SendAck:
+		p.send(o.To, o.Beat, true)
+	case core.SetDeadline:
+		p.setDeadline(o)
+	case core.Read:
+		p.call(&call{request: o.Request})
+	case core.WriteTerm:
+		p.call(&call{request: o.Request, term: o.Change})
+		w.fireAimed(atWrite, h)
+	case core.WriteMember:
+		p.call(&call{request: o.Request, member: o.Change})
+	case core.RunHook:
+		if p.hook.ID != 0 {
+			w.violate(OneHook, h.name+" asks for "+string(o.Hook)+" during "+string(p.hook.Hook))
+		}
+		p.hook = o
+		p.tellGuard(order)
+		w.fireAimed(atHook, h)
+	case core.KillHook:
+		p.tellGuard(order)
+	case core.RaiseAddress:
+		var err error
+		if p.raised = h.clock() < p.deadline.Until; p.raised {
+			h.conduct.instance, h.conduct.term = p.instance, p.deadline.Term
+			h.holdAddress(p.deadline.Until, true)
+		} else {
+			err = errPastDeadline
+		}
+		p.post(0, core.AddressRaised{Err: err})
+	case core.DropAddress:
+		p.raised = false
+		h.dropAddress("the supervisor took it off")
+		p.post(0, core.AddressDropped{})
+	case core.SetProbe:
+		p.probe = probe{interval: o.Interval, unheard: p.probe.unheard}
+		p.startProbe()
+	case core.SetKey:
+		p.key = o.Key
+	case core.CheckHealth:
+		p.checkup.set(w.now + ms)
+	case core.Transition:
+		w.stirred("a change of role")
+		if w.tracing {
+			h.log(string(o.From), " -> ", string(o.To), " (term ", strconv.FormatUint(o.Term, 10), "): ", o.Why)
+		}
+	case core.Notice:
+		h.log(o.Text)
+	case core.Exit:
+		p.exit(o.Err)
+	default:
+		panic("the simulator does not know this order")
+	}
+}
+
+func (p *supervisor) setDeadline(o core.SetDeadline) {
+	h, earlier := p.h, o.Until < p.deadline.Until
+	extends := !earlier && o.Term == p.deadline.Term && o.Confirm == 0
+	p.deadline, p.confirm = o, max(p.confirm, o.Confirm)
+	if p.raised && h.clock() < o.Until {
+		h.holdAddress(o.Until, earlier)
+	}
+	p.mindDeadline()
+	if extends && len(p.outbox) == 0 && h.guard.running() {
+		h.guard.setDeadline(o) // the common case, at no cost
+		return
+	}
+	p.tellGuard(o)
+}
+
+// mindDeadline is the address manager's own check of the deadline.
+func (p *supervisor) mindDeadline() {
+	if p.raised && p.h.clock() >= p.deadline.Until {
+		p.raised = false
+		p.h.dropAddress("its deadline passed")
+	}
+}
+
+// tellGuard takes a moment, in which the supervisor may freeze or die.
+func (p *supervisor) tellGuard(o core.Order) {
+	if p.outbox = append(p.outbox, o); len(p.outbox) == 1 {
+		p.h.w.after(p.h.w.between(ms/10, 2*ms), p.flush)
+	}
+}
+
+func (p *supervisor) flush() {
+	if g := p.h.guard; p.running() && g.running() {
+		for _, o := range p.outbox {
+			g.obey(o)
+		}
+		p.outbox = p.outbox[:0]
+	}
+}
+
+func (p *supervisor) checkHealth() {
+	h := p.h
+	if !h.ChecksActive || h.WitnessOnly {
+		return
+	}
+	p.checkup.set(h.w.now + min(time.Second, h.Deadman/2))
+	switch h.health {
+	case "":
+		p.step(core.Checked{Verdict: core.AsActive, Result: record.Fit})
+		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Fit})
+	case record.Unfit:
+		p.step(core.Checked{Verdict: core.AsActive, Result: record.Unfit, Detail: "the check failed"})
+		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Unfit, Detail: "the check failed"})
+	default: // the check hangs
+	}
+}
+
+func (p *supervisor) reportLink() {
+	if !p.alive() || p.h.Addresses == "" {
+		return
+	}
+	var report do
+	report = func() {
+		if !p.ready(report) {
+			return
+		}
+		if p.h.noCarrier {
+			p.step(core.LinkChanged{Why: "the link has no carrier"})
+		} else {
+			p.step(core.LinkChanged{Up: true})
+		}
+	}
+	p.h.w.after(ms/2, report)
+}
+
+func (p *supervisor) stop() {
+	if p.alive() {
+		p.stopping, p.h.wanted = true, false
+		p.post(0, core.Stop{})
+	}
+}
+
+func (p *supervisor) exit(err error) {
+	h := p.h
+	if errors.Is(err, core.ErrDuplicate) {
+		h.w.violate(NoFalseAlarm, h.name+" took its own predecessor for a namesake")
+	}
+	if err != nil {
+		h.log("baton exits: ", err.Error())
+	} else {
+		h.log("baton exits")
+	}
+	if h.reachesEtcd() {
+		h.w.etcd.revoke(p.lease)
+	}
+	h.supervisor, h.guard = nil, nil
+	h.processEnded()
+}
+
+func (p *supervisor) kill() {
+	if !p.alive() {
+		return
+	}
+	h := p.h
+	h.supervisor = nil
+	h.guard.catchUp()
+	h.processEnded()
+}
+
+func (p *supervisor) freeze() {
+	if p.alive() {
+		p.frozen = true
+	}
+}
+
+func (p *supervisor) thaw() {
+	if !p.alive() || !p.frozen {
+		return
+	}
+	p.frozen = false
+	p.mindDeadline()
+	for _, a := range p.backlog {
+		p.h.w.schedule(p.h.w.now, a)
+	}
+	p.backlog = p.backlog[:0]
+	p.h.w.after(0, p.flush)
+	p.watchGuard()
+}
+
+// watchGuard replaces a dead guard at once, and a frozen one when it has noticed.
+func (p *supervisor) watchGuard() {
+	if !p.alive() || p.h.guard.running() {
+		return
+	}
+	h, lost := p.h, p.h.guard
+	delay := h.w.between(ms, 20*ms)
+	if lost != nil {
+		delay = h.w.between(50*ms, 500*ms)
+	}
+	h.w.after(delay, func() {
+		if p.running() && h.guard == lost && !lost.running() {
+			p.replaceGuard()
+		}
+	})
+}
+
+func (p *supervisor) replaceGuard() {
+	h := p.h
+	h.log("the supervisor replaces its guard")
+	h.killHook()
+	g := newGuard(h)
+	h.guard, g.supervisor, p.outbox = g, p, p.outbox[:0]
+	h.guardBack()
+	g.setDeadline(core.SetDeadline{Term: p.deadline.Term, Until: p.deadline.Until, Confirm: p.confirm})
+	switch {
+	case p.hook.ID == 0:
+	case p.hook.Hook == core.BecomeStandby:
+		g.obey(p.hook)
+	default:
+		g.report(p.hook.ID, false, "the guard was lost")
+	}
+}
