@@ -22,8 +22,8 @@ func (Stop) apply(n *Node) { n.stop(nil) }
 func (n *Node) stop(cause error) {
 	if !n.shutdown.asked {
 		n.shutdown = shutdown{asked: true, cause: cause}
+		n.wake = n.now // the rules that have already run in this step must see it too
 	}
-	n.wake = n.now // the rules that have already run in this step must see it too
 }
 
 // leave exits once the service is demoted, the term given up, the node dropped

@@ -146,7 +146,6 @@ func (n *Node) takeOver(t *tenure) {
 		t.phase, t.waiting = promoting, "running become_active"
 		s := &n.service
 		s.dirty, s.term, s.failures = true, t.number, 0
-		n.tellDeadline(0)
 		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
 	}
 	if t.phase == promoted && n.openToClients(t) {

@@ -89,9 +89,6 @@ func (w *world) hookStarted(h *host, g *guard, o core.RunHook) {
 	if w.tracing {
 		w.audit.hooks = append(w.audit.hooks, hookStart{w.now, h, o.Hook})
 	}
-	if o.Hook == core.BecomeStandby {
-		return
-	}
 	if o.Hook == core.BecomeActive {
 		h.conduct.instance, h.conduct.term, h.conduct.serviceExcused = g.supervisor.instance, o.Term, false
 		w.checkPromotion(h, o.Term)
@@ -183,6 +180,9 @@ func (w *world) unrest() string {
 	active := w.host(s.Active())
 	if active == nil || !active.serves() {
 		return "nobody serves"
+	}
+	if !active.service.inMode {
+		return "the service is neither clustered nor declustered"
 	}
 	if len(s.Term.Unproven)+len(s.Term.Presumed) > 0 {
 		return "the fencing list is not empty"

@@ -135,8 +135,8 @@ func (a *answer) happen() {
 		c.then(a.Snapshot)
 	case p.ready(a):
 		c.answered = true
-		if a.Snapshot != nil && (p.seen == nil || a.Snapshot.Revision >= p.seen.Revision) {
-			p.seen = a.Snapshot
+		if a.Snapshot != nil && (p.seen == nil || a.Snapshot.Revision >= p.seen.Revision || c.sent > p.seenAt) {
+			p.seen, p.seenAt = a.Snapshot, p.h.w.now
 		}
 		p.step(&a.Reply)
 	}

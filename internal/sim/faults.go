@@ -16,6 +16,9 @@ const (
 	aPeer operand = "PEER"
 	aHook operand = "HOOK"
 	aSpan operand = "DURATION"
+	// Only expectations take these.
+	aTime     operand = "TIME"
+	someNodes operand = "NODE...|nobody"
 )
 
 // target is a fault's operands.
@@ -37,14 +40,14 @@ type fault struct {
 	end    func(target) // nil if it does not last
 }
 
-var onNode = []operand{aNode}
+var onNode, onNodes = []operand{aNode}, []operand{someNodes}
 
 // lasting makes the fault that one switch turns on and off.
 func lasting(name string, operands []operand, weight int, set func(t target, on bool)) fault {
 	return fault{name, operands, weight, func(t target) { set(t, true) }, func(t target) { set(t, false) }}
 }
 
-func onlyIf[T comparable](on bool, value T) (zero T) {
+func onlyIf[T any](on bool, value T) (zero T) {
 	if on {
 		return value
 	}

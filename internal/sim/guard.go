@@ -96,7 +96,8 @@ func (g *guard) run(o core.RunHook) {
 		g.report(o.ID, false, "the deadline has passed")
 	default:
 		if o.Hook == core.BecomeActive {
-			h.activeMark, g.demoted, g.failed = true, false, false
+			// A trip in an earlier term must not demote this one.
+			h.activeMark, g.demoted, g.failed, g.demoteAt = true, false, false, never
 			h.armWatchdog()
 		}
 		h.runHook(g, o)

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -50,6 +51,14 @@ type Result struct {
 	Unmet []error
 	// Excused is set if two nodes overlapped within one of the documented limits.
 	Excused bool
+}
+
+// Err returns every way in which the run failed, or nil.
+func (r Result) Err() error {
+	if r.Violation == nil {
+		return errors.Join(r.Unmet...)
+	}
+	return errors.Join(errors.Join(r.Unmet...), r.Violation)
 }
 
 // String returns the timeline.

@@ -19,6 +19,7 @@ func hookBit(hook core.Hook) hookSet { return 1 << slices.Index(allHooks, hook) 
 type service struct {
 	active   bool // from the start of become_active until a demotion succeeds
 	promoted bool // become_active has succeeded, and no demotion has begun
+	inMode   bool // the latest of become_clustered and become_declustered succeeded
 	// synchronous are the replicas that get each write before a client is told of it.
 	synchronous hostSet
 	stale       bool // it lacks a write that a client was told of
@@ -77,6 +78,7 @@ func (h *host) hookBegan(o core.RunHook) {
 	case core.BecomeActive:
 		*s = service{active: h.hooks}
 	case core.BecomeClustered, core.BecomeDeclustered:
+		s.inMode = false
 		s.synchronous &= h.w.hostSet(o.Standbys)
 	case core.BecomeStandby:
 		s.promoted = false
@@ -99,7 +101,7 @@ func (h *host) hookTookEffect(r *hookRun) {
 		}
 		h.serviceStopped()
 	case core.BecomeClustered:
-		s.synchronous = h.w.hostSet(r.Standbys)
+		s.synchronous, s.inMode = h.w.hostSet(r.Standbys), true
 		for _, replica := range h.w.hosts {
 			if s.synchronous&replica.bit != 0 && !s.stale {
 				replica.service.stale = false
@@ -108,6 +110,7 @@ func (h *host) hookTookEffect(r *hookRun) {
 	case core.TriggerFence:
 		h.w.host(r.FenceTarget).reset("is power-cycled by trigger_fence")
 	case core.BecomeDeclustered:
+		s.inMode = true
 	}
 }
 

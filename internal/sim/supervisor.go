@@ -26,6 +26,7 @@ type supervisor struct {
 	lease    *lease
 	key      record.Key
 	seen     *record.Snapshot // the latest that it was handed
+	seenAt   time.Duration
 	raised   bool
 	deadline core.SetDeadline
 	confirm  uint64       // the confirmation that the guard owes
