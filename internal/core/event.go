@@ -12,8 +12,8 @@ type Event interface{ apply(*Node) }
 // Tick says only that time has passed. One is due at Node.Wake.
 type Tick struct{}
 
-// Stop asks the node to give up what it holds and exit.
-type Stop struct{}
+// Stop asks the node to give up what it holds and exit, with Cause if it is not nil.
+type Stop struct{ Cause error }
 
 // Changed is a hint that the records may have changed. Revision is 0 when unknown.
 type Changed struct{ Revision int64 }

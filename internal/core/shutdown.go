@@ -17,7 +17,7 @@ type shutdown struct {
 	giveUp Time
 }
 
-func (Stop) apply(n *Node) { n.stop(nil) }
+func (e Stop) apply(n *Node) { n.stop(e.Cause) }
 
 func (n *Node) stop(cause error) {
 	if !n.shutdown.asked {

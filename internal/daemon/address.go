@@ -37,7 +37,7 @@ func (s *service) setDeadline(o core.SetDeadline) {
 			return
 		}
 	}
-	s.hooks.setDeadline(o)
+	s.hooks.guard.SetDeadline(o)
 }
 
 func (s *service) raiseAddress() {

@@ -3,85 +3,91 @@ package daemon
 import (
 	"context"
 	"os"
-	"sync/atomic"
 
-	"baton/internal/clock"
 	"baton/internal/core"
+	"baton/internal/guard"
 	"baton/internal/hooks"
 )
 
-// hookRunner runs the role hooks, scripts and callbacks alike.
-type hookRunner struct {
-	s        *service
-	cancel   context.CancelFunc // of the running hook
-	deadline atomic.Int64
-	caller   caller
+// hookDriver has the guard run every role hook. A callback runs here, but
+// passes through the guard as an empty hook, which checks the deadline and works
+// the watchdog: after the callback for a demotion, and before it for the rest.
+type hookDriver struct {
+	guard  *guard.Handle
+	caller caller
+	// after is the callback that follows the guard's answer, if any.
+	after  func(context.Context) error
+	ctx    context.Context
+	cancel context.CancelFunc
 }
 
-func newHookRunner(s *service) *hookRunner { return &hookRunner{s: s, cancel: func() {}} }
+func (s *service) startHooks() {
+	s.hooks.guard = s.shared.guard.Adopt(s.charge(), s.place.lock.File(), s.log, func(event core.Event) {
+		s.do(func() { s.fromGuard(event) })
+	})
+}
 
-func (r *hookRunner) setDeadline(o core.SetDeadline) {
-	r.deadline.Store(int64(o.Until))
-	if o.Confirm != 0 {
-		r.s.post(core.DeadlineSet{ID: o.Confirm})
+func (s *service) charge() guard.Charge {
+	return guard.Charge{
+		Instance: s.instance, Context: s.hookContext(core.RunHook{}), Addresses: s.addresses,
+		Files: s.place.files, Dir: s.cfg.Dir, Environ: s.environ(),
+		Demote: s.cfg.Hooks.BecomeStandbyFromActive, SelfFence: s.cfg.Hooks.SelfFence,
+		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil,
+		Watchdog:   s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log,
 	}
 }
 
-func (r *hookRunner) kill() { r.cancel() }
-
-func (r *hookRunner) roleChanged(to core.Role) { r.caller.roleChanged(to) }
-
-func (r *hookRunner) run(o core.RunHook) {
-	s := r.s
-	ctx, cancel := context.WithCancel(context.Background())
-	r.cancel = cancel
-	info, demotion := s.hookContext(o), o.Hook == core.BecomeStandby
-	spec := hooks.Spec{
-		Command: s.command(o.Hook), Dir: s.cfg.Dir, Env: hooks.Environ(s.environ(), info),
-		OnLine: func(line string) { s.log.Info("hook output", "hook", o.Hook, "line", line) },
-		Ledger: s.place.ledger, LedgerBestEffort: demotion,
-		MayStart: func() bool { return demotion || clock.Now() < core.Time(r.deadline.Load()) },
+func (s *service) runHook(o core.RunHook) {
+	h := &s.hooks
+	job := guard.Job{ID: o.ID, Hook: o.Hook, Command: s.command(o.Hook), Context: s.hookContext(o)}
+	h.ctx, h.cancel = context.WithCancel(s.ctx)
+	call := h.caller.prepare(s.callbacks.Hooks[o.Hook], job.Context, s.cfg.Hooks.Timeout)
+	switch ctx := h.ctx; {
+	case len(s.callbacks.Hooks) == 0:
+		h.guard.Run(job)
+	case o.Hook == core.BecomeStandby:
+		s.workers.Go(func() {
+			job.Failure = failure(call(ctx))
+			h.guard.Run(job)
+		})
+	default:
+		h.after = call
+		h.guard.Run(job)
 	}
-	call := r.caller.prepare(s.callbacks.Hooks[o.Hook], info, s.cfg.Hooks.Timeout)
+}
+
+func (s *service) killHook(id uint64) {
+	s.hooks.cancel()
+	s.hooks.guard.Kill(id)
+}
+
+func (s *service) fromGuard(event core.Event) {
+	h := &s.hooks
+	done, isDone := event.(core.HookDone)
+	if !isDone {
+		s.step(event)
+		return
+	}
+	call, ctx, cancel := h.after, h.ctx, h.cancel
+	if h.after = nil; call == nil || !done.OK || ctx.Err() != nil {
+		cancel()
+		s.step(done)
+		return
+	}
 	s.workers.Go(func() {
 		defer cancel()
-		err := r.execute(ctx, o.Hook, spec, call)
-		done := core.HookDone{ID: o.ID, OK: err == nil}
-		if err != nil {
-			done.Detail = hooks.Clean(err.Error(), 2*hooks.MaxLastWords)
-		}
+		done.Detail = failure(call(ctx))
+		done.OK = done.Detail == ""
 		s.post(done)
 	})
 }
 
-// hookError is a hook's failure.
-type hookError struct{ hooks.Result }
-
-func (e hookError) Error() string { return e.String() }
-
-func (r *hookRunner) execute(ctx context.Context, hook core.Hook, spec hooks.Spec, call func(context.Context) error) error {
-	place := r.s.place
-	if hook == core.BecomeActive {
-		if err := os.WriteFile(place.activeMark(), nil, 0o600); err != nil {
-			return err
-		}
+// failure is "" only for success.
+func failure(err error) string {
+	if err == nil {
+		return ""
 	}
-	// A hook that outlived SIGKILL could undo a demotion after it was reported.
-	survivors := place.ledger.KillLeftover(ctx)
-	if err := call(ctx); err != nil {
-		return err
-	}
-	result := hooks.Run(ctx, spec)
-	if result.Warning != "" {
-		r.s.log.Warn(result.Warning, "hook", hook)
-	}
-	if !result.OK() {
-		return hookError{result}
-	}
-	if hook == core.BecomeStandby && survivors == nil {
-		_ = os.Remove(place.activeMark()) // at worst the next instance demotes once more
-	}
-	return survivors
+	return hooks.Clean("the callback said: "+err.Error(), hooks.MaxLastWords)
 }
 
 func (s *service) command(hook core.Hook) hooks.Command {

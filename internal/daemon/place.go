@@ -9,19 +9,22 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"time"
 
 	"baton/internal/config"
 	"baton/internal/core"
+	"baton/internal/guard"
 	"baton/internal/hooks"
 	"baton/internal/hostlock"
 	"baton/internal/record"
 )
 
-// place is a node's files in run_dir, and the host lock that makes them this instance's.
+// place is a node's files in run_dir, and the locks that make them this instance's.
 type place struct {
-	lock   *hostlock.Lock
-	path   string
-	ledger *hooks.Ledger
+	// lock is the host lock, shared with the guard. alone is the supervisor's own,
+	// and tells a live namesake from a dead one whose guard is still demoting.
+	lock, alone *hostlock.Lock
+	files       guard.Files
 	// host is kept in run_dir, so that an instance knows its predecessors' member keys from a namesake's.
 	host   record.Instance
 	legacy core.Legacy
@@ -31,15 +34,18 @@ type place struct {
 func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*place, error) {
 	wait, cancel := context.WithTimeout(ctx, cfg.LeaseTTL)
 	defer cancel()
-	lock, err := hostlock.Acquire(wait, cfg.RunDir, cfg.Service, cfg.Node)
+	alone, err := hostlock.Acquire(wait, cfg.RunDir, cfg.Service+"+supervisor", cfg.Node)
 	if held, ok := errors.AsType[*hostlock.HeldError](err); ok {
 		return nil, fmt.Errorf("%w: %q is already running here: %w", core.ErrDuplicate, cfg.Node, held)
 	}
 	if err != nil {
 		return nil, err
 	}
-	p := &place{lock: lock, path: hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node)}
-	p.ledger = hooks.NewLedger(p.path + ".hooks")
+	p := &place{alone: alone, files: guard.Files(hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node))}
+	if p.lock, err = outwaitGuard(ctx, cfg, log); err != nil {
+		alone.Close()
+		return nil, err
+	}
 	if err := p.inherit(ctx); err != nil {
 		p.close()
 		return nil, err
@@ -50,14 +56,27 @@ func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*plac
 	return p, nil
 }
 
+func outwaitGuard(ctx context.Context, cfg config.Config, log *slog.Logger) (*hostlock.Lock, error) {
+	longest := cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + 3*hooks.KillWait
+	ctx, cancel := context.WithTimeout(ctx, longest)
+	defer cancel()
+	slow := time.AfterFunc(time.Second, func() { log.Info("waiting for an earlier baton's guard to finish demoting the service") })
+	defer slow.Stop()
+	lock, err := hostlock.Acquire(ctx, cfg.RunDir, cfg.Service, cfg.Node)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, fmt.Errorf("an earlier baton's guard still holds the host lock after %v; it may be frozen: end the baton-guard process, then start baton again", longest)
+	}
+	return lock, err
+}
+
 func (p *place) inherit(ctx context.Context) error {
-	if err := p.ledger.KillLeftover(ctx); err != nil {
+	if err := p.files.Ledger().KillLeftover(ctx); err != nil {
 		return fmt.Errorf("a hook of an earlier baton may still be running: %w", err)
 	}
-	_, err := os.Stat(p.activeMark())
+	_, err := os.Stat(p.files.ActiveMark())
 	p.legacy.Active = !errors.Is(err, fs.ErrNotExist)
 
-	file := p.path + ".host"
+	file := string(p.files) + ".host"
 	if text, err := os.ReadFile(file); err == nil && p.host.UnmarshalText(text) == nil && p.host != 0 {
 		return nil
 	}
@@ -65,10 +84,10 @@ func (p *place) inherit(ctx context.Context) error {
 	return os.WriteFile(file, []byte(p.host.String()), 0o600)
 }
 
-// activeMark names the file that exists from before become_active until a demotion has succeeded.
-func (p *place) activeMark() string { return p.path + ".active" }
-
-func (p *place) close() { p.lock.Close() }
+func (p *place) close() {
+	p.lock.Close()
+	p.alone.Close()
+}
 
 func newInstance() record.Instance {
 	var b [8]byte

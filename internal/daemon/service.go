@@ -53,7 +53,7 @@ type service struct {
 	address    addressDriver
 	beats      *witness.Group
 	advertised netip.AddrPort
-	hooks      *hookRunner
+	hooks      hookDriver
 	health     healthDriver
 }
 
@@ -74,7 +74,7 @@ func startService(spec serviceSpec) (*service, error) {
 	s.timer = time.AfterFunc(time.Hour, func() { s.do(s.tick) })
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
 	s.store.Watch(s.ctx, func(revision int64) { s.post(core.Changed{Revision: revision}) })
-	s.hooks = newHookRunner(s)
+	s.startHooks()
 	s.startAddress()
 	s.startHeartbeats()
 	s.startHealth()
@@ -88,6 +88,7 @@ func (s *service) close() {
 	s.cancel()
 	s.timer.Stop()
 	s.workers.Wait()
+	s.hooks.guard.Close()
 	if s.beats != nil {
 		s.beats.Leave()
 	}
@@ -157,9 +158,9 @@ func (s *service) obey(order core.Order) {
 	case core.WriteMember:
 		s.writeMember(o)
 	case core.RunHook:
-		s.hooks.run(o)
+		s.runHook(o)
 	case core.KillHook:
-		s.hooks.kill()
+		s.killHook(o.ID)
 	case core.SetDeadline:
 		s.setDeadline(o)
 	case core.RaiseAddress:
@@ -180,7 +181,7 @@ func (s *service) obey(order core.Order) {
 		s.health.kick()
 	case core.Transition:
 		s.log.Info("role changed", "from", o.From, "to", o.To, "term", o.Term, "why", o.Why)
-		s.hooks.roleChanged(o.To)
+		s.hooks.caller.roleChanged(o.To)
 	case core.Notice:
 		level := slog.LevelInfo
 		if o.Warning {

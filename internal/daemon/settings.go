@@ -17,6 +17,10 @@ func (s *service) coreConfig() core.Config {
 	if cfg.OutageGrace.Finite {
 		grace = cfg.OutageGrace.Value
 	}
+	var watchdog time.Duration
+	if cfg.Fence.Watchdog.Device != "" {
+		watchdog = cfg.Fence.Watchdog.Timeout
+	}
 	both := cfg.Health.CheckHealth.IsSet()
 	active := both || cfg.Health.Active.IsSet() || s.callbacks.CheckActive != nil
 	return core.Config{
@@ -25,7 +29,7 @@ func (s *service) coreConfig() core.Config {
 			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
 			CanFence:  cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
 			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
-			Fencing:   record.Fencing{Wait: cfg.Fence.Wait},
+			Fencing:   record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
 			Addresses: strings.Join(s.vips(), " "), Heartbeat: s.advertised,
 		},
 		ChecksActive:   active && !cfg.WitnessOnly,

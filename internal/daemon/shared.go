@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"baton/internal/config"
+	"baton/internal/guard"
 	"baton/internal/lease"
 	"baton/internal/store"
 	"baton/internal/vip"
@@ -19,6 +20,7 @@ type shared struct {
 	session *lease.Session
 	host    *vip.Host
 	socket  *witness.Socket
+	guard   *guard.Link
 }
 
 func newShared(log *slog.Logger) *shared { return &shared{log: log} }
@@ -35,6 +37,11 @@ func (s *shared) open(cfg config.Config, hasAddresses bool, onLease func()) (err
 			return err
 		}
 	}
+	// After the packet sockets: a dying process's files close newest first, and
+	// those take tens of milliseconds, which the guard should not wait for.
+	if s.guard, err = guard.Start(s.log); err != nil {
+		return err
+	}
 	if s.etcd, err = store.Dial(cfg.Etcd, s.log); err != nil {
 		return err
 	}
@@ -43,6 +50,9 @@ func (s *shared) open(cfg config.Config, hasAddresses bool, onLease func()) (err
 }
 
 func (s *shared) close() {
+	if s.guard != nil {
+		s.guard.Close()
+	}
 	if s.session != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), 250*time.Millisecond)
 		_ = s.session.Close(ctx) // else the lease runs out by itself

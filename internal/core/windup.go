@@ -1,0 +1,40 @@
+package core
+
+import "baton/internal/record"
+
+// Outcome is what a guard knows of the service after its supervisor has died.
+type Outcome struct {
+	Dirty   bool // it may still be active
+	Demoted bool // a demotion succeeded, which covers earlier instances too
+	Failed  bool // a demotion failed
+}
+
+// WindUp returns the next change that a guard makes for its dead supervisor,
+// once the address is off, or nil if the record is already true.
+func WindUp(s *record.Snapshot, dead record.Peer, o Outcome) *record.Change {
+	if s.Term == nil {
+		return nil
+	}
+	const why = "its supervisor died"
+	next := s.Term.Next()
+	change := &record.Change{IfTermRev: s.TermRev, Term: next}
+	if s.Term.IsHeld() && s.Term.Holder == dead {
+		if change.Lock = record.DropLock; o.Dirty {
+			next.End(why)
+		} else {
+			next.Release(why)
+			next.AddressFree = s.Term.Serving
+		}
+	}
+	switch me := next.Suspect(dead.Node); {
+	case me != nil && !o.Dirty && (me.Instance == dead.Instance || o.Demoted && change.Lock == record.DropLock):
+		next.Clear(dead.Node)
+	case me != nil && o.Failed && me.Instance == dead.Instance && !me.DemotionFailed:
+		failed := *me
+		failed.DemotionFailed = true
+		next.Accuse(failed)
+	case change.Lock != record.DropLock:
+		return nil
+	}
+	return change
+}

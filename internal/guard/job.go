@@ -1,0 +1,190 @@
+package guard
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+
+	"baton/internal/core"
+	"baton/internal/hooks"
+)
+
+// selfFence is the last resort after a failed demotion. It proves nothing by
+// itself: it is there so that the next demotion succeeds, or the host goes down.
+const selfFence core.Hook = "self_fence"
+
+func (w *ward) start(job Job) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.enqueue(job)
+}
+
+// enqueue runs job after all earlier ones. An ID of 0 marks one that the supervisor did not ask for.
+func (w *ward) enqueue(job Job) {
+	ctx, cancel := context.WithCancel(context.Background())
+	before, done := w.idle, make(chan struct{})
+	w.job, w.cancel, w.idle = job, cancel, done
+	w.demoting = w.demoting || job.Hook == core.BecomeStandby
+	go func() {
+		defer close(done)
+		defer cancel()
+		<-before
+		w.perform(ctx, job)
+	}()
+}
+
+func (w *ward) kill(id uint64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.job.ID == id {
+		w.cancel()
+	}
+}
+
+func (w *ward) killUnlessDemoting() {
+	if w.job.Hook != core.BecomeStandby {
+		w.cancel()
+	}
+}
+
+func (w *ward) perform(ctx context.Context, job Job) {
+	var err error
+	firstFailure := false
+	switch job.Hook {
+	case core.BecomeStandby:
+		firstFailure, err = w.demote(ctx, job)
+	case core.BecomeActive:
+		if err = w.prepare(); err == nil {
+			err = w.execute(ctx, job)
+		}
+	default:
+		err = w.execute(ctx, job)
+	}
+	done := core.HookDone{ID: job.ID, OK: err == nil}
+	if err != nil {
+		done.Detail = hooks.Clean(err.Error(), 2*hooks.MaxLastWords)
+	}
+	if job.ID != 0 {
+		w.tell(reply{Done: &done})
+	} else if err != nil {
+		w.log.Error(string(job.Hook) + " failed: " + done.Detail)
+	}
+	if firstFailure {
+		w.fenceSelf(job, done.Detail)
+	}
+}
+
+var errPastDeadline = errors.New("it was not started, because the node's deadline has passed")
+
+// prepare makes sure, before become_active, that a failure of baton cannot leave the service active unnoticed.
+func (w *ward) prepare() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !w.mayServe() {
+		return errPastDeadline
+	}
+	if err := os.WriteFile(w.charge.Files.ActiveMark(), nil, 0o600); err != nil {
+		return fmt.Errorf("cannot write to run_dir: %w", err)
+	}
+	w.soil()
+	if w.armed = true; w.claim != nil {
+		return w.claim.Arm(w.deadline.Until)
+	}
+	return nil
+}
+
+// demote runs the demotion, unless the guard has just done so unasked.
+func (w *ward) demote(ctx context.Context, job Job) (firstFailure bool, err error) {
+	w.mu.Lock()
+	cleansed := w.cleansed
+	w.mu.Unlock()
+	switch {
+	case job.Failure != "":
+		err = errors.New(job.Failure)
+	case !cleansed:
+		err = w.execute(ctx, job)
+	}
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	firstFailure, w.failed, w.armed = err != nil && !w.failed, err != nil, false
+	w.moveClaim()
+	w.verdict.Broadcast()
+	if err != nil {
+		return firstFailure, err
+	}
+	w.dirty, w.cleansed = false, true
+	_ = os.Remove(w.charge.Files.ActiveMark()) // at worst the next instance demotes once more
+	if w.claim != nil {
+		if err := w.claim.Release(); err != nil {
+			w.log.Error("cannot stop the watchdog", "err", err)
+		}
+		w.claim = nil
+	}
+	return false, nil
+}
+
+func (w *ward) fenceSelf(demotion Job, failure string) {
+	w.mu.Lock()
+	job := Job{ID: demotion.ID, Hook: selfFence, Command: w.charge.SelfFence, Context: demotion.Context}
+	w.mu.Unlock()
+	if !job.Command.IsSet() {
+		return
+	}
+	job.Context.Hook, job.Context.Reason = string(selfFence), "the demotion failed: "+failure
+	w.report(job, slog.LevelWarn, "running self_fence, because the demotion failed")
+	if err := w.execute(context.Background(), job); err != nil {
+		w.report(job, slog.LevelWarn, "self_fence failed: "+err.Error())
+	}
+}
+
+// execute runs a job's command. Only what stops the service may start past the deadline.
+func (w *ward) execute(ctx context.Context, job Job) error {
+	w.mu.Lock()
+	charge := w.charge
+	w.mu.Unlock()
+	stops := job.Hook == core.BecomeStandby || job.Hook == selfFence
+	mayStart := func() bool {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		return stops || w.mayServe()
+	}
+	// A hook of a guard that died, or one that outlived SIGKILL, could undo this one's work.
+	ledger := charge.Files.Ledger()
+	survivors := ledger.KillLeftover(ctx)
+	if survivors != nil && !stops {
+		return survivors
+	}
+	if !mayStart() {
+		return errPastDeadline
+	}
+	if !job.Command.IsSet() {
+		return survivors
+	}
+	result := hooks.Run(ctx, hooks.Spec{
+		Command: job.Command, Dir: charge.Dir, Env: hooks.Environ(charge.Environ, job.Context),
+		OnLine: func(line string) { w.report(job, slog.LevelInfo, line) },
+		Ledger: ledger, LedgerBestEffort: stops, MayStart: mayStart,
+	})
+	if result.Warning != "" {
+		w.report(job, slog.LevelWarn, result.Warning)
+	}
+	if !result.OK() {
+		return errors.New(result.String())
+	}
+	return survivors
+}
+
+// report logs through the supervisor if it asked for the job and is still there.
+func (w *ward) report(job Job, level slog.Level, text string) {
+	w.mu.Lock()
+	direct := job.ID == 0 || w.closed
+	w.mu.Unlock()
+	if line := (logLine{Level: level, Hook: job.Hook, Text: text}); direct {
+		line.write(w.log)
+	} else {
+		w.tell(reply{Log: &line})
+	}
+}

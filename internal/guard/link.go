@@ -1,0 +1,206 @@
+package guard
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"baton/internal/core"
+	"baton/internal/record"
+)
+
+const (
+	// A guard that leaves a ping unanswered for this long is replaced. A stopped
+	// or dead one is noticed at once; this is for one that is merely stuck.
+	pingTimeout = 5 * time.Second
+	pingEvery   = 10 * time.Second
+	// More than maxRestarts replacements within restartWindow mean that no guard can run here.
+	maxRestarts   = 10
+	restartWindow = 5 * time.Second
+)
+
+// Link is the supervisor's end: it keeps a guard running, and tells each new one all that the last one knew.
+type Link struct {
+	log  *slog.Logger
+	done chan struct{}
+
+	mu       sync.Mutex
+	conn     *conn[request, reply]
+	child    *child // nil once the guard runs inside this process
+	handles  map[record.Instance]*Handle
+	pinged   time.Time
+	overdue  *time.Timer // runs while a ping is unanswered
+	restarts []time.Time
+	closing  bool
+}
+
+// Handle is one service's use of the guard.
+type Handle struct {
+	link      *Link
+	lock      *os.File
+	log       *slog.Logger
+	deliver   func(core.Event)
+	state     adoption
+	job       *Job // unanswered
+	dismissed chan struct{}
+}
+
+// Start starts a guard.
+func Start(log *slog.Logger) (*Link, error) {
+	l := &Link{log: log, done: make(chan struct{}), handles: map[record.Instance]*Handle{}}
+	var err error
+	if l.child, l.conn, err = startChild(); err != nil {
+		return nil, fmt.Errorf("cannot start the guard process: %w", err)
+	}
+	go l.listen()
+	return l, nil
+}
+
+// Close ends the guard. Every Handle must have been closed.
+func (l *Link) Close() {
+	l.mu.Lock()
+	l.closing = true
+	_ = l.conn.socket.CloseWrite()
+	child := l.child
+	l.mu.Unlock()
+	<-l.done
+	if child != nil {
+		select {
+		case <-child.ended:
+		case <-time.After(time.Second): // it stays, to hold a watchdog that is about to fire
+		}
+	}
+}
+
+// Adopt puts a service in the guard's care. lock is its host lock, which the
+// guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
+func (l *Link) Adopt(c Charge, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
+	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: adoption{Charge: c}, dismissed: make(chan struct{})}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.handles[c.Instance] = h
+	l.conn.send(request{Adopt: &h.state}, lock)
+	return h
+}
+
+// send passes a request on, with a ping now and then, or whenever an answer is awaited.
+func (h *Handle) send(r request, urgent bool) {
+	l := h.link
+	r.Instance = h.state.Charge.Instance
+	if child := l.child; child != nil && l.overdue == nil && (urgent || time.Since(l.pinged) > pingEvery) {
+		r.Ping, l.pinged, l.overdue = true, time.Now(), time.AfterFunc(pingTimeout, child.kill)
+	}
+	l.conn.send(r, nil)
+}
+
+// Update replaces the service's settings.
+func (h *Handle) Update(c Charge) {
+	h.link.mu.Lock()
+	defer h.link.mu.Unlock()
+	h.state.Charge = c
+	h.send(request{Update: &c}, false)
+}
+
+// SetDeadline passes the deadline on.
+func (h *Handle) SetDeadline(d core.SetDeadline) {
+	h.link.mu.Lock()
+	defer h.link.mu.Unlock()
+	h.send(request{Deadline: &d}, d.Confirm != 0)
+	if d.Confirm == 0 {
+		d.Confirm = h.state.Deadline.Confirm // a replacement owes it too
+	}
+	h.state.Deadline = d
+}
+
+// Run has the guard run a hook.
+func (h *Handle) Run(job Job) {
+	h.link.mu.Lock()
+	defer h.link.mu.Unlock()
+	h.job = &job
+	h.state.Promoted = h.state.Promoted || job.Hook == core.BecomeActive
+	h.send(request{Run: &job}, true)
+}
+
+// Kill has the guard end a hook.
+func (h *Handle) Kill(id uint64) {
+	h.link.mu.Lock()
+	defer h.link.mu.Unlock()
+	h.send(request{Kill: id}, true)
+}
+
+// Close takes the service out of the guard's care, and waits until a last
+// self_fence has ended and the guard has let go of the host lock.
+func (h *Handle) Close() {
+	l := h.link
+	l.mu.Lock()
+	h.deliver = nil
+	h.send(request{Dismiss: true}, true)
+	l.mu.Unlock()
+	<-h.dismissed
+}
+
+func (l *Link) listen() {
+	defer close(l.done)
+	for conn := l.conn; conn != nil; conn = l.replace() {
+		for {
+			r, err := conn.receive()
+			if err != nil {
+				break
+			}
+			l.route(r)
+		}
+		conn.socket.Close()
+	}
+}
+
+func (l *Link) answered() {
+	if l.overdue != nil {
+		l.overdue.Stop()
+		l.overdue = nil
+	}
+}
+
+func (l *Link) route(r reply) {
+	var event core.Event
+	var deliver func(core.Event)
+	l.mu.Lock()
+	switch h := l.handles[r.Instance]; {
+	case r.Pong:
+		l.answered()
+	case h == nil:
+	case r.Log != nil:
+		r.Log.write(h.log)
+	case r.Dismissed:
+		h.forget()
+	default:
+		event, deliver = h.note(r), h.deliver
+	}
+	l.mu.Unlock()
+	if deliver != nil {
+		deliver(event)
+	}
+}
+
+func (h *Handle) forget() {
+	delete(h.link.handles, h.state.Charge.Instance)
+	close(h.dismissed)
+}
+
+// note keeps what a replacement must know up to date, and returns the reply's event.
+func (h *Handle) note(r reply) core.Event {
+	switch {
+	case r.Done != nil:
+		h.state.Promoted = h.state.Promoted && (h.job == nil || h.job.Hook != core.BecomeStandby)
+		h.job = nil
+		return *r.Done
+	case r.Confirmed != nil:
+		if h.state.Deadline.Confirm == r.Confirmed.ID {
+			h.state.Deadline.Confirm = 0
+		}
+		return *r.Confirmed
+	}
+	h.state.Promoted = false
+	return *r.Tripped
+}

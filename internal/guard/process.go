@@ -1,0 +1,129 @@
+package guard
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"baton/internal/config"
+	"baton/internal/logging"
+	"baton/internal/pid1"
+	"baton/internal/record"
+	"baton/internal/watchdog"
+)
+
+const (
+	// marker is set only in the guard's environment. Its link to the supervisor is descriptor 3.
+	marker = "BATON_INTERNAL_GUARD"
+	linkFD = 3
+)
+
+func init() {
+	if os.Getenv(marker) == "" {
+		return
+	}
+	// A signal to the whole unit or terminal is for the supervisor, which needs the guard to act on it.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGPIPE, syscall.SIGTTOU)
+	name := []byte(pid1.GuardName + "\x00") // init runs on the main thread, whose name is the process's
+	_, _, _ = unix.Syscall(unix.SYS_PRCTL, unix.PR_SET_NAME, uintptr(unsafe.Pointer(&name[0])), 0)
+	link, err := newConn[reply, request](os.NewFile(linkFD, "supervisor"))
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "baton: %s is for baton's own use: %v\n", marker, err)
+		os.Exit(2)
+	}
+	serve(link)
+	os.Exit(0)
+}
+
+// guard is the guard's side of the link.
+type guard struct {
+	link  *conn[reply, request]
+	wards map[record.Instance]*ward
+	dogs  map[string]*watchdog.Watchdog
+	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
+	log   *slog.Logger
+	flush func()
+}
+
+// serve obeys the supervisor until it is gone, then winds up whatever it left.
+func serve(link *conn[reply, request]) {
+	g := &guard{link: link, wards: map[record.Instance]*ward{}, dogs: map[string]*watchdog.Watchdog{}, flush: func() {}}
+	for {
+		r, err := link.receive()
+		if err != nil {
+			break
+		}
+		g.handle(r)
+	}
+	link.socket.Close()
+
+	var estate executor
+	var winding sync.WaitGroup
+	for _, w := range g.wards {
+		w.orphan()
+	}
+	for _, w := range g.wards {
+		winding.Go(func() { w.windUp(&estate) })
+	}
+	winding.Wait()
+	estate.close()
+	for path, dog := range g.dogs {
+		if wait := dog.Pending(); wait > 0 {
+			g.log.Error("the service was not demoted, so the watchdog will reset this host", "device", path, "within", wait)
+			time.Sleep(2 * wait)
+		}
+	}
+	g.flush()
+}
+
+func (g *guard) handle(r request) {
+	if r.Ping {
+		g.link.send(reply{Pong: true}, nil)
+	}
+	switch w := g.wards[r.Instance]; {
+	case r.Adopt != nil:
+		g.adopt(r.Adopt)
+	case w == nil:
+	case r.Update != nil:
+		w.update(*r.Update)
+	case r.Deadline != nil:
+		w.setDeadline(*r.Deadline)
+	case r.Run != nil:
+		w.start(*r.Run)
+	case r.Kill != 0:
+		w.kill(r.Kill)
+	case r.Dismiss:
+		delete(g.wards, r.Instance)
+		go w.dismiss()
+	}
+}
+
+func (g *guard) adopt(a *adoption) {
+	if g.log == nil {
+		settings := a.Charge.Log
+		g.log, g.flush = logging.Detach(logging.NewHandler(os.Stderr, settings.Format == config.LogJSON, settings.Level))
+		g.log = g.log.With("process", "guard")
+	}
+	w, err := newWard(g, a)
+	if err != nil {
+		// The supervisor must not believe itself guarded. It starts another guard, or gives up.
+		g.log.Error("the guard cannot take on a service", "err", err)
+		g.flush()
+		os.Exit(1)
+	}
+	g.wards[a.Charge.Instance] = w
+}
+
+func (g *guard) watchdog(path string) *watchdog.Watchdog {
+	if path != "" && g.dogs[path] == nil {
+		g.dogs[path] = watchdog.New(path, func(err error) { g.log.Error("cannot feed the watchdog", "device", path, "err", err) })
+	}
+	return g.dogs[path]
+}

@@ -1,0 +1,104 @@
+// Package guard is baton's second process, and the supervisor's link to it. The
+// guard knows each service's deadline and runs its role hooks. So if the
+// supervisor dies or freezes, the address still comes off in time and the service
+// is demoted; and if the guard does, the supervisor replaces it.
+//
+// The guard is the same program, started again. Importing this package is
+// enough: its init takes the process over before main runs.
+package guard
+
+import (
+	"log/slog"
+	"time"
+
+	"baton/internal/config"
+	"baton/internal/core"
+	"baton/internal/hooks"
+	"baton/internal/record"
+	"baton/internal/vip"
+)
+
+// Charge is all that the guard needs to act for one service on its own.
+type Charge struct {
+	Instance  record.Instance
+	Context   hooks.Context // with the service, node and addresses filled in
+	Addresses []vip.Address
+	Files     Files
+	Dir       string
+	Environ   []string
+	Demote    hooks.Command
+	SelfFence hooks.Command
+	// ByCallback: the supervisor demotes with a Go callback, so an unset Demote proves nothing.
+	ByCallback bool
+	Watchdog   config.Watchdog
+	Etcd       config.Etcd
+	Log        config.Log
+}
+
+// Files is the common stem of a node's files in run_dir.
+type Files string
+
+// Ledger records the running hook.
+func (f Files) Ledger() *hooks.Ledger { return hooks.NewLedger(string(f) + ".hooks") }
+
+// ActiveMark exists from before become_active until a demotion has succeeded.
+func (f Files) ActiveMark() string { return string(f) + ".active" }
+
+// Job is one run of a role hook.
+type Job struct {
+	ID      uint64
+	Hook    core.Hook
+	Command hooks.Command
+	Context hooks.Context
+	// Failure is set for a demotion whose callback has already failed.
+	Failure string `json:",omitempty"`
+}
+
+// request goes from the supervisor to the guard. At most one pointer is set.
+type request struct {
+	Instance record.Instance
+	Adopt    *adoption         `json:",omitempty"` // comes with the host lock's descriptor
+	Update   *Charge           `json:",omitempty"`
+	Deadline *core.SetDeadline `json:",omitempty"`
+	Run      *Job              `json:",omitempty"`
+	Kill     uint64            `json:",omitempty"`
+	Dismiss  bool              `json:",omitempty"` // the core has exited
+	Ping     bool              `json:",omitempty"`
+}
+
+// adoption hands a service over, to a first guard or to a replacement.
+type adoption struct {
+	Charge   Charge
+	Deadline core.SetDeadline
+	// Promoted: this instance has begun become_active, and no demotion has ended since.
+	Promoted bool
+}
+
+// reply goes from the guard to the supervisor.
+type reply struct {
+	Instance  record.Instance
+	Done      *core.HookDone     `json:",omitempty"`
+	Confirmed *core.DeadlineSet  `json:",omitempty"`
+	Tripped   *core.GuardTripped `json:",omitempty"`
+	Log       *logLine           `json:",omitempty"`
+	Dismissed bool               `json:",omitempty"`
+	Pong      bool               `json:",omitempty"`
+}
+
+type logLine struct {
+	Level slog.Level
+	Hook  core.Hook
+	Text  string
+}
+
+func (l logLine) write(log *slog.Logger) {
+	if l.Level == slog.LevelInfo {
+		log.Info("hook output", "hook", l.Hook, "line", l.Text)
+	} else {
+		log.Warn(l.Text, "hook", l.Hook)
+	}
+}
+
+// headStart is how long the supervisor has to ask for the demotion, once the
+// deadline has passed, before the guard runs it unasked.
+const headStart = 100 * time.Millisecond

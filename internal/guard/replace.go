@@ -1,0 +1,98 @@
+package guard
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"baton/internal/core"
+)
+
+// replace starts a new guard once the old one is certainly dead, and returns
+// its connection, or nil if the link is closing.
+func (l *Link) replace() *conn[request, reply] {
+	l.mu.Lock()
+	l.answered()
+	old, closing := l.child, l.closing
+	l.mu.Unlock()
+	if closing || old == nil {
+		return nil
+	}
+	old.kill()
+	<-old.ended
+	l.log.Warn("the guard process is gone; starting another", "why", old.fate)
+
+	child, conn, err := l.restart()
+	if err != nil {
+		// The services must still be demoted, so the guard's work is done here while they stop.
+		err = fmt.Errorf("no guard process can be kept running: %w", err)
+		if conn = serveInside(); conn == nil {
+			panic(err) // the address has its kernel lifetime, and the next instance demotes
+		}
+	}
+	l.mu.Lock()
+	l.answered()
+	l.child, l.conn = child, conn
+	var news []func()
+	for _, h := range l.handles {
+		news = append(news, h.handOver(err))
+	}
+	if l.closing {
+		_ = conn.socket.CloseWrite()
+	}
+	l.mu.Unlock()
+	for _, tell := range news {
+		go tell()
+	}
+	return conn
+}
+
+func (l *Link) restart() (*child, *conn[request, reply], error) {
+	l.restarts = append(slices.DeleteFunc(l.restarts, func(t time.Time) bool { return time.Since(t) > restartWindow }), time.Now())
+	if len(l.restarts) > maxRestarts {
+		return nil, nil, errors.New("it keeps dying")
+	}
+	return startChild()
+}
+
+func serveInside() *conn[request, reply] {
+	ours, theirs, err := socketPair()
+	if err != nil {
+		return nil
+	}
+	inside, insideErr := newConn[reply, request](theirs)
+	outside, err := newConn[request, reply](ours)
+	if insideErr != nil || err != nil {
+		return nil
+	}
+	go serve(inside)
+	return outside
+}
+
+// handOver tells the new guard of a service, and returns a function that tells the core what was lost.
+func (h *Handle) handOver(fatal error) func() {
+	deliver, job, ledger := h.deliver, h.job, h.state.Charge.Files.Ledger()
+	if deliver == nil {
+		h.forget()
+		return func() {}
+	}
+	h.link.conn.send(request{Adopt: &h.state}, h.lock)
+	// Nobody saw how the running hook ended. A demotion may run twice; any other has failed.
+	if job != nil && job.Hook == core.BecomeStandby {
+		h.send(request{Run: job}, true)
+		job = nil
+	} else {
+		h.job = nil
+	}
+	return func() {
+		if fatal != nil {
+			deliver(core.Stop{Cause: fatal})
+		}
+		if job != nil {
+			_ = ledger.KillLeftover(context.Background()) // the next hook checks again
+			deliver(core.HookDone{ID: job.ID, Detail: "the guard process was lost while it ran"})
+		}
+	}
+}

@@ -1,0 +1,216 @@
+package guard
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"baton/internal/clock"
+	"baton/internal/core"
+	"baton/internal/record"
+	"baton/internal/vip"
+	"baton/internal/watchdog"
+)
+
+// ward is one service in the guard's care.
+type ward struct {
+	g        *guard
+	instance record.Instance
+	lock     *os.File
+	log      *slog.Logger
+	alarm    *clock.Alarm
+	dog      *watchdog.Watchdog // nil without one
+
+	mu         sync.Mutex
+	charge     Charge
+	deadline   core.SetDeadline
+	lastTerm   uint64 // the latest term that had a deadline
+	tripped    uint64 // the term whose deadline has passed, for good
+	closed     bool   // the supervisor is done with it, or gone
+	addressErr error  // from the removal after the supervisor died
+
+	dirty    bool      // the service may be active
+	cleansed bool      // a demotion has succeeded, and no promotion has begun since
+	demoting bool      // a demotion has been started since the last promotion
+	failed   bool      // the last demotion failed
+	verdict  sync.Cond // signals the end of a demotion
+	claim    *watchdog.Claim
+	armed    bool // the claim follows the deadline
+
+	job    Job // the latest
+	cancel context.CancelFunc
+	idle   chan struct{} // closed when every job so far has ended
+}
+
+func newWard(g *guard, a *adoption) (*ward, error) {
+	c := a.Charge
+	alarm, err := clock.NewAlarm()
+	if err != nil {
+		return nil, err
+	}
+	w := &ward{
+		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), alarm: alarm, dog: g.watchdog(c.Watchdog.Device),
+		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {}, idle: make(chan struct{}),
+	}
+	close(w.idle)
+	w.verdict.L = &w.mu
+	if w.lock == nil {
+		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
+	}
+	if _, err := os.Stat(c.Files.ActiveMark()); !errors.Is(err, fs.ErrNotExist) {
+		w.soil()
+	}
+	w.armed = a.Promoted && w.dirty
+	w.setDeadline(a.Deadline)
+	if w.armed && w.claim != nil {
+		if err := w.claim.Arm(w.deadline.Until); err != nil {
+			w.tell(reply{Tripped: &core.GuardTripped{Term: w.deadline.Term, Why: err.Error()}})
+		}
+	}
+	go w.watch()
+	return w, nil
+}
+
+func (w *ward) tell(r reply) {
+	r.Instance = w.instance
+	w.g.link.send(r, nil)
+}
+
+func (w *ward) update(c Charge) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.charge = c
+}
+
+// soil notes that the service may be active.
+func (w *ward) soil() {
+	w.dirty, w.cleansed, w.demoting, w.failed = true, false, false, false
+	if w.dog != nil && w.claim == nil {
+		w.claim = w.dog.Claim(w.charge.Watchdog.Timeout)
+	}
+}
+
+func (w *ward) setDeadline(d core.SetDeadline) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	lost := w.deadline.Term != 0 && d.Term == 0
+	w.deadline = d
+	if d.Term == 0 {
+		w.alarm.Clear()
+	} else {
+		// Also in a term that has tripped: the supervisor may not know yet, and put the address back.
+		w.lastTerm = d.Term
+		w.alarm.Set(d.Until)
+	}
+	w.moveClaim()
+	if lost {
+		w.demoteSoon("its term is over")
+	}
+	if d.Confirm != 0 {
+		w.tell(reply{Confirmed: &core.DeadlineSet{ID: d.Confirm}})
+	}
+}
+
+// mayServe reports whether the node is within a deadline that has never passed.
+func (w *ward) mayServe() bool {
+	return !w.closed && w.deadline.Term != 0 && w.deadline.Term != w.tripped && clock.Now() < w.deadline.Until
+}
+
+func (w *ward) moveClaim() {
+	if w.claim == nil {
+		return
+	}
+	if w.armed = w.armed && w.deadline.Term != 0 && w.deadline.Term != w.tripped; w.armed {
+		w.claim.Move(w.deadline.Until)
+	} else {
+		w.claim.Move(0)
+	}
+}
+
+func (w *ward) watch() {
+	for w.alarm.Wait() {
+		// If the guard itself was slow, a later deadline that came in time may still be unread.
+		for range 5 {
+			if !w.g.link.behind() {
+				break
+			}
+			time.Sleep(time.Millisecond)
+		}
+		w.trip()
+	}
+}
+
+func (w *ward) trip() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	term := w.deadline.Term
+	if w.closed || term == 0 || clock.Now() < w.deadline.Until {
+		return
+	}
+	if w.removeAddress() != nil {
+		w.alarm.Set(clock.Now() + headStart)
+	}
+	if term != w.tripped {
+		w.tripped = term
+		w.moveClaim()
+		w.killUnlessDemoting()
+		w.tell(reply{Tripped: &core.GuardTripped{Term: term, Why: "the guard saw its deadline pass"}})
+		w.demoteSoon("its deadline passed")
+	}
+}
+
+func (w *ward) removeAddress() error {
+	if len(w.charge.Addresses) == 0 {
+		return nil
+	}
+	err := vip.Remove(w.charge.Addresses)
+	if err != nil {
+		w.log.Error("cannot remove the address", "err", err)
+	}
+	return err
+}
+
+// demoteSoon demotes the service unless the supervisor asks for that first.
+func (w *ward) demoteSoon(why string) {
+	term := w.lastTerm
+	time.AfterFunc(headStart, func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if !w.closed && w.lastTerm == term && w.dirty && !w.demoting {
+			w.demoteUnasked(why + ", and the supervisor does not respond")
+		}
+	})
+}
+
+func (w *ward) demoteUnasked(why string) {
+	if w.charge.ByCallback && !w.charge.Demote.IsSet() {
+		w.log.Warn("the guard cannot demote the service, because only a callback can", "why", why)
+		return
+	}
+	w.log.Warn("the guard is demoting the service", "term", w.lastTerm, "why", why)
+	job := Job{Hook: core.BecomeStandby, Command: w.charge.Demote, Context: w.charge.Context}
+	job.Context.Hook, job.Context.Role, job.Context.Term, job.Context.Reason = string(job.Hook), string(core.RoleStandby), w.lastTerm, why
+	w.killUnlessDemoting()
+	w.enqueue(job)
+}
+
+// dismiss lets go of a service whose core has exited. A watchdog claim that is left stays, and resets the host.
+func (w *ward) dismiss() {
+	w.mu.Lock()
+	w.closed, w.armed = true, false
+	w.moveClaim()
+	idle := w.idle
+	w.mu.Unlock()
+	<-idle
+	w.close()
+	w.tell(reply{Dismissed: true})
+}
+
+func (w *ward) close() {
+	w.alarm.Close()
+	w.lock.Close()
+}
