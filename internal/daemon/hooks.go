@@ -46,6 +46,7 @@ func (s *service) runHook(o core.RunHook) {
 	case len(s.callbacks.Hooks) == 0:
 		h.guard.Run(job)
 	case o.Hook == core.BecomeStandby:
+		h.guard.Demoting()
 		s.workers.Go(func() {
 			job.Failure = failure(call(ctx))
 			h.guard.Run(job)

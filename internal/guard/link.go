@@ -123,6 +123,13 @@ func (h *Handle) Run(job Job) {
 	h.send(request{Run: &job}, true)
 }
 
+// Demoting says that a callback is demoting the service, and a Job will follow.
+func (h *Handle) Demoting() {
+	h.link.mu.Lock()
+	defer h.link.mu.Unlock()
+	h.send(request{Demoting: true}, false)
+}
+
 // Kill has the guard end a hook.
 func (h *Handle) Kill(id uint64) {
 	h.link.mu.Lock()

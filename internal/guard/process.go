@@ -99,6 +99,8 @@ func (g *guard) handle(r request) {
 		w.start(*r.Run)
 	case r.Kill != 0:
 		w.kill(r.Kill)
+	case r.Demoting:
+		w.expectDemotion()
 	case r.Dismiss:
 		delete(g.wards, r.Instance)
 		go w.dismiss()

@@ -62,6 +62,7 @@ type request struct {
 	Deadline *core.SetDeadline `json:",omitempty"`
 	Run      *Job              `json:",omitempty"`
 	Kill     uint64            `json:",omitempty"`
+	Demoting bool              `json:",omitempty"` // a callback has begun the demotion
 	Dismiss  bool              `json:",omitempty"` // the core has exited
 	Ping     bool              `json:",omitempty"`
 }

@@ -36,6 +36,7 @@ type ward struct {
 	dirty    bool      // the service may be active
 	cleansed bool      // a demotion has succeeded, and no promotion has begun since
 	demoting bool      // a demotion has been started since the last promotion
+	expected bool      // the supervisor is running a callback for that
 	failed   bool      // the last demotion failed
 	verdict  sync.Cond // signals the end of a demotion
 	claim    *watchdog.Claim
@@ -86,9 +87,15 @@ func (w *ward) update(c Charge) {
 	w.charge = c
 }
 
+func (w *ward) expectDemotion() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.expected = true
+}
+
 // soil notes that the service may be active.
 func (w *ward) soil() {
-	w.dirty, w.cleansed, w.demoting, w.failed = true, false, false, false
+	w.dirty, w.cleansed, w.demoting, w.expected, w.failed = true, false, false, false, false
 	if w.dog != nil && w.claim == nil {
 		w.claim = w.dog.Claim(w.charge.Watchdog.Timeout)
 	}
@@ -180,7 +187,7 @@ func (w *ward) demoteSoon(why string) {
 	time.AfterFunc(headStart, func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		if !w.closed && w.lastTerm == term && w.dirty && !w.demoting {
+		if !w.closed && w.lastTerm == term && w.dirty && !w.demoting && !w.expected {
 			w.demoteUnasked(why + ", and the supervisor does not respond")
 		}
 	})
