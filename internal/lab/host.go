@@ -69,6 +69,9 @@ func (h *Host) build(number int) error {
 	// Duplicate detection would keep link-local addresses unusable for a second
 	// or two. Where /proc/sys is read-only, that delay is all that is lost.
 	_ = h.NS.Do(func() error { return os.WriteFile("/proc/sys/net/ipv6/conf/default/accept_dad", []byte("0"), 0) })
+	// A namespace inherits forwarding from the machine. A former holder would then
+	// relay a client's packets to its successor, and hide a missing announcement.
+	_ = h.NS.Do(func() error { return os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("0"), 0) })
 
 	h.IP4, h.IP6 = service4(number), service6(number)
 	addresses := []netip.Prefix{netip.PrefixFrom(h.IP4, 24)}
