@@ -36,7 +36,6 @@ func (n *Node) run(h RunHook) {
 		}
 	}
 	n.service.running, n.service.killed = h, false
-	n.tellDeadline(0) // the guard starts a hook only within the deadline that it knows
 	n.tellDeadline(0) // the guard starts no hook for a term that it has not heard of
 	n.emit(h)
 }
