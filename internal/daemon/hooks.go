@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"os"
+	"time"
 
 	"baton/internal/core"
 	"baton/internal/guard"
@@ -28,12 +29,16 @@ func (s *service) startHooks() {
 }
 
 func (s *service) charge() guard.Charge {
+	var callbackTimeout time.Duration
+	if len(s.callbacks.Hooks) > 0 {
+		callbackTimeout = s.cfg.Hooks.Timeout
+	}
 	return guard.Charge{
 		Instance: s.instance, Context: s.hookContext(core.RunHook{}), Addresses: s.addresses,
 		Files: s.place.files, Dir: s.cfg.Dir, Environ: s.environ(),
 		Demote: s.cfg.Hooks.BecomeStandbyFromActive, SelfFence: s.cfg.Hooks.SelfFence,
-		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil,
-		Watchdog:   s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log,
+		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil, CallbackTimeout: callbackTimeout,
+		Watchdog: s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log,
 	}
 }
 

@@ -57,7 +57,7 @@ func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*plac
 }
 
 func outwaitGuard(ctx context.Context, cfg config.Config, log *slog.Logger) (*hostlock.Lock, error) {
-	longest := cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + 3*hooks.KillWait
+	longest := 2*cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + 4*hooks.KillWait
 	ctx, cancel := context.WithTimeout(ctx, longest)
 	defer cancel()
 	slow := time.AfterFunc(time.Second, func() { log.Info("waiting for an earlier baton's guard to finish demoting the service") })

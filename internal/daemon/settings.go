@@ -19,7 +19,8 @@ func (s *service) coreConfig() core.Config {
 	}
 	var watchdog time.Duration
 	if cfg.Fence.Watchdog.Device != "" {
-		watchdog = cfg.Fence.Watchdog.Timeout
+		// The kernel feeds a watchdog once more when its holder dies, which may be just before it would fire.
+		watchdog = 2 * cfg.Fence.Watchdog.Timeout
 	}
 	both := cfg.Health.CheckHealth.IsSet()
 	active := both || cfg.Health.Active.IsSet() || s.callbacks.CheckActive != nil

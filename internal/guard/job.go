@@ -26,7 +26,7 @@ func (w *ward) enqueue(job Job) {
 	ctx, cancel := context.WithCancel(context.Background())
 	before, done := w.idle, make(chan struct{})
 	w.job, w.cancel, w.idle = job, cancel, done
-	w.demoting = w.demoting || job.Hook == core.BecomeStandby
+	w.demoting = w.demoting || job.Hook == core.BecomeStandby && !job.stopgap
 	go func() {
 		defer close(done)
 		defer cancel()
@@ -80,13 +80,13 @@ var errPastDeadline = errors.New("it was not started, because the node's deadlin
 
 // prepare makes sure, before become_active, that a failure of baton cannot leave the service active unnoticed.
 func (w *ward) prepare() error {
+	if err := os.WriteFile(w.mark, nil, 0o600); err != nil { // unlocked: the deadline waits for no disk
+		return fmt.Errorf("cannot write to run_dir: %w", err)
+	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.mayServe() {
 		return errPastDeadline
-	}
-	if err := os.WriteFile(w.charge.Files.ActiveMark(), nil, 0o600); err != nil {
-		return fmt.Errorf("cannot write to run_dir: %w", err)
 	}
 	w.soil()
 	if w.armed = true; w.claim != nil {
@@ -106,24 +106,34 @@ func (w *ward) demote(ctx context.Context, job Job) (firstFailure bool, err erro
 	case !cleansed:
 		err = w.execute(ctx, job)
 	}
+	if err == nil && job.stopgap {
+		return false, nil
+	}
+	if firstFailure = w.judge(err); err == nil {
+		// Last: a replacement stops the watchdog only if it finds the mark.
+		_ = os.Remove(w.mark) // at worst the next instance demotes once more
+	}
+	return firstFailure, err
+}
 
+// judge notes how a demotion ended, and stops either the watchdog or its feeding.
+func (w *ward) judge(err error) (firstFailure bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	firstFailure, w.failed, w.armed = err != nil && !w.failed, err != nil, false
 	w.moveClaim()
 	w.verdict.Broadcast()
 	if err != nil {
-		return firstFailure, err
+		return firstFailure
 	}
 	w.dirty, w.cleansed = false, true
-	_ = os.Remove(w.charge.Files.ActiveMark()) // at worst the next instance demotes once more
 	if w.claim != nil {
 		if err := w.claim.Release(); err != nil {
 			w.log.Error("cannot stop the watchdog", "err", err)
 		}
 		w.claim = nil
 	}
-	return false, nil
+	return false
 }
 
 func (w *ward) fenceSelf(demotion Job, failure string) {

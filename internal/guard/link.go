@@ -15,6 +15,7 @@ const (
 	// A guard that leaves a ping unanswered for this long is replaced. A stopped
 	// or dead one is noticed at once; this is for one that is merely stuck.
 	pingTimeout = 5 * time.Second
+	pingSteps   = 5
 	pingEvery   = 10 * time.Second
 	// More than maxRestarts replacements within restartWindow mean that no guard can run here.
 	maxRestarts   = 10
@@ -90,9 +91,28 @@ func (h *Handle) send(r request, urgent bool) {
 	l := h.link
 	r.Instance = h.state.Charge.Instance
 	if child := l.child; child != nil && l.overdue == nil && (urgent || time.Since(l.pinged) > pingEvery) {
-		r.Ping, l.pinged, l.overdue = true, time.Now(), time.AfterFunc(pingTimeout, child.kill)
+		r.Ping, l.pinged = true, time.Now()
+		l.awaitPong(child, pingSteps)
 	}
 	l.conn.send(r, nil)
+}
+
+// awaitPong kills the guard unless it answers. It counts in steps, so that time
+// in which this process was frozen, with the answer unread, is not held against the guard.
+func (l *Link) awaitPong(child *child, steps int) {
+	var timer *time.Timer
+	timer = time.AfterFunc(pingTimeout/pingSteps, func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		switch {
+		case l.overdue != timer:
+		case steps > 1:
+			l.awaitPong(child, steps-1)
+		default:
+			child.kill()
+		}
+	})
+	l.overdue = timer
 }
 
 // Update replaces the service's settings.

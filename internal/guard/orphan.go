@@ -34,23 +34,49 @@ func (w *ward) orphan() {
 // wait for a timeout, and only then lets go of the host lock.
 func (w *ward) windUp(e *executor) {
 	defer w.close()
-	w.mu.Lock()
-	charge := w.charge
+	charge := w.charge                 // no request can change it any more
 	client, err := e.dial(charge.Etcd) // connects while the demotion runs
+	testify := func(outcome core.Outcome) {
+		err := err
+		if err == nil && w.addressErr == nil {
+			err = lastWord(store.New(client, charge.Etcd.Prefix, charge.Context.Service), record.Peer{Node: charge.Context.Node, Instance: w.instance}, outcome)
+		}
+		if err != nil {
+			w.log.Warn("the guard could not tell etcd that the supervisor died, so the others will wait for their timeouts", "err", err)
+		}
+	}
+
+	w.mu.Lock()
 	for w.dirty && w.demoting && !w.failed {
 		w.verdict.Wait()
 	}
+	w.moveClaim() // a successor counts the watchdog's timeout from the end of the term
+	failed := w.failed
+	w.mu.Unlock()
+	if !failed {
+		w.awaitJobs() // a killed hook must be dead before its node is declared stopped
+		testify(w.outcome())
+		return
+	}
+
+	// The successor can fence meanwhile, and need not wait for self_fence.
+	testify(core.Outcome{Dirty: true, Failed: true})
+	w.awaitJobs()
+	w.mu.Lock()
+	if w.failed && charge.SelfFence.IsSet() {
+		w.demoteUnasked("self_fence has run")
+	}
+	w.mu.Unlock()
+	w.awaitJobs()
+	if outcome := w.outcome(); !outcome.Dirty {
+		testify(outcome)
+	}
+}
+
+func (w *ward) awaitJobs() {
+	w.mu.Lock()
 	idle := w.idle
 	w.mu.Unlock()
-	if !w.outcome().Failed {
-		<-idle // a killed hook must be dead before its node is declared stopped
-	}
-	if outcome := w.outcome(); err == nil && w.addressErr == nil {
-		err = lastWord(store.New(client, charge.Etcd.Prefix, charge.Context.Service), record.Peer{Node: charge.Context.Node, Instance: w.instance}, outcome)
-	}
-	if err != nil {
-		w.log.Warn("the guard could not tell etcd that the supervisor died, so the others will wait for their timeouts", "err", err)
-	}
 	<-idle
 }
 

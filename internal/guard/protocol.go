@@ -30,9 +30,11 @@ type Charge struct {
 	SelfFence hooks.Command
 	// ByCallback: the supervisor demotes with a Go callback, so an unset Demote proves nothing.
 	ByCallback bool
-	Watchdog   config.Watchdog
-	Etcd       config.Etcd
-	Log        config.Log
+	// CallbackTimeout is how long a role callback may take, or 0 if there is none.
+	CallbackTimeout time.Duration
+	Watchdog        config.Watchdog
+	Etcd            config.Etcd
+	Log             config.Log
 }
 
 // Files is the common stem of a node's files in run_dir.
@@ -52,6 +54,8 @@ type Job struct {
 	Context hooks.Context
 	// Failure is set for a demotion whose callback has already failed.
 	Failure string `json:",omitempty"`
+	// stopgap marks a demotion that proves nothing, because a frozen supervisor's callback may wake and undo it.
+	stopgap bool
 }
 
 // request goes from the supervisor to the guard. At most one pointer is set.
@@ -103,3 +107,6 @@ func (l logLine) write(log *slog.Logger) {
 // headStart is how long the supervisor has to ask for the demotion, once the
 // deadline has passed, before the guard runs it unasked.
 const headStart = 100 * time.Millisecond
+
+// callbackSlack covers the time that the supervisor gives a callback to return after its timeout.
+const callbackSlack = 2 * time.Second

@@ -21,6 +21,7 @@ type ward struct {
 	g        *guard
 	instance record.Instance
 	lock     *os.File
+	mark     string // see Files.ActiveMark
 	log      *slog.Logger
 	alarm    *clock.Alarm
 	dog      *watchdog.Watchdog // nil without one
@@ -33,12 +34,12 @@ type ward struct {
 	closed     bool   // the supervisor is done with it, or gone
 	addressErr error  // from the removal after the supervisor died
 
-	dirty    bool      // the service may be active
-	cleansed bool      // a demotion has succeeded, and no promotion has begun since
-	demoting bool      // a demotion has been started since the last promotion
-	expected bool      // the supervisor is running a callback for that
-	failed   bool      // the last demotion failed
-	verdict  sync.Cond // signals the end of a demotion
+	dirty    bool        // the service may be active
+	cleansed bool        // a demotion has succeeded, and no promotion has begun since
+	demoting bool        // a demotion has been started since the last promotion
+	expected *time.Timer // set once the supervisor is running a callback for that
+	failed   bool        // the last demotion failed
+	verdict  sync.Cond   // signals the end of a demotion
 	claim    *watchdog.Claim
 	armed    bool // the claim follows the deadline
 
@@ -54,7 +55,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 		return nil, err
 	}
 	w := &ward{
-		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), alarm: alarm, dog: g.watchdog(c.Watchdog.Device),
+		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), mark: c.Files.ActiveMark(), alarm: alarm, dog: g.watchdog(c.Watchdog.Device),
 		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {}, idle: make(chan struct{}),
 	}
 	close(w.idle)
@@ -62,7 +63,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if w.lock == nil {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
 	}
-	if _, err := os.Stat(c.Files.ActiveMark()); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(w.mark); !errors.Is(err, fs.ErrNotExist) {
 		w.soil()
 	}
 	w.armed = a.Promoted && w.dirty
@@ -87,15 +88,24 @@ func (w *ward) update(c Charge) {
 	w.charge = c
 }
 
+// expectDemotion leaves the demotion to the supervisor's callback, for as long as that may take.
 func (w *ward) expectDemotion() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.expected = true
+	var timer *time.Timer
+	timer = time.AfterFunc(w.charge.CallbackTimeout+callbackSlack, func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if !w.closed && w.expected == timer && w.dirty && !w.demoting {
+			w.demoteUnasked("the supervisor stopped responding during the demotion")
+		}
+	})
+	w.expected = timer
 }
 
 // soil notes that the service may be active.
 func (w *ward) soil() {
-	w.dirty, w.cleansed, w.demoting, w.expected, w.failed = true, false, false, false, false
+	w.dirty, w.cleansed, w.demoting, w.expected, w.failed = true, false, false, nil, false
 	if w.dog != nil && w.claim == nil {
 		w.claim = w.dog.Claim(w.charge.Watchdog.Timeout)
 	}
@@ -187,7 +197,7 @@ func (w *ward) demoteSoon(why string) {
 	time.AfterFunc(headStart, func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		if !w.closed && w.lastTerm == term && w.dirty && !w.demoting && !w.expected {
+		if !w.closed && w.lastTerm == term && w.dirty && !w.demoting && w.expected == nil {
 			w.demoteUnasked(why + ", and the supervisor does not respond")
 		}
 	})
@@ -200,6 +210,7 @@ func (w *ward) demoteUnasked(why string) {
 	}
 	w.log.Warn("the guard is demoting the service", "term", w.lastTerm, "why", why)
 	job := Job{Hook: core.BecomeStandby, Command: w.charge.Demote, Context: w.charge.Context}
+	job.stopgap = w.charge.CallbackTimeout > 0 && !w.closed
 	job.Context.Hook, job.Context.Role, job.Context.Term, job.Context.Reason = string(job.Hook), string(core.RoleStandby), w.lastTerm, why
 	w.killUnlessDemoting()
 	w.enqueue(job)
@@ -210,6 +221,10 @@ func (w *ward) dismiss() {
 	w.mu.Lock()
 	w.closed, w.armed = true, false
 	w.moveClaim()
+	if w.dirty && !w.demoting { // a panic runs the supervisor's deferred calls, and so ends up here
+		_ = w.removeAddress() // logged, and the kernel lifetime remains
+		w.demoteUnasked("the supervisor left without demoting it")
+	}
 	idle := w.idle
 	w.mu.Unlock()
 	<-idle

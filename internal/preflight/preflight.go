@@ -18,6 +18,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/hooks"
 	"baton/internal/vip"
+	"baton/internal/watchdog"
 )
 
 const (
@@ -36,7 +37,7 @@ func Check(cfg config.Config) ([]vip.Address, error) {
 		return nil, c.found.Err()
 	}
 	c.commands()
-	c.report("fence.watchdog.device", writableDevice(cfg.Fence.Watchdog.Device))
+	c.report("fence.watchdog.device", watchdog.Check(cfg.Fence.Watchdog.Device))
 	addresses := c.addresses()
 	if err := c.found.Err(); err != nil {
 		return nil, err
@@ -131,24 +132,6 @@ func creatable(dir string) error {
 	}
 	if err := unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK|unix.X_OK, unix.AT_EACCESS); err != nil {
 		return fmt.Errorf("cannot write to %s: %w; create the folder for this user, or choose another", dir, err)
-	}
-	return nil
-}
-
-// writableDevice must not open the watchdog: that would arm it.
-func writableDevice(path string) error {
-	if path == "" {
-		return nil
-	}
-	info, err := os.Stat(path)
-	switch {
-	case err != nil:
-		return fmt.Errorf("%w; load a watchdog driver, for instance with `modprobe softdog`", err)
-	case info.Mode()&fs.ModeCharDevice == 0:
-		return fmt.Errorf("%s is not a device; name one such as /dev/watchdog", path)
-	}
-	if err := unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS); err != nil {
-		return fmt.Errorf("cannot write to %s: %w; give this user access to it", path, err)
 	}
 	return nil
 }
