@@ -1,5 +1,22 @@
 // Package supervisor runs baton inside a Go program, with callbacks in place of
 // shell hooks. A node run this way and a `baton run` node can share a group.
+//
+// # The guard
+//
+// Run starts the same program again, as a second process named baton-guard. An
+// init function takes that process over before main runs. Packages that are
+// initialised earlier do run in it, so keep side effects out of init functions
+// and package variables.
+//
+// If the program dies or freezes, the guard takes the address off in time and
+// stops feeding the watchdog. It cannot call a callback, or interrupt one. It
+// falls back on the shell hook hooks.become_standby_from_active, which may be
+// given beside the callback for that purpose. Without it the service is not
+// demoted, and a successor has to fence the node or wait.
+//
+// A frozen program's callback may wake and undo the hook's work. So the hook
+// proves the node stopped, and stops the watchdog, only if the program is dead.
+// One that wakes demotes again by itself.
 package supervisor
 
 import (
