@@ -1,0 +1,106 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"baton/tests/harness"
+)
+
+const (
+	quickRounds = 30
+	slowRounds  = 20
+	quickProbe  = time.Millisecond
+	slowProbe   = 5 * time.Millisecond // many labs probe at once
+)
+
+// failover is a case that deals one fault again and again.
+type failover struct {
+	name, title string
+	order       int
+	slow        bool // an outage takes seconds
+	fault       fault
+	baton       contender
+	keepalived  contender // none if zero
+	target      target
+}
+
+func (f failover) benchCase() benchCase {
+	return benchCase{name: f.name, order: f.order, sleeps: f.slow, run: func(s *session) report {
+		row := outageRow{title: f.title, target: f.target}
+		var both sync.WaitGroup
+		both.Go(func() { row.baton = s.trial(f, f.baton) })
+		if f.keepalived.setUp != nil {
+			both.Go(func() { row.keepalived = s.trial(f, f.keepalived) })
+		}
+		both.Wait()
+		return report{outages: []outageRow{row}}
+	}}
+}
+
+// trial measures one contender under one fault, once, however many rows show it.
+func (s *session) trial(f failover, c contender) sample {
+	name := c.name + ", " + f.fault.name
+	s.mu.Lock()
+	if s.trials == nil {
+		s.trials = map[string]func() sample{}
+	}
+	if s.trials[name] == nil {
+		s.trials[name] = sync.OnceValue(func() (found sample) {
+			found.failed = !s.try(name, func(t harness.T) { s.deal(t, f, c, &found) })
+			return found
+		})
+	}
+	measure := s.trials[name]
+	s.mu.Unlock()
+	return measure()
+}
+
+func (s *session) deal(t harness.T, f failover, c contender, found *sample) {
+	count, probe := quickRounds, quickProbe
+	if f.slow {
+		count, probe = slowRounds, slowProbe
+	}
+	r := c.setUp(t)
+	r.startAll()
+	active := r.steady()
+	for i := range cmp.Or(s.rounds, count) {
+		// One beat, so that a node that has just returned has heard the active; then a random phase.
+		time.Sleep(min(c.beat, time.Second) + rand.N(c.beat))
+		before := r.History().TwoHolders()
+		outage := r.outage(active, f.fault, probe)
+		if f.fault.lasts {
+			time.Sleep(s.hold)
+		}
+		f.fault.mend(r, active)
+		active = r.steady()
+		overlap := r.History().TwoHolders() - before
+		found.outages, found.twoHolders = append(found.outages, outage), append(found.twoHolders, overlap)
+		if s.verbose {
+			t.Logf("round %d: outage %s, two holders %s", i+1, brief(outage), brief(overlap))
+		}
+	}
+}
+
+// outage strikes the active, and returns how long a client went without an answer until another node gave one.
+func (r *rig) outage(active *harness.Node, f fault, probe time.Duration) (total time.Duration) {
+	client, err := r.Operator.StartClient(r.Addresses[0], probe)
+	r.Must(err)
+	defer client.Stop()
+	r.Wait("the client's first answer", func() bool { return client.Latest().Host != "" })
+	if first := client.Latest().Host; first != active.Name {
+		r.Must(fmt.Errorf("the address moved from %s to %s with no fault: the machine is too busy for these timings", active, first))
+	}
+	struck := time.Now()
+	f.strike(r, active)
+	r.Wait("another node to answer the client", func() bool { return client.Latest().Host != active.Name })
+	for _, o := range client.Outages() {
+		if o.End.After(struck) {
+			total += o.Duration()
+		}
+	}
+	return total
+}
