@@ -3,22 +3,24 @@ package witness
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
+	"strconv"
 	"sync"
+	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"baton/internal/core"
 	"baton/internal/record"
 )
 
-// sendTimeout bounds a send into a full socket buffer. A lost heartbeat is
-// harmless, and a blocked supervisor is not.
-const sendTimeout = 2 * time.Millisecond
-
 // Socket is a UDP port, shared by any number of groups.
 type Socket struct {
 	conn *net.UDPConn
+	raw  syscall.RawConn
 	done chan struct{}
 
 	mu     sync.Mutex
@@ -31,6 +33,7 @@ type Group struct {
 	socket  *Socket
 	deliver func(core.Event)
 	signer  *signer // nil until there is a key
+	repeats repeats
 }
 
 // Listen opens HOST:PORT, or a free port on all addresses if that is empty.
@@ -43,7 +46,13 @@ func Listen(address string) (*Socket, error) {
 	if err != nil {
 		return nil, fmt.Errorf("heartbeat.listen: %w", err)
 	}
-	s := &Socket{conn: conn, done: make(chan struct{}), groups: map[tag]*Group{}}
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		conn.Close()
+		return nil, fmt.Errorf("heartbeat.listen: %w", err)
+	}
+	s := &Socket{conn: conn, raw: raw, done: make(chan struct{}), groups: map[tag]*Group{}}
+	s.retune()
 	go s.receive()
 	return s, nil
 }
@@ -65,32 +74,67 @@ func (s *Socket) Join(deliver func(core.Event)) *Group { return &Group{socket: s
 
 // SetKey sets or replaces the group's key.
 func (g *Group) SetKey(key record.Key) {
-	g.Leave()
-	g.socket.mu.Lock()
-	defer g.socket.mu.Unlock()
-	g.signer = newSigner(key)
-	g.socket.groups[g.signer.tag] = g
+	s := g.socket
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	g.forget()
+	g.signer, g.repeats = newSigner(key), repeats{}
+	s.groups[g.signer.tag] = g
+	s.retune()
 }
 
 // Leave stops the group's packets.
 func (g *Group) Leave() {
 	g.socket.mu.Lock()
 	defer g.socket.mu.Unlock()
-	if g.signer != nil {
-		delete(g.socket.groups, g.signer.tag)
-		g.signer = nil
-	}
+	g.forget()
+	g.socket.retune()
 }
 
-// Send sends one packet. A failure is a lost packet like any other.
+func (g *Group) forget() {
+	// A group that replaces this one may have taken the tag already.
+	if g.signer != nil && g.socket.groups[g.signer.tag] == g {
+		delete(g.socket.groups, g.signer.tag)
+	}
+	g.signer = nil
+}
+
+func (s *Socket) retune() {
+	_ = s.raw.Control(func(fd uintptr) { tune(int(fd), maps.Keys(s.groups), len(s.groups)) }) // fails only after Close
+}
+
+// Send sends one packet. A failure is a lost packet like any other. It never
+// waits for room: a lost heartbeat is harmless, and a blocked supervisor is not.
+// A write deadline would not do, since a busy host can miss one before it has tried.
 func (g *Group) Send(to netip.AddrPort, kind Kind, b core.Beat) {
 	s := g.socket
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if g.signer != nil {
-		_ = s.conn.SetWriteDeadline(time.Now().Add(sendTimeout))
-		_, _ = s.conn.WriteToUDPAddrPort(g.signer.seal(s.buffer[:], kind, b), to)
+	if g.signer != nil && to.IsValid() {
+		_ = s.raw.Control(func(fd uintptr) {
+			_ = unix.Sendto(int(fd), g.signer.seal(s.buffer[:], kind, b), unix.MSG_DONTWAIT, sockaddr(to))
+		})
 	}
+}
+
+// sockaddr relies on Linux taking an IPv4 address on a dual-stack socket.
+func sockaddr(to netip.AddrPort) unix.Sockaddr {
+	addr := to.Addr().Unmap()
+	if addr.Is4() {
+		return &unix.SockaddrInet4{Addr: addr.As4(), Port: int(to.Port())}
+	}
+	return &unix.SockaddrInet6{Addr: addr.As16(), Port: int(to.Port()), ZoneId: zoneIndex(addr.Zone())}
+}
+
+func zoneIndex(zone string) uint32 {
+	if zone == "" {
+		return 0
+	}
+	if link, err := net.InterfaceByName(zone); err == nil {
+		return uint32(link.Index)
+	}
+	index, _ := strconv.ParseUint(zone, 10, 32) // with 0, the send fails
+	return uint32(index)
 }
 
 func (s *Socket) receive() {
@@ -116,7 +160,7 @@ func (s *Socket) open(p []byte) (*Group, Kind, core.Beat) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if g := s.groups[t]; g != nil {
-		if kind, beat, ok := g.signer.open(p); ok {
+		if kind, beat, ok := g.signer.open(p); ok && g.repeats.admit(kind, beat, time.Now()) {
 			return g, kind, beat
 		}
 	}
