@@ -70,7 +70,7 @@ func (l *Link) Close() {
 	if child != nil {
 		select {
 		case <-child.ended:
-		case <-time.After(time.Second): // it stays, to hold a watchdog that is about to fire
+		case <-time.After(time.Second): // it has no work left, so only its log can be holding it up
 		}
 	}
 }

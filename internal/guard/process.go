@@ -7,7 +7,6 @@ import (
 	"os/signal"
 	"sync"
 	"syscall"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -76,8 +75,7 @@ func serve(link *conn[reply, request]) {
 	estate.close()
 	for path, dog := range g.dogs {
 		if wait := dog.Pending(); wait > 0 {
-			g.log.Error("the service was not demoted, so the watchdog will reset this host", "device", path, "within", wait)
-			time.Sleep(2 * wait)
+			g.log.Error("the service was not demoted, so the watchdog will reset this host unless baton starts again first", "device", path, "within", wait)
 		}
 	}
 	g.flush()

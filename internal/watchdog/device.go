@@ -18,7 +18,7 @@ type device struct{ fd int }
 func open(path string, timeout time.Duration) (*device, error) {
 	fd, err := unix.Open(path, unix.O_WRONLY|unix.O_CLOEXEC, 0)
 	if errors.Is(err, unix.EBUSY) {
-		return nil, fmt.Errorf("the watchdog %s is in use: by another program, such as systemd with RuntimeWatchdogSec, or by an earlier baton-guard that could not demote the service", path)
+		return nil, fmt.Errorf("the watchdog %s is in use by another program, such as systemd with RuntimeWatchdogSec; stop that, or name another device", path)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the watchdog %s: %w", path, err)

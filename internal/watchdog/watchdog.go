@@ -95,8 +95,8 @@ func (c *Claim) Release() error {
 }
 
 // Pending returns how long it may be until the watchdog resets the host, or 0 if
-// this process does not have it running. The process should stay that long: the
-// kernel feeds a watchdog once more when it is closed.
+// this process does not have it running. The process may exit, so that the next
+// one can stop it: successors allow for the kernel's last feed on close.
 func (w *Watchdog) Pending() time.Duration {
 	w.mu.Lock()
 	defer w.mu.Unlock()
