@@ -144,8 +144,10 @@ func (n *Node) changeWitnesses(t *tenure) bool {
 	// Only straight after a read, so that an outage leaves no change in flight
 	// to hold the deadline down.
 	if n.view.received != n.now {
-		n.etcd.stale = n.etcd.stale || n.etcd.lanes[ReadRequest].id == 0
-		n.due(n.etcd.lanes[ReadRequest].free)
+		// A read that hangs is not waited for: the deadline may pass before it times out.
+		if l := &n.etcd.lanes[ReadRequest]; n.due(l.free) || l.id == 0 {
+			n.etcd.stale = true
+		}
 		return false
 	}
 	next := n.view.Term.Next()

@@ -1,0 +1,97 @@
+//go:build mutation
+
+package sim
+
+// edit replaces text that must occur exactly once in a file, named from internal/.
+type edit struct{ file, old, loosened string }
+
+// mutant is the protocol with one rule loosened.
+type mutant struct {
+	name  string
+	edits []edit
+}
+
+func loosen(name, file, old, loosened string) mutant {
+	return mutant{name, []edit{{file, old, loosened}}}
+}
+
+func (m mutant) and(file, old, loosened string) mutant {
+	m.edits = append(m.edits, edit{file, old, loosened})
+	return m
+}
+
+var mutants = []mutant{
+	// Instances and writes.
+	loosen("start-without-host-lock", "sim/host.go",
+		"if h.wanted = h.supervisor != nil || h.guard != nil; h.wanted {",
+		"if h.wanted = false; h.supervisor != nil {\nh.wanted = true").
+		and("sim/host.go", "\th.killHook()\n\th.guard = newGuard(h)", "if h.guard == nil { h.killHook() }\nh.guard = newGuard(h)"),
+	loosen("predecessors-hooks-live-on", "sim/host.go", "\th.killHook()\n\th.guard = newGuard(h)", "h.guard = newGuard(h)"),
+	loosen("error-settles-a-write", "core/etcd.go",
+		"\t\tn.requestFailed(e)\n", "n.requestFailed(e)\nif e.Request.Kind == TermRequest { n.etcd.pending, n.etcd.withheld = nil, 0 }\n"),
+	loosen("old-value-settles-a-write", "core/view.go",
+		"c != nil && !c.Possible(s) {", "c != nil && (!c.Possible(s) || n.etcd.err != nil || sent > n.etcd.lanes[TermRequest].free-patience && n.etcd.withheld == 0) {"),
+
+	// The holder's deadline.
+	loosen("holder-counts-reads-from-reply", "core/tenure.go", "t.proof = max(t.proof, sent)", "t.proof = n.now"),
+	loosen("holder-counts-acks-from-reply", "core/heartbeat.go", "l.acked = seq, b.sent[seq%uint64(len(b.sent))]", "l.acked = seq, n.now"),
+	loosen("others-wait-from-request", "core/view.go", "v.unchangedSince = n.now", "v.unchangedSince = sent"),
+	loosen("no-margin-for-drift", "core/config.go", "return d - max(d/10, 25*time.Millisecond)", "return d"),
+	loosen("majority-gets-the-lease", "core/deadline.go", "most+short(t.timings.FailoverTimeout)", "most+short(ttl)"),
+	loosen("one-witness-is-a-majority", "core/deadline.go", "acked[len(ws)-quorum(len(ws))]", "acked[len(ws)-1]"),
+	loosen("silent-witness-is-ignored", "core/deadline.go", "all+short(ttl))", "max(all, most)+short(ttl))"),
+	loosen("grace-does-not-cap", "core/deadline.go", "deadline = min(deadline, t.proof+short(ttl+t.timings.Grace))", ""),
+	loosen("unsettled-uses-old-set", "core/deadline.go", "t.deadline = min(t.deadline, t.deadlineWith(c.Term.Witnesses))", ""),
+	loosen("unsettled-uses-new-set", "core/deadline.go", "min(t.deadline, t.deadlineWith(c.Term.Witnesses))", "t.deadlineWith(c.Term.Witnesses)"),
+	loosen("guard-does-not-confirm", "core/heartbeat.go", "n.etcd.withheld = n.newID()", ""),
+	loosen("lock-retaken-without-rewrite", "sim/etcd.go",
+		"\ts := e.edit()\n\ts.Term, s.TermRev", `s := e.edit()
+		if c.Lock == record.TakeLock && old.Term.IsHeld() && old.Term.Number == c.Term.Number {
+			s.Lock, e.lock = record.Lock{Node: c.Term.Holder.Node, Rev: s.TermRev, Leased: true}, l
+			return nil
+		}
+		s.Term, s.TermRev`).
+		and("core/view.go", "!c.Possible(s) {", "(!c.Possible(s) || c.Lock == record.TakeLock && s.Locked()) {"),
+
+	// Witnesses.
+	loosen("heartbeat-names-no-term", "core/heartbeat.go", "t == nil || e.Beat.Term < t.firstNumber || e.Beat.Term > t.number", "t == nil").
+		and("core/heartbeat.go", "Beat{Term: t.number,", "Beat{").
+		and("core/witness.go", "\tswitch {\n\tcase b.Witness", "if v.Term != nil { b.Term = v.Term.Number }\nswitch {\ncase b.Witness"),
+	loosen("heartbeat-names-unsettled-generation", "core/heartbeat.go", "\tb.seq++\n",
+		"b.seq++\ngeneration := b.generation\nif c := n.etcd.pending; c != nil { generation = c.Term.Generation }\n").
+		and("core/heartbeat.go", "Generation: b.generation,", "Generation: generation,"),
+	loosen("ack-names-no-sequence-number", "core/heartbeat.go", "b, seq := &t.beats, e.Beat.Seq", "b, seq := &t.beats, t.beats.seq"),
+	loosen("ack-names-no-instance", "core/witness.go", "\tcase b.Witness != n.cfg.Instance:\n", ""),
+	loosen("acks-after-withdrawing", "core/witness.go", "\t\tn.refuse(rec)\n", ""),
+	loosen("acks-after-ending", "core/standby.go", "\tn.refuse(n.view.Term)\n", ""),
+	loosen("restarted-witness-does-not-wait", "core/node.go", "n.witness.lastAck = now", "n.witness.lastAck = longAgo"),
+
+	// How a term ends.
+	loosen("released-after-failed-demotion", "core/tenure.go", "\tif n.service.dirty {\n\t\tnext.End", "if false {\nnext.End"),
+	loosen("released-before-demotion", "core/tenure.go", "(s.dirty && s.failures > 0 || !s.dirty && !s.busy())", "s != nil").
+		and("core/tenure.go", "\tif n.service.dirty {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
+	loosen("one-withdrawal-too-few", "core/witness.go", "withdrawn >= count-quorum(count)+1", "withdrawn >= count-quorum(count)"),
+	loosen("lone-witness-ends-early", "core/witness.go", "n.now >= silentSince+rec.Timings.LeaseTTL", "n.now >= silentSince+rec.Timings.LeaseTTL*2/3"),
+	loosen("missing-lock-ends-the-term", "core/standby.go", "return v.unchangedSince + timings.LeaseTTL\n", "return v.unchangedSince\n"),
+	loosen("bystander-ignores-grace", "core/standby.go", "timings.LeaseTTL + timings.Grace", "timings.LeaseTTL"),
+	loosen("bystander-ignores-witnesses", "core/standby.go", "case len(v.Term.Witnesses) == 0:", "case len(v.Term.Witnesses) == 0 || timings.Grace == record.Unlimited:"),
+
+	// Fencing and the address.
+	loosen("failed-fence-counts", "core/fence.go", "if failure != \"\" {", "if false {"),
+	loosen("watchdog-not-waited-for", "core/fence.go", "n.due(seen+long(watchdog))", "n.due(seen+watchdog/2)"),
+	loosen("fence-wait-not-waited-for", "core/fence.go", "n.due(seen + long(s.Fencing.Wait))", "n.due(seen + s.Fencing.Wait/2)"),
+	loosen("failed-demotion-is-outwaited", "core/fence.go", "t == nil || candidate.CanFence", "true"),
+	loosen("list-does-not-outlive-terms", "core/tenure.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
+	loosen("restart-counts-as-demotion", "core/service.go", "return !n.service.dirty && (instance == n.cfg.Instance || n.service.cleansed)",
+		"return instance != n.cfg.Instance || !n.service.dirty"),
+	loosen("no-probe", "core/address.go", "p.quiet >= quietRounds && n.now-p.latest.Sent <= p.interval*5/2", "true"),
+	loosen("any-release-spares-the-probe", "core/tenure.go", "next.AddressFree = t.raised", "next.AddressFree = true"),
+	loosen("kernel-lifetime-not-waited-for", "core/address.go", "t.vacantSince+n.cfg.AddressLinger", "t.vacantSince+n.cfg.AddressLinger/3"),
+
+	// The in-sync set.
+	loosen("hook-before-removal", "core/cluster.go", "len(set) != len(n.view.Term.InSync) {", "set == nil {"),
+	loosen("added-before-hook", "core/cluster.go", "if m.upToDate() && len(set)", "if len(set)"),
+	loosen("address-before-shrinking", "core/tenure.go", "if !n.aloneInSync() {", "if !n.aloneInSync() && !n.cfg.hasAddress() {"),
+	loosen("reachable-hook-before-shrinking", "core/tenure.go", "n.cfg.AddressBeforeHook || !n.cfg.hasAddress()", "n.cfg.AddressBeforeHook"),
+	loosen("out-of-sync-may-stand", "core/election.go", "m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node)", "false"),
+}
