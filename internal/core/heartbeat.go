@@ -130,6 +130,17 @@ func (b *beats) wanted(l *listener) bool {
 	return len(b.witnesses) < maxWitnesses && l.streak >= steady && b.seq-l.seq <= 1
 }
 
+// nextGeneration returns a copy of rec to write in its place. Its witnesses may
+// acknowledge again, so no withdrawal may stand.
+func nextGeneration(rec *record.Term) *record.Term {
+	next := rec.Next()
+	next.Generation++
+	for i := range next.Witnesses {
+		next.Witnesses[i].Withdrawn = false
+	}
+	return next
+}
+
 // changeWitnesses starts a change of the witness set if one is called for, and reports whether it did.
 func (n *Node) changeWitnesses(t *tenure) bool {
 	b := &t.beats
@@ -150,8 +161,7 @@ func (n *Node) changeWitnesses(t *tenure) bool {
 		}
 		return false
 	}
-	next := n.view.Term.Next()
-	next.Generation++
+	next := nextGeneration(n.view.Term)
 	next.Witnesses = nil
 	for i := range b.standbys {
 		if l := &b.standbys[i]; b.wanted(l) && len(next.Witnesses) < maxWitnesses && next.Witness(l.Node) == nil {

@@ -236,7 +236,8 @@ func (n *Node) keepRecord(t *tenure) {
 		n.rewriteTerm()
 	case !n.view.Locked() || n.view.Key == record.Key{}:
 		// The term is rewritten too, which restarts the count of everyone who saw the lock absent.
-		n.write(record.Change{Term: rec.Next(), Lock: record.TakeLock, Key: n.missingKey()})
+		// One of them may have set out to end it, and will never acknowledge this generation again.
+		n.write(record.Change{Term: nextGeneration(rec), Lock: record.TakeLock, Key: n.missingKey()})
 	case n.changeWitnesses(t):
 	case t.phase == serving:
 		n.recordService(t)

@@ -36,12 +36,8 @@ func (n *Node) lifespan() Time {
 func (n *Node) rewriteTerm() {
 	lost := *n.view.Term
 	lost.Story.Ended = "etcd lost its record"
-	next := n.view.Term.Next()
+	next := nextGeneration(n.view.Term)
 	next.Number, next.Writes = next.Number+1, 0
-	next.Generation++
-	for i := range next.Witnesses {
-		next.Witnesses[i].Withdrawn = false
-	}
 	next.Story = record.Story{
 		Previous: n.cfg.Node, Served: next.Serving, Rewritten: true,
 		Began: "etcd was wiped or restored, and the holder wrote its term again",

@@ -117,6 +117,13 @@ func (w *world) checkPromotion(h *host, term uint64) {
 	w.audit.promotedTerm = term
 }
 
+// leftBehind catches a stale replica as soon as it could be promoted, whether or not it then is.
+func (w *world) leftBehind(writer, replica *host) {
+	if replica.Takeover == record.TakeoverInSync && !w.audit.lost && w.etcd.records.Term.IsInSync(replica.name) {
+		w.violate(NoStale, writer.name+" takes writes without "+replica.name+", which etcd has as in sync")
+	}
+}
+
 // onlyTimingFailed is the one excuse for two active services: the successor had
 // nothing but fence.wait to go by, waited it out, and the other was hindered.
 func (w *world) onlyTimingFailed(successor, other *host) bool {
@@ -187,17 +194,19 @@ func (w *world) unrest() string {
 	if len(s.Term.Unproven)+len(s.Term.Presumed) > 0 {
 		return "the fencing list is not empty"
 	}
-	for _, h := range w.hosts {
+	for i, h := range w.hosts {
 		m, witness := s.Member(h.name), s.Term.Witness(h.name)
 		switch {
 		case !h.supervisor.running() || h.supervisor.stopping || m == nil || m.Instance != h.supervisor.instance:
 			return h.name + " is not a member"
+		case w.etcd.members[i] != h.supervisor.lease || h == active && w.etcd.lock != h.supervisor.lease:
+			return h.name + " has a key under a lease that nobody renews"
 		case m.Obstacle != "" || m.Active != record.Fit:
 			return h.name + " is not ready"
 		case h.hook != nil:
 			return h.name + " runs a hook"
 		case h == active:
-		case h.service.active || h.address || h.watchdog.armed:
+		case h.service.active || h.address || h.watchdog.armed || h.guard == nil || h.guard.failed:
 			return h.name + " has not let go"
 		case h.heartbeats && active.heartbeats && (witness == nil || witness.Withdrawn):
 			return h.name + " is not a witness"

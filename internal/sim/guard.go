@@ -11,7 +11,7 @@ const (
 	// guardPatience is how long a tripped guard leaves the demotion to the supervisor.
 	guardPatience = 100 * ms
 	// farewell bounds how long the guard of a dead supervisor tries etcd.
-	farewell = 3 * time.Second
+	farewell = 2 * time.Second
 )
 
 // guard is the second process. It runs every role hook and knows the deadline.
@@ -23,11 +23,10 @@ type guard struct {
 	deadline core.SetDeadline
 	alarm    *timer
 	tripped  bool
-	// demoteAt is when it demotes unasked; demoted, that it has, with success.
-	demoteAt time.Duration
-	demoted  bool
-	failed   bool     // the latest demotion did
-	finished *hookRun // ended while the guard was frozen
+	demoteAt time.Duration // when it demotes unasked
+	demoted  bool          // a demotion has succeeded since the last promotion
+	failed   bool          // the latest demotion did
+	finished *hookRun      // ended while the guard was frozen
 	leaving  bool
 }
 
@@ -46,9 +45,14 @@ func (g *guard) mayServe() bool {
 }
 
 func (g *guard) setDeadline(o core.SetDeadline) {
-	if g.deadline = o; o.Term == 0 {
-		g.tripped = false
+	switch {
+	case o.Term == g.deadline.Term:
+	case o.Term == 0:
+		g.tripped, g.demoteAt = false, min(g.demoteAt, g.h.w.now+guardPatience)
+	default:
+		g.tripped, g.demoteAt = false, never // a trip in an earlier term must not demote this one
 	}
+	g.deadline = o
 	g.setAlarm()
 	g.h.tendWatchdog()
 	if p := g.supervisor; o.Confirm != 0 {
@@ -88,7 +92,6 @@ func (g *guard) run(o core.RunHook) {
 	}
 	switch {
 	case demotion && g.demoted:
-		g.demoted = false
 		g.report(o.ID, true, "")
 	case demotion && h.hook != nil && h.hook.ID == 0:
 		h.hook.ID = o.ID // it is under way already
@@ -96,8 +99,7 @@ func (g *guard) run(o core.RunHook) {
 		g.report(o.ID, false, "the deadline has passed")
 	default:
 		if o.Hook == core.BecomeActive {
-			// A trip in an earlier term must not demote this one.
-			h.activeMark, g.demoted, g.failed, g.demoteAt = true, false, false, never
+			h.activeMark, g.demoted, g.failed = true, false, false
 			h.armWatchdog()
 		}
 		h.runHook(g, o)
@@ -136,11 +138,14 @@ func (g *guard) catchUp() {
 		g.finished = nil
 		g.hookEnded(r)
 	}
-	if !g.tripped && (orphaned || g.deadline.Term != 0 && !g.mayServe()) {
+	trips := !g.tripped && g.deadline.Term != 0 && !g.mayServe()
+	if trips {
 		g.tripped, g.demoteAt = true, min(g.demoteAt, h.w.now+guardPatience)
+		g.supervisor.post(ms/10, core.GuardTripped{Term: g.deadline.Term, Why: "the guard saw its deadline pass"})
+	}
+	if trips || orphaned {
 		h.dropAddress("the guard took it off")
 		g.killHook()
-		g.supervisor.post(ms/10, core.GuardTripped{Term: g.deadline.Term, Why: "the guard saw its deadline pass"})
 	}
 	if orphaned || h.w.now >= g.demoteAt {
 		g.demoteAt = never
@@ -160,7 +165,7 @@ func (g *guard) catchUp() {
 func (g *guard) hookEnded(r *hookRun) {
 	h := g.h
 	if r.Hook == core.BecomeStandby {
-		g.failed, g.demoted, h.watchdog.inUse = !r.ok, r.ok && r.ID == 0, false
+		g.failed, g.demoted, h.watchdog.inUse = !r.ok, r.ok, false
 		if r.ok {
 			h.activeMark = false
 			h.disarmWatchdog()
@@ -184,16 +189,11 @@ func (g *guard) call(c *call) {
 			})
 			return
 		}
+		outcome := core.Outcome{Dirty: g.h.activeMark || g.failed, Demoted: g.demoted, Failed: g.failed}
+		change := core.WindUp(s, record.Peer{Node: g.h.name, Instance: g.supervisor.instance}, outcome)
 		switch m := s.Member(g.h.name); {
-		case s.Term.IsHeld() && s.Term.Holder.Instance == g.supervisor.instance:
-			next := s.Term.Next()
-			if g.h.activeMark {
-				next.End("the supervisor died, and the demotion failed")
-				next.Suspect(g.h.name).DemotionFailed = true
-			} else {
-				next.Release("the supervisor died")
-			}
-			g.call(&call{term: &record.Change{IfTermRev: s.TermRev, Term: next, Lock: record.DropLock}})
+		case change != nil:
+			g.call(&call{term: change})
 		case m != nil && m.Instance == g.supervisor.instance:
 			g.call(&call{member: record.MemberChange{Node: m.Node, IfRev: m.Rev}})
 		default:

@@ -63,7 +63,8 @@ var mutants = []mutant{
 	loosen("ack-names-no-sequence-number", "core/heartbeat.go", "b, seq := &t.beats, e.Beat.Seq", "b, seq := &t.beats, t.beats.seq"),
 	loosen("ack-names-no-instance", "core/witness.go", "\tcase b.Witness != n.cfg.Instance:\n", ""),
 	loosen("acks-after-withdrawing", "core/witness.go", "\t\tn.refuse(rec)\n", ""),
-	loosen("acks-after-ending", "core/standby.go", "\tn.refuse(n.view.Term)\n", ""),
+	// Refusing before an ending write has no mutant, because it is a second line of
+	// defence: that write is decided only after the holder's deadline, which is final.
 	loosen("restarted-witness-does-not-wait", "core/node.go", "n.witness.lastAck = now", "n.witness.lastAck = longAgo"),
 
 	// How a term ends.

@@ -15,8 +15,16 @@ const recoveryLimit = 150 * time.Second
 // settings, a burst of faults, then none. Tracing does not change what happens.
 func Random(seed uint64, tracing bool) Result {
 	w := newWorld(seed, tracing)
-	w.randomGroup()
-	w.runUntil(w.randomFaults())
+	if w.oneIn(3) {
+		plot := pick(w, plots...)
+		w.randomGroup(plot.nodes, plot.tune)
+		timings := w.hosts[0].Timings
+		plot.write(plotter{w, timings.FailoverTimeout, timings.LeaseTTL})
+		w.runUntil(w.randomFaults(w.intn(4)))
+	} else {
+		w.randomGroup(2, func(*settings) {})
+		w.runUntil(w.randomFaults(3 + w.intn(10)))
+	}
 	if w.broken == nil {
 		w.log("*", "heal")
 		w.audit.healed = true
@@ -26,7 +34,7 @@ func Random(seed uint64, tracing bool) Result {
 	return w.result()
 }
 
-func (w *world) randomGroup() {
+func (w *world) randomGroup(least int, tune func(*settings)) {
 	group := defaults("")
 	group.Timings = w.randomTimings()
 	group.hookTimeout = pick(w, 300*ms, 300*ms, time.Second)
@@ -43,8 +51,9 @@ func (w *world) randomGroup() {
 		group.Takeover = record.TakeoverInSync
 	}
 	group.heartbeats = !w.oneIn(6)
+	tune(&group)
 	fencing, mixed := w.intn(4), w.oneIn(5)
-	size := pick(w, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5)
+	size := max(least, pick(w, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5))
 	for i := range size {
 		s := group
 		s.Node, s.Priority = "abcde"[i:i+1], pick(w, 0, 0, 0, 1)
@@ -81,13 +90,13 @@ func (w *world) randomTimings() record.Timings {
 
 // randomFaults returns when they are over. They come in clusters, and each
 // schedule favours a few kinds, since the deep bugs take several at once.
-func (w *world) randomFaults() time.Duration {
+func (w *world) randomFaults(count int) time.Duration {
 	timings := w.hosts[0].Timings
 	scale := timings.FailoverTimeout + timings.LeaseTTL
 	favourites := [...]*fault{w.randomFault(), w.randomFault(), w.randomFault()}
 	at := pick(w, 0, timings.FailoverTimeout/5, timings.FailoverTimeout/2, timings.FailoverTimeout)
 	first := at
-	for range 3 + w.intn(10) {
+	for range count {
 		at += pick(w, 0, w.between(0, 20*ms), w.between(0, scale/8), w.between(0, scale/2))
 		s := step{fault: w.randomFault(), aim: pick(w, atOnce, atOnce, atOnce, atWrite, atWrite, atHook)}
 		if w.oneIn(2) {
@@ -105,7 +114,7 @@ func (w *world) randomFaults() time.Duration {
 		w.schedule(w.between(0, lostAt), do(step{fault: findFault("etcd-backup"), target: target{w: w}}.take))
 		w.schedule(lostAt, do(step{fault: findFault(pick(w, "etcd-wipe", "etcd-restore")), target: target{w: w}}.take))
 	}
-	return at + w.between(scale/4, scale*3/2)
+	return max(at, w.lastFault) + w.between(scale/4, scale*3/2)
 }
 
 func (w *world) randomFault() *fault {

@@ -125,6 +125,7 @@ func (h *host) acceptWrites() {
 		for _, replica := range h.w.hosts {
 			if replica != h && s.synchronous&replica.bit == 0 {
 				replica.service.stale = true
+				h.w.leftBehind(h, replica)
 			}
 		}
 	}

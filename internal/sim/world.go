@@ -28,8 +28,9 @@ type world struct {
 	etcd   etcd
 	spare  []*packet
 	// aimed are faults that wait for a write or a hook to begin.
-	aimed []step
-	audit audit
+	aimed     []step
+	lastFault time.Duration // of a random schedule
+	audit     audit
 
 	tracing  bool
 	timeline []Entry

@@ -1,0 +1,76 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"baton/internal/record"
+)
+
+// plot is the outline of a schedule that takes too many coincidences to come up
+// by chance. Its details are random, and random faults are added to it.
+type plot struct {
+	nodes int // at least
+	tune  func(*settings)
+	write func(p plotter)
+}
+
+var plots = []plot{
+	// The holder cannot change its witnesses, and they fall silent in turn.
+	{3, func(s *settings) { s.heartbeats, s.Timings.LeaseTTL = true, 3*s.Timings.FailoverTimeout }, func(p plotter) {
+		at := p.timeout
+		p.add(at, pick(p.w, "cut-etcd", "delay-writes", "delay-writes", "lose-replies"), holder, 2*p.ttl, 0)
+		for range 3 {
+			lasts := p.w.between(p.timeout*9/10, p.timeout*3/2)
+			p.add(at, "deafen", p.standby(), 0, lasts)
+			at += lasts + p.w.between(0, p.timeout/3)
+		}
+	}},
+	// The lock vanishes while etcd is slow, and then somebody loses etcd.
+	{2, func(s *settings) { s.heartbeats = false }, func(p plotter) {
+		at := p.w.between(p.ttl/2, p.ttl)
+		p.add(p.ttl/8, pick(p.w, "slow-etcd", "slow-etcd", "delay-writes"), p.anyone(), p.w.between(0, p.ttl/2), at)
+		p.add(at, pick(p.w, "revoke-lease", "delete-lock"), holder, 0, 0)
+		p.add(at+pick(p.w, 0, p.w.between(0, p.ttl/8)), "cut-etcd", p.anyone(), 0, p.w.between(p.ttl, p.ttl*3/2))
+	}},
+	// Packets of one term arrive in the same node's next.
+	{2, func(s *settings) { s.heartbeats, s.hookTime = true, 5*ms }, func(p plotter) {
+		delay, slow := p.w.between(p.timeout, 2*p.timeout), p.standby()
+		at := delay - p.w.between(0, p.timeout/3)
+		p.add(30*ms, "delay-packets", slow, delay, 0)
+		p.add(at, "deafen", slow, 0, 0)
+		p.add(at, "kill-all", holder, 0, ms)
+	}},
+	// The holder's address is left to the kernel, and its successor gives up.
+	{3, func(s *settings) { s.heartbeats = true }, func(p plotter) {
+		p.add(p.timeout, pick(p.w, "freeze-all", "kill-all"), holder, 0, 0)
+		p.add(p.w.between(2*p.timeout, 2*p.timeout+time.Second), pick(p.w, "stop", "lose-carrier", "kill-supervisor"), holder, 0, 0)
+	}},
+}
+
+// part is a host's place when a step is taken: the holder, or so many after it.
+type part int
+
+const holder part = 0
+
+type plotter struct {
+	w            *world
+	timeout, ttl time.Duration
+}
+
+func (p plotter) standby() part { return part(1 + p.w.intn(len(p.w.hosts)-1)) }
+
+func (p plotter) anyone() part { return pick(p.w, holder, p.standby()) }
+
+func (p plotter) add(at time.Duration, name string, who part, span, lasts time.Duration) {
+	w := p.w
+	w.lastFault = max(w.lastFault, at+lasts)
+	w.schedule(at, do(func() {
+		h := w.hosts[(holderIndex(w.hosts, w.etcd.records.Term)+int(who))%len(w.hosts)]
+		step{fault: findFault(name), target: target{w: w, host: h, span: span.Truncate(ms)}, lasts: lasts}.take()
+	}))
+}
+
+func holderIndex(hosts []*host, t *record.Term) int {
+	return max(slices.IndexFunc(hosts, func(h *host) bool { return t != nil && h.name == t.Holder.Node }), 0)
+}
