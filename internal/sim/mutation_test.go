@@ -18,7 +18,7 @@ import (
 	"testing"
 )
 
-var patience = flag.String("patience", "100000", "how many schedules a mutant may survive")
+var patience = flag.String("patience", "50000", "how many schedules a mutant may survive")
 
 var caught = regexp.MustCompile(`seed \d+: .* is broken .*`)
 

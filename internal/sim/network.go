@@ -73,7 +73,7 @@ type probe struct {
 	interval time.Duration
 	round    core.Probed
 	lost     int // rounds in a row
-	// unheard had the address in the latest round, but were cut off.
+	// unheard had the address but were cut off, in some round since the last answer.
 	unheard hostSet
 }
 
@@ -83,7 +83,10 @@ func (p *supervisor) startProbe() {
 		p.probing.stop()
 		return
 	}
-	pr.round, pr.unheard = core.Probed{Sent: h.clock(), Quiet: true}, 0
+	if pr.round.Why != "" {
+		pr.unheard = 0
+	}
+	pr.round = core.Probed{Sent: h.clock(), Quiet: true}
 	for _, other := range h.w.hosts {
 		switch {
 		case other == h || !other.address:

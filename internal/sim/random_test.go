@@ -6,7 +6,7 @@ import (
 )
 
 var (
-	schedules = flag.Uint64("schedules", 6000, "how many random schedules to run")
+	schedules = flag.Uint64("schedules", 15000, "how many random schedules to run")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first")
 	failures  = flag.Int("failures", 1, "stop after this many; only the first prints its timeline")
 )

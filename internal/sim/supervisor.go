@@ -152,7 +152,7 @@ func (p *supervisor) obey(order core.Order) {
 		h.dropAddress("the supervisor took it off")
 		p.post(0, core.AddressDropped{})
 	case core.SetProbe:
-		p.probe = probe{interval: o.Interval, unheard: p.probe.unheard}
+		p.probe = probe{interval: o.Interval, unheard: onlyIf(o.Interval == 0, p.probe.unheard)}
 		p.startProbe()
 	case core.SetKey:
 		p.key = o.Key
