@@ -11,6 +11,9 @@ func (n *Node) noteRegression(remembered *record.Term) {
 	v := &n.view
 	if !v.Term.Before(remembered) {
 		v.regressedSince = Never
+		if remembered != nil && v.Term.Number == remembered.Number && v.Term.Holder != remembered.Holder {
+			n.witness.forget() // a holder that started afresh has reused the number
+		}
 		return
 	}
 	if !v.regressed() {
