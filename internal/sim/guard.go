@@ -45,9 +45,9 @@ func (g *guard) mayServe() bool {
 }
 
 func (g *guard) setDeadline(o core.SetDeadline) {
-	switch {
-	case o.Term == g.deadline.Term:
-	case o.Term == 0:
+	switch o.Term {
+	case g.deadline.Term:
+	case 0:
 		g.tripped, g.demoteAt = false, min(g.demoteAt, g.h.w.now+guardPatience)
 	default:
 		g.tripped, g.demoteAt = false, never // a trip in an earlier term must not demote this one

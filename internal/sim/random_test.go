@@ -2,6 +2,7 @@ package sim
 
 import (
 	"flag"
+	"runtime/debug"
 	"testing"
 )
 
@@ -13,6 +14,7 @@ var (
 
 func TestRandomSchedules(t *testing.T) {
 	t.Parallel()
+	defer debug.SetGCPercent(debug.SetGCPercent(800)) // next to nothing outlives a schedule
 	failed, excused := 0, 0
 	for seed := *firstSeed; seed < *firstSeed+*schedules && failed < *failures; seed++ {
 		r := Random(seed, false)
