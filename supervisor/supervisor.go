@@ -67,7 +67,7 @@ type Config struct {
 // makes the demotion count as failed. An error or a panic is a failure.
 type Callback func(ctx context.Context, e Event) error
 
-// Callbacks are the five hooks and the two health checks. Any may be nil.
+// Callbacks are the hooks and the two health checks. Any may be nil.
 type Callbacks struct {
 	// BecomeActive must succeed on a service that is already active.
 	BecomeActive Callback
@@ -77,6 +77,8 @@ type Callbacks struct {
 	BecomeDeclustered       Callback
 	// TriggerFence returns nil only once Event.FenceTarget is certain to be stopped.
 	TriggerFence Callback
+	// Restart restarts an unfit active service in place, up to max_restart times.
+	Restart Callback
 
 	// CheckActive returns nil when the node is fit to be or become active.
 	CheckActive func(ctx context.Context) error
@@ -99,7 +101,7 @@ type Event struct {
 	Held context.Context
 }
 
-// Run supervises the service until ctx ends, then retires cleanly and returns
+// Run supervises the service until ctx ends, then stops as on_shutdown says and returns
 // nil. It returns an error for bad settings, a duplicate name or a failed last demotion.
 func Run(ctx context.Context, c Config) error {
 	cfg, err := config.Load(c.sources())
@@ -157,6 +159,7 @@ func (c Callbacks) internal() daemon.Callbacks {
 	for hook, callback := range map[core.Hook]Callback{
 		core.BecomeActive: c.BecomeActive, core.BecomeStandby: c.BecomeStandbyFromActive,
 		core.BecomeClustered: c.BecomeClustered, core.BecomeDeclustered: c.BecomeDeclustered, core.TriggerFence: c.TriggerFence,
+		core.Restart: c.Restart,
 	} {
 		if callback == nil {
 			continue

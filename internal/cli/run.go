@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"context"
+	"log/slog"
 	"os"
 	"os/signal"
 	"syscall"
@@ -16,7 +18,7 @@ func init() {
 	register(func() *cli.Command {
 		return &cli.Command{
 			Name:   "run",
-			Usage:  "supervise the service on this node; SIGTERM or SIGINT retires cleanly",
+			Usage:  "supervise the service on this node; SIGTERM or SIGINT retires cleanly, SIGHUP reloads",
 			Flags:  settingsFlags(),
 			Action: runRun,
 		}
@@ -24,16 +26,58 @@ func init() {
 }
 
 func runRun(c *cli.Context) error {
-	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGTERM, syscall.SIGINT)
-	defer stop()
-	// Neither a closed terminal nor a log reader that has gone may end a node.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGPIPE)
+	stops, reloads := make(chan os.Signal, 2), make(chan os.Signal, 1)
+	signal.Notify(stops, syscall.SIGTERM, syscall.SIGINT)
+	signal.Notify(reloads, syscall.SIGHUP)
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that has gone must not end a node
+	starting, started := signal.NotifyContext(c.Context, syscall.SIGTERM, syscall.SIGINT)
+	defer started()
 
 	cfg, err := loadConfig(c)
 	if err != nil {
 		return err
 	}
-	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, cfg.Log.Format == config.LogJSON, cfg.Log.Level))
+	var level slog.LevelVar
+	level.Set(cfg.Log.Level)
+	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, cfg.Log.Format == config.LogJSON, &level))
 	defer flush()
-	return daemon.Run(ctx, cfg, daemon.Options{Log: log})
+	service, err := daemon.Start(starting, cfg, daemon.Options{Log: log})
+	if err != nil {
+		if starting.Err() != nil {
+			return nil
+		}
+		return err
+	}
+
+	ctx, cancel := context.WithCancel(c.Context)
+	defer cancel()
+	// Apart from stopping, which a reload that is stuck on a disk must not delay.
+	go onSignal(ctx, reloads, func() {
+		next, err := loadConfig(c)
+		if err == nil {
+			err = service.Reload(next)
+		}
+		if err != nil {
+			log.Error("the reload failed, and the old settings stay", "err", err)
+			return
+		}
+		level.Set(next.Log.Level)
+	})
+	stop := service.Stop
+	go onSignal(ctx, stops, func() {
+		stop()
+		stop = service.StopNow
+	})
+	return service.Wait()
+}
+
+func onSignal(ctx context.Context, signals <-chan os.Signal, handle func()) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-signals:
+			handle()
+		}
+	}
 }

@@ -1,6 +1,10 @@
 package core
 
-import "time"
+import (
+	"time"
+
+	"baton/internal/record"
+)
 
 type addressState uint8
 
@@ -10,16 +14,20 @@ const (
 	addressOff
 	addressRaising
 	addressOn
+	addressInherited // pinned by a predecessor, and left alone until the record has been read
 )
 
 type address struct {
 	state   addressState
 	err     error // why the last drop failed
 	retryAt Time
+	ignored bool // left alone, because the service is
 }
 
 // addressOff reports whether this host is known not to hold the address.
-func (n *Node) addressOff() bool { return !n.cfg.hasAddress() || n.address.state == addressOff }
+func (n *Node) addressOff() bool {
+	return !n.cfg.hasAddress() || n.address.state == addressOff && !n.address.ignored
+}
 
 // raiseAddress reports whether the address is on, and sees to it if not.
 func (n *Node) raiseAddress() bool {
@@ -37,7 +45,7 @@ func (e AddressRaised) apply(n *Node) {
 	}
 	if e.Err != nil {
 		n.membership.trouble = "the address could not be added: " + e.Err.Error()
-		n.fail(n.membership.trouble)
+		n.failToStart(n.membership.trouble)
 		return
 	}
 	n.address.state, n.tenure.raised = addressOn, true
@@ -65,6 +73,25 @@ func (e AddressDropped) apply(n *Node) {
 func (n *Node) keepAddressOff() {
 	if n.address.state == addressUnknown && n.due(n.address.retryAt) {
 		n.dropAddress()
+	}
+}
+
+// ignoreAddress takes baton's hands off the address while the state is ignored.
+func (n *Node) ignoreAddress() {
+	a, t := &n.address, n.tenure
+	steady := t == nil && a.state == addressOff || t != nil && t.freeze.secured
+	switch ignored := n.view.Control.State == record.Ignored && steady && n.cfg.hasAddress(); {
+	case ignored == a.ignored:
+	case ignored:
+		a.ignored = true
+		n.emit(LeaveAddress{})
+	default:
+		if a.ignored = false; a.state == addressOff {
+			a.state = addressUnknown
+			n.dropAddress()
+		} else if t != nil && t.freeze.on {
+			n.tellDeadline(t.freeze.confirm)
+		}
 	}
 }
 
@@ -107,7 +134,7 @@ func (n *Node) steerProbe() {
 
 func (n *Node) wantsProbe() bool {
 	if t := n.tenure; t != nil {
-		return t.phase == fencing && !t.addressFree
+		return t.phase == fencing && !t.addressFree && !n.view.Control.Stops()
 	}
 	if n.view.Term.IsHeld() {
 		return !n.cfg.WitnessOnly && n.endIsNear()

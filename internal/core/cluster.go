@@ -36,7 +36,7 @@ func FitStandby(s *record.Snapshot, m *record.Member) bool {
 // countStandbys updates the count from a snapshot. Only snapshots change it, so
 // no hook runs on account of an etcd outage.
 func (n *Node) countStandbys(t *tenure) {
-	if t.phase != serving {
+	if t.phase != serving || n.view.Term.Frozen {
 		return
 	}
 	v, m := &n.view, &t.mode
@@ -92,7 +92,7 @@ func (n *Node) setMode(t *tenure) {
 			n.readAt(s.unfitSince + n.cfg.ClusterDeadman)
 		}
 	}
-	if m.upToDate() || n.service.busy() || !n.settled() || !n.view.Term.Serving || !n.due(m.retryAt) {
+	if m.upToDate() || n.service.busy() || !n.settled() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.due(m.retryAt) {
 		return
 	}
 	if set, _ := m.inSync(n.cfg.Node, n.view.Term); len(set) != len(n.view.Term.InSync) {

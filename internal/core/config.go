@@ -31,6 +31,12 @@ type Config struct {
 	// AddressLinger is the longest that a kernel keeps an address past its holder's deadline.
 	AddressLinger time.Duration
 
+	FailsBack        bool
+	FailbackAfter    time.Duration
+	MaxRestart       int // 0 without a restart hook
+	LimitsRelocation bool
+	MaxRelocate      int
+
 	// FreshKey becomes the heartbeat key if the group has none.
 	FreshKey record.Key
 	// Legacy is what the previous instance on this host left behind.
@@ -40,9 +46,15 @@ type Config struct {
 // Legacy is known from run_dir, so it holds even when etcd cannot be reached.
 type Legacy struct {
 	Active bool // become_active ran, and no demotion succeeded after it
+	// Frozen is the term that it left frozen, since the host last booted; or 0.
+	Frozen uint64
 }
 
 func (c *Config) hasAddress() bool { return c.Addresses != "" }
+
+// goodStart is how long a service must stay fit to count as well started. One
+// that broke as it was promoted is found unfit within one deadman.
+func (c *Config) goodStart() time.Duration { return 2 * c.Deadman }
 
 // short is the part of a span that a holder may use. Everyone else waits the
 // whole span, and the difference absorbs clock drift and taking the address off.

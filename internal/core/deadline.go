@@ -43,6 +43,10 @@ func (n *Node) moveDeadline(t *tenure) {
 		}
 		return
 	}
+	if t.freeze.on {
+		t.deadline = Never
+		return
+	}
 	t.deadline = t.deadlineWith(t.beats.witnesses)
 	if c := n.etcd.pending; c != nil && c.Term.IsHeld() {
 		t.deadline = min(t.deadline, t.deadlineWith(c.Term.Witnesses))
@@ -80,7 +84,7 @@ func (e GuardTripped) apply(n *Node) {
 func (n *Node) tellDeadline(confirm uint64) {
 	var d SetDeadline
 	if t := n.tenure; t != nil {
-		d = SetDeadline{Term: t.number, Until: t.deadline}
+		d = SetDeadline{Term: t.number, Until: t.deadline, Frozen: t.freeze.on}
 		if t.expired {
 			d.Until = min(t.deadline, n.told.Until, n.now)
 		}
@@ -92,6 +96,9 @@ func (n *Node) tellDeadline(confirm uint64) {
 }
 
 func (e DeadlineSet) apply(n *Node) {
+	if t := n.tenure; t != nil && t.freeze.on && t.freeze.confirm == e.ID {
+		t.freeze.secured = true
+	}
 	if n.etcd.withheld != e.ID {
 		return
 	}

@@ -12,7 +12,10 @@ type election struct {
 	since       Time // this node has been able to take the vacant term; else Never
 	failures    int  // takeovers without a good start
 	restUntil   Time
-	addressFree bool // as the record said when this node last asked for the term
+	addressFree bool   // as the record said when this node last asked for the term
+	asked       uint64 // the term for whose election the position was asked
+	position    record.Position
+	positionsAt Time // when the positions were all in
 	lastServed  Time // Never if unknown
 }
 
@@ -27,11 +30,13 @@ func Obstacle(s *record.Snapshot, m *record.Member) record.Obstacle {
 	switch {
 	case m.WitnessOnly:
 		return record.WitnessOnly
+	case s.Control.Drains(m.Node):
+		return record.Maintenance
 	case m.Active != record.Fit:
 		return record.NotFit
 	case m.Obstacle != "":
 		return m.Obstacle
-	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node):
+	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node) && (!s.Term.Move.Force || s.Term.Move.To != m.Node):
 		return record.OutOfSync
 	case Unprovable(s.Term, &m.Profile) != nil:
 		return record.CannotFence
@@ -42,8 +47,10 @@ func Obstacle(s *record.Snapshot, m *record.Member) record.Obstacle {
 // compareRank orders candidates, best first.
 func compareRank(s *record.Snapshot, a, b *record.Member) int {
 	return cmp.Or(
+		compareBool(a.Node != s.Term.Heir(), b.Node != s.Term.Heir()),
 		compareBool(hadItsTurn(s.Term, a), hadItsTurn(s.Term, b)),
 		cmp.Compare(b.Priority, a.Priority),
+		comparePosition(s, a, b),
 		cmp.Compare(a.Node, b.Node),
 	)
 }
@@ -69,18 +76,37 @@ func compareBool(a, b bool) int {
 	return 1
 }
 
+// termIsWanted reports whether anyone should take the next term. A stopped
+// service still wants one if there is a node to fence.
+func (n *Node) termIsWanted() bool {
+	s := &n.view.Snapshot
+	if s.Control.Paused || s.State() != record.Stopped {
+		return !s.Control.Paused && s.State() == record.Started
+	}
+	return s.Term != nil && slices.ContainsFunc(s.Term.Unproven, func(u record.Suspect) bool { return u.Node != n.cfg.Node })
+}
+
+// heirsHeadStart is how much longer the others hold back for a node that was named to succeed.
+const heirsHeadStart = time.Second
+
 // stand takes the vacant term, after giving each better candidate a moment to.
 func (n *Node) stand() {
 	s, me := &n.view.Snapshot, n.member()
-	if !n.membership.joined || !n.addressOff() || n.service.busy() || Obstacle(s, &me) != "" {
-		n.election.since = Never
+	if !n.membership.joined || !n.addressOff() || n.service.busy() || !n.termIsWanted() || Obstacle(s, &me) != "" {
+		n.election.since, n.election.asked = Never, 0
 		return
 	}
 	n.election.since = min(n.election.since, n.now)
-	var holdBack time.Duration
+	holdBack, ready := n.awaitPositions(&me)
+	if !ready {
+		return
+	}
 	for i := range s.Members {
 		if m := &s.Members[i]; m.Node != me.Node && Obstacle(s, m) == "" && compareRank(s, m, &me) < 0 {
 			holdBack += min(max(n.cfg.Timings.FailoverTimeout/5, 50*time.Millisecond), 500*time.Millisecond)
+			if m.Node == s.Term.Heir() {
+				holdBack += heirsHeadStart
+			}
 		}
 	}
 	if n.due(n.election.since + holdBack) {
@@ -99,6 +125,12 @@ func (n *Node) acquire() {
 		next.Number = prev.Number + 1
 		next.Unproven, next.Presumed, next.InSync = slices.Clone(prev.Unproven), slices.Clone(prev.Presumed), prev.InSync
 		next.Story.Began = termName(prev) + " " + string(prev.State) + ": " + prev.Story.Ended
+		if next.Failures = prev.Failures; prev.Home != n.cfg.Node {
+			next.Home = prev.Home
+		}
+		if prev.Move.To == n.cfg.Node && prev.Holder.Node != n.cfg.Node {
+			next.Fallback = prev.Holder.Node
+		}
 		if next.Story.Previous = prev.Story.Previous; prev.Story.Served {
 			next.Story.Previous = prev.Holder.Node
 		}
@@ -109,5 +141,6 @@ func (n *Node) acquire() {
 		next.InSync = []string{n.cfg.Node}
 	}
 	n.election.addressFree = prev != nil && prev.AddressFree
-	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: prev})
+	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: prev,
+		OnControl: true, IfControlRev: n.view.ControlRev})
 }

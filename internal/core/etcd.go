@@ -112,6 +112,13 @@ func (n *Node) readAt(t Time) bool {
 	return false
 }
 
+// readSoon makes sure that a read is on its way. One that hangs is not waited
+// for: the deadline may pass before it times out.
+func (n *Node) readSoon() {
+	l := &n.etcd.lanes[ReadRequest]
+	n.etcd.stale = n.due(l.free) || l.id == 0 || n.etcd.stale
+}
+
 func (n *Node) talkToEtcd() {
 	e := &n.etcd
 	if e.pending != nil && e.withheld == 0 {

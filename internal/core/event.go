@@ -13,7 +13,25 @@ type Event interface{ apply(*Node) }
 type Tick struct{}
 
 // Stop asks the node to give up what it holds and exit, with Cause if it is not nil.
-type Stop struct{ Cause error }
+type Stop struct {
+	How   StopMode
+	Cause error
+}
+
+// StopMode says what a stopping node does with the role.
+type StopMode uint8
+
+const (
+	Failover StopMode = iota // retire at once; this also cuts a Migrate short
+	Migrate                  // wait for a successor first
+	Freeze                   // keep role and address for the next instance
+)
+
+// Positioned answers AskPosition.
+type Positioned struct {
+	Position record.Position
+	Err      error
+}
 
 // Changed is a hint that the records may have changed. Revision is 0 when unknown.
 type Changed struct{ Revision int64 }

@@ -82,7 +82,7 @@ func hasWitness(ws []record.Witness, instance record.Instance) bool {
 // slow hook never looks like death. After that they could only delay a successor.
 func (n *Node) sendHeartbeats(t *tenure) {
 	b := &t.beats
-	if !n.cfg.Heartbeat.IsValid() || len(b.standbys) == 0 || n.finished(t) || !n.due(b.next) {
+	if !n.cfg.Heartbeat.IsValid() || len(b.standbys) == 0 || t.freeze.on || n.finished(t) || !n.due(b.next) {
 		return
 	}
 	b.seq++
@@ -155,10 +155,7 @@ func (n *Node) changeWitnesses(t *tenure) bool {
 	// Only straight after a read, so that an outage leaves no change in flight
 	// to hold the deadline down.
 	if n.view.received != n.now {
-		// A read that hangs is not waited for: the deadline may pass before it times out.
-		if l := &n.etcd.lanes[ReadRequest]; n.due(l.free) || l.id == 0 {
-			n.etcd.stale = true
-		}
+		n.readSoon()
 		return false
 	}
 	next := nextGeneration(n.view.Term)

@@ -21,6 +21,8 @@ type membership struct {
 	contested Time
 	rival     record.Instance
 	trouble   string
+	eligible  bool // as far as the node itself goes
+	lapses    uint64
 }
 
 // recognise works out from a new snapshot whose the member key is.
@@ -47,6 +49,7 @@ func (n *Node) member() record.Member {
 		Format: record.Format, Profile: n.cfg.Profile,
 		Active: n.health(AsActive), Standby: n.health(AsStandby),
 		Obstacle: n.ownObstacle(), Trouble: n.membership.trouble,
+		Lapses: n.membership.lapses, Position: n.election.position, Frozen: n.tenure != nil && n.tenure.freeze.secured,
 	}
 	if m.HealthDetail = n.fitness.verdicts[AsActive].detail; m.HealthDetail == "" {
 		m.HealthDetail = n.fitness.verdicts[AsStandby].detail
@@ -57,7 +60,19 @@ func (n *Node) member() record.Member {
 	if t := n.tenure; t != nil && t.phase < serving && n.due(t.began+patience) {
 		m.Waiting = t.waiting // a quick takeover is not slowed by writing about it
 	}
+	if n.service.running.Hook == Restart {
+		m.Waiting = "restarting the service"
+	}
 	return m
+}
+
+func (n *Node) countLapses() {
+	ms := &n.membership
+	eligible := n.health(AsActive) == record.Fit && n.ownObstacle() == ""
+	if ms.eligible && !eligible {
+		ms.lapses++
+	}
+	ms.eligible = eligible
 }
 
 func (n *Node) ownObstacle() record.Obstacle {
@@ -76,14 +91,14 @@ func (n *Node) ownObstacle() record.Obstacle {
 
 // publish keeps the member key equal to member(), and settles who may have it.
 func (n *Node) publish() {
-	if n.view.actual == nil || n.shutdown.asked && !n.isWitness() {
+	if n.view.actual == nil || n.shutdown.asked && !n.isWitness() && !n.migrating() {
 		return
 	}
 	have := n.view.Member(n.cfg.Node)
 	if n.isRival(have) {
 		// It may be this node before a reboot, whose lease has yet to run out.
 		if since := n.membership.contested; since != Never && n.readAt(since+have.Lifespan()+electionBonus) {
-			n.stop(fmt.Errorf("%w: another baton (instance %s) is alive under the name %q; give each node its own name with `node:` or --node",
+			n.stop(Failover, fmt.Errorf("%w: another baton (instance %s) is alive under the name %q; give each node its own name with `node:` or --node",
 				ErrDuplicate, have.Instance, n.cfg.Node))
 		}
 		return

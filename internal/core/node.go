@@ -45,7 +45,9 @@ func New(now Time, cfg Config) *Node {
 	n.election = election{since: Never, lastServed: Never}
 	n.membership.contested = Never
 	n.view.unlockedSince, n.view.regressedSince = Never, Never
-	if cfg.Legacy.Active {
+	if cfg.Legacy.Frozen != 0 {
+		n.inheritFrozen()
+	} else if cfg.Legacy.Active {
 		n.inherit()
 	}
 	return n
@@ -70,6 +72,8 @@ func (n *Node) Step(now Time, event Event) []Order {
 		n.standBy()
 	}
 	n.steerProbe()
+	n.ignoreAddress()
+	n.countLapses()
 	n.publish()
 	n.leave()
 	if !n.exited {
@@ -83,7 +87,15 @@ func (n *Node) Wake() Time { return n.wake }
 
 func (Tick) apply(*Node) {}
 
-func (e Reconfigured) apply(n *Node) { n.cfg = e.Config }
+func (e Reconfigured) apply(n *Node) {
+	// A verdict that was fit for want of a check gets a deadman to pass its new one.
+	for v := range n.fitness.verdicts {
+		if n.lapse(Verdict(v)) == Never {
+			n.fitness.verdicts[v].passed = n.now
+		}
+	}
+	n.cfg = e.Config
+}
 
 // due reports whether t has come, and if not, arranges to be woken then.
 func (n *Node) due(t Time) bool {

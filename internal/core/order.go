@@ -35,6 +35,7 @@ const (
 	BecomeClustered   Hook = "become_clustered"
 	BecomeDeclustered Hook = "become_declustered"
 	TriggerFence      Hook = "trigger_fence"
+	Restart           Hook = "restart"
 )
 
 // RunHook starts a hook, to be answered with HookDone. No other is running.
@@ -60,6 +61,9 @@ type SetDeadline struct {
 	Term    uint64
 	Until   Time
 	Confirm uint64
+	// Frozen suspends the deadline: the address is pinned, the watchdog is
+	// stopped, and the service is left alone even if baton ends.
+	Frozen bool
 }
 
 // RaiseAddress adds and announces the addresses, and keeps them until the deadline.
@@ -67,6 +71,12 @@ type RaiseAddress struct{}
 
 // DropAddress takes the addresses off and keeps them off.
 type DropAddress struct{}
+
+// LeaveAddress stops adding and removing the addresses, until the next order about them.
+type LeaveAddress struct{}
+
+// AskPosition runs health.position for the election of a term, to be answered with Positioned.
+type AskPosition struct{ Term uint64 }
 
 // SetProbe starts probing at an interval, or stops it when Interval is 0.
 type SetProbe struct{ Interval time.Duration }
@@ -113,6 +123,8 @@ func (KillHook) order()      {}
 func (SetDeadline) order()   {}
 func (RaiseAddress) order()  {}
 func (DropAddress) order()   {}
+func (LeaveAddress) order()  {}
+func (AskPosition) order()   {}
 func (SetProbe) order()      {}
 func (SetKey) order()        {}
 func (SendHeartbeat) order() {}

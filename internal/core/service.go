@@ -71,6 +71,8 @@ func (e HookDone) apply(n *Node) {
 		n.demoted(e.OK)
 	case BecomeActive:
 		n.promoted(failure)
+	case Restart:
+		n.restarted(e.OK)
 	case TriggerFence:
 		n.fenced(h.FenceTarget, failure)
 	case BecomeClustered, BecomeDeclustered:
@@ -109,6 +111,10 @@ func (n *Node) demote() {
 
 func (n *Node) mayYetWin() bool {
 	t, health := n.view.Term, n.health(AsActive)
+	if n.service.reprieve != 0 && !n.shutdown.asked && t.IsHeld() && t.Frozen && t.Holder.Node == n.cfg.Node {
+		n.inherit() // nobody else can take a frozen term, so the reprieve begins when that ends
+		return true
+	}
 	return n.now < n.service.reprieve && !n.shutdown.asked &&
 		(health == record.Fit || health == record.Starting) &&
 		(!t.IsHeld() || t.Holder.Node == n.cfg.Node) &&
@@ -118,6 +124,7 @@ func (n *Node) mayYetWin() bool {
 func (n *Node) demoted(ok bool) {
 	s := &n.service
 	n.emit(CheckHealth{})
+	s.reprieve = 0
 	if ok {
 		n.become(RoleStandby, "the service is demoted")
 		if s.failures > 0 {

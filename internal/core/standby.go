@@ -15,6 +15,9 @@ func (n *Node) standBy() {
 		n.election.since = Never
 	}
 	if rec.IsHeld() {
+		if rec.Serving {
+			n.election.position = record.Position{}
+		}
 		n.lockLongGone() // keeps the read that it needs coming
 	}
 	switch {
@@ -34,6 +37,9 @@ func (n *Node) succeedSelf() bool {
 	if n.view.Term.Holder.Node != n.cfg.Node || !n.membership.joined || !n.addressOff() {
 		return false
 	}
+	if n.view.Term.Frozen {
+		return n.succeedFrozen()
+	}
 	n.endTerm("baton restarted on " + n.cfg.Node)
 	return true
 }
@@ -45,7 +51,7 @@ func (n *Node) outwaitAt() Time {
 	v := &n.view
 	timings := v.Term.Timings
 	switch {
-	case v.Locked():
+	case v.Locked() || v.Term.Frozen:
 		return Never
 	case len(v.Term.Witnesses) == 0:
 		return v.unchangedSince + timings.LeaseTTL

@@ -19,9 +19,6 @@ const (
 	retiring
 )
 
-// goodStart is how long a node must serve before its earlier failures are forgotten.
-const goodStart = 30 * time.Second
-
 // tenure is this instance's hold on a term, from acquisition until the record says it is over.
 type tenure struct {
 	number uint64
@@ -41,11 +38,15 @@ type tenure struct {
 	vacantSince Time
 	raised      bool
 	proofs      []proof
-	servingAt   Time
 	gap         time.Duration
 	mode        mode
+	recovery    recovery
+	failback    failback
+	freeze      freeze
 
-	why       string // it is retiring
+	why       string      // it is retiring
+	move      record.Move // its wish for the next term
+	failed    bool        // it counts toward max_relocate
 	retiredAt Time
 }
 
@@ -58,7 +59,7 @@ func (n *Node) ownsRecord() bool {
 func (n *Node) adopt(sent Time) {
 	rec, t := n.view.Term, n.tenure
 	if !n.ownsRecord() {
-		if t != nil {
+		if t != nil && !n.isHeirTo(rec) {
 			t.expired = true
 			n.retire(n.deposedBy(rec))
 		}
@@ -69,10 +70,13 @@ func (n *Node) adopt(sent Time) {
 			number: rec.Number, firstNumber: rec.Number, timings: rec.Timings, began: n.now, proof: longAgo, deadline: longAgo,
 			addressFree: n.election.addressFree, vacantSince: n.view.overSince,
 		}
-		n.tenure, n.election.since, n.service.reprieve = t, Never, 0
+		n.tenure, n.election.since, n.election.position, n.service.reprieve = t, Never, record.Position{}, 0
 		n.become(RoleTakingOver, rec.Story.Began)
 	}
 	t.number, t.beats.generation, t.beats.witnesses = rec.Number, rec.Generation, rec.Witnesses
+	if rec.Frozen {
+		t.beats.witnesses = nil // none of them can end it, and the term that follows has none
+	}
 	if n.view.Locked() {
 		t.proof = max(t.proof, sent)
 	}
@@ -81,6 +85,9 @@ func (n *Node) adopt(sent Time) {
 }
 
 func (n *Node) deposedBy(rec *record.Term) string {
+	if rec == nil {
+		return "etcd has no record of its term"
+	}
 	if rec.Number == n.tenure.number {
 		return "its term was ended: " + rec.Story.Ended
 	}
@@ -93,6 +100,7 @@ func (n *Node) hold() {
 	if t == nil {
 		return
 	}
+	n.steerFreeze(t)
 	n.moveDeadline(t)
 	if why := n.mustRetire(); why != "" {
 		n.retire(why)
@@ -100,7 +108,7 @@ func (n *Node) hold() {
 	if t.phase < serving {
 		n.takeOver(t)
 	}
-	if t.phase == serving {
+	if t.phase == serving && !t.freeze.on {
 		n.serve(t)
 	}
 	if t.phase == retiring && !n.ownsRecord() {
@@ -116,23 +124,40 @@ func (n *Node) hold() {
 }
 
 func (n *Node) mustRetire() string {
-	switch active := &n.fitness.verdicts[AsActive]; {
-	case n.tenure.phase == retiring:
+	t, control := n.tenure, &n.view.Control
+	switch {
+	case t.phase == retiring || t.freeze.on:
 		return ""
-	case n.shutdown.asked:
+	case n.shutdown.asked && !n.migrating() && !n.freezingToLeave():
 		return "baton was told to stop"
+	case t.phase == serving && n.wantsFrozen():
+		return "" // hands off from the moment that it is asked for
 	case !n.fitness.link.Up:
 		return n.fitness.link.Why
-	case active.state != record.Fit:
-		return "it is no longer fit to be active: " + active.detail
+	case t.phase == fencing && (control.Freezes() || control.Drains(n.cfg.Node)):
+		return "the operator stepped in before it had promoted"
+	case control.Stops() && (t.phase != fencing || control.State == record.Disabled):
+		t.move = record.Move{To: n.cfg.Node, Why: "it was the last to hold the role"}
+		return "the service was set to " + string(control.State)
 	}
-	return ""
+	if why := n.judgeFitness(t); why != "" {
+		return why
+	}
+	return n.acceptMove(t)
 }
 
 // takeOver walks a new holder through to serving, as far as it can go now.
 func (n *Node) takeOver(t *tenure) {
 	if t.phase == fencing {
-		if !n.proveStopped(t) || n.service.busy() || !n.addressFree(t) {
+		if !n.proveStopped(t) || n.service.busy() {
+			return
+		}
+		if n.view.Control.Stops() {
+			n.presume(t)
+			n.retire("the failed nodes are fenced, and the service stays stopped")
+			return
+		}
+		if !n.addressFree(t) {
 			return
 		}
 		t.phase = preparing
@@ -149,7 +174,7 @@ func (n *Node) takeOver(t *tenure) {
 		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
 	}
 	if t.phase == promoted && n.openToClients(t) {
-		t.phase, t.servingAt = serving, n.now
+		t.phase, t.recovery.fitSince = serving, n.now
 		t.gap = max(n.now-n.election.lastServed, 0)
 		n.membership.trouble = ""
 		n.become(RoleActive, "the service is promoted")
@@ -179,7 +204,7 @@ func (n *Node) aloneInSync() bool {
 
 func (n *Node) promoted(failure string) {
 	if failure != "" {
-		n.fail(failure)
+		n.failToStart(failure)
 		return
 	}
 	n.tenure.phase = promoted
@@ -187,16 +212,22 @@ func (n *Node) promoted(failure string) {
 }
 
 func (n *Node) serve(t *tenure) {
-	if n.election.failures > 0 && n.due(t.servingAt+goodStart) {
-		n.election.failures = 0
+	if !n.wantsFrozen() && !n.view.Term.Frozen {
+		n.recover(t)
+		n.setMode(t)
 	}
-	n.setMode(t)
 }
 
 // fail gives the term up and backs off, so that others get their turn.
 func (n *Node) fail(why string) {
 	n.rest()
 	n.retire(why)
+}
+
+// failToStart is a failure of the service itself, which counts toward max_relocate.
+func (n *Node) failToStart(why string) {
+	n.tenure.failed = true
+	n.fail(why)
 }
 
 // retire takes the address off and kills the running hook; demote does the
@@ -209,7 +240,7 @@ func (n *Node) retire(why string) {
 	if t.phase == serving {
 		n.election.lastServed = n.now
 	}
-	t.phase, t.why, t.retiredAt = retiring, why, n.now
+	t.phase, t.why, t.retiredAt, t.freeze = retiring, why, n.now, freeze{}
 	n.dropAddress()
 	n.killHook()
 	if n.service.reason = why; n.service.dirty && n.service.failures == 0 {
@@ -232,39 +263,55 @@ func (n *Node) keepRecord(t *tenure) {
 	case n.finished(t):
 		n.giveUp(t)
 	case t.expired:
+	case !n.ownsRecord():
+		n.claimFrozen()
 	case n.view.regressed():
 		n.rewriteTerm()
 	case !n.view.Locked() || n.view.Key == record.Key{}:
 		// The term is rewritten too, which restarts the count of everyone who saw the lock absent.
 		// One of them may have set out to end it, and will never acknowledge this generation again.
 		n.write(record.Change{Term: nextGeneration(rec), Lock: record.TakeLock, Key: n.missingKey()})
+	case rec.Frozen:
 	case n.changeWitnesses(t):
-	case t.phase == serving:
-		n.recordService(t)
+	case t.phase != serving:
+	case n.recordService(t):
+	case n.wantsFrozen():
+		n.recordFrozen(t)
+	default:
+		n.planMove(t)
 	}
 }
 
 // recordService writes that the node serves, and with which standbys.
-func (n *Node) recordService(t *tenure) {
+func (n *Node) recordService(t *tenure) bool {
 	rec := n.view.Term
 	inSync, clustered := t.mode.inSync(n.cfg.Node, rec)
-	if rec.Serving && rec.Clustered == clustered && slices.Equal(rec.InSync, inSync) {
-		return
+	failures := rec.Failures
+	if t.recovery.started {
+		failures = 0
+	}
+	if rec.Serving && rec.Clustered == clustered && slices.Equal(rec.InSync, inSync) && rec.Failures == failures {
+		return false
 	}
 	next := rec.Next()
-	next.InSync, next.Clustered = inSync, clustered
+	next.InSync, next.Clustered, next.Failures = inSync, clustered, failures
 	if !rec.Serving {
 		next.Serving, next.Story.Served, next.Story.Gap = true, true, t.gap
 		next.Clear(n.cfg.Node) // this term's own entry will stand for it, should it end badly
 		t.recordProofs(next)
 	}
 	n.write(record.Change{Term: next})
+	return true
 }
 
 // giveUp writes the end of the node's own term.
 func (n *Node) giveUp(t *tenure) {
 	next := n.view.Term.Next()
 	t.recordProofs(next)
+	n.countFailure(t, next)
+	if t.move.To != "" {
+		next.Move = t.move
+	}
 	if n.service.dirty {
 		next.End(t.why + "; then " + n.membership.trouble)
 		next.Suspect(n.cfg.Node).DemotionFailed = true

@@ -48,7 +48,7 @@ func (n *Node) see(s *record.Snapshot, sent Time) {
 		v.sent = sent
 	}
 	v.Snapshot, v.actual, v.received = *s, s, n.now
-	n.noteRegression(old.Term)
+	n.noteRegression(&old)
 
 	locked := v.Locked()
 	if first || v.TermRev != old.TermRev || locked != old.Locked() {

@@ -7,12 +7,13 @@ type Outcome struct {
 	Dirty   bool // it may still be active
 	Demoted bool // a demotion succeeded, which covers earlier instances too
 	Failed  bool // a demotion failed
+	Frozen  bool // it was left as it is, for the next instance
 }
 
 // WindUp returns the next change that a guard makes for its dead supervisor,
 // once the address is off, or nil if the record is already true.
 func WindUp(s *record.Snapshot, dead record.Peer, o Outcome) *record.Change {
-	if s.Term == nil {
+	if s.Term == nil || o.Frozen {
 		return nil
 	}
 	const why = "its supervisor died"

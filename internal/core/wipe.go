@@ -7,8 +7,8 @@ import "baton/internal/record"
 // is the best of those, so it writes first and the others hold back.
 
 // noteRegression keeps the remembered record in view if etcd's is older.
-func (n *Node) noteRegression(remembered *record.Term) {
-	v := &n.view
+func (n *Node) noteRegression(old *record.Snapshot) {
+	v, remembered := &n.view, old.Term
 	if !v.Term.Before(remembered) {
 		v.regressedSince = Never
 		if remembered != nil && v.Term.Number == remembered.Number && v.Term.Holder != remembered.Holder {
@@ -27,7 +27,7 @@ func (n *Node) noteRegression(remembered *record.Term) {
 		n.witness.forget()
 		return
 	}
-	v.Term, v.Lock, v.doubted = remembered, record.Lock{}, remembered.Number
+	v.Term, v.Control, v.Lock, v.doubted = remembered, old.Control, record.Lock{}, remembered.Number
 }
 
 func (n *Node) lifespan() Time {
@@ -45,7 +45,7 @@ func (n *Node) rewriteTerm() {
 		Previous: n.cfg.Node, Served: next.Serving, Rewritten: true,
 		Began: "etcd was wiped or restored, and the holder wrote its term again",
 	}
-	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: &lost})
+	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Control: n.rememberedControl(), Archive: &lost})
 }
 
 // restoreTerm is every other member's answer, once the holder has had its
@@ -53,8 +53,15 @@ func (n *Node) rewriteTerm() {
 func (n *Node) restoreTerm() {
 	v := &n.view
 	if n.readAt(v.regressedSince+v.Term.Timings.LeaseTTL) && !v.actual.Locked() {
-		n.write(record.Change{Term: v.Term, Lock: record.DropLock, Key: n.missingKey()})
+		n.write(record.Change{Term: v.Term, Lock: record.DropLock, Key: n.missingKey(), Control: n.rememberedControl()})
 	}
+}
+
+// rememberedControl keeps a pause or a maintenance from being lost with the term.
+func (n *Node) rememberedControl() *record.Control {
+	control := n.view.Control
+	control.Format = record.Format
+	return &control
 }
 
 // missingKey returns the heartbeat key to write if etcd has none: the one in

@@ -43,14 +43,14 @@ func (n *Node) lockLongGone() bool {
 
 // isWitness reports whether the holder counts on this instance.
 func (n *Node) isWitness() bool {
-	return n.view.Term.IsHeld() && hasWitness(n.view.Term.Witnesses, n.cfg.Instance)
+	return n.view.Term.IsHeld() && !n.view.Term.Frozen && hasWitness(n.view.Term.Witnesses, n.cfg.Instance)
 }
 
 // speaksAsWitness reports whether the record has a witness that this instance
 // may withdraw: itself, or an earlier instance whose place it has taken.
 func (n *Node) speaksAsWitness() bool {
 	w := n.view.Term.Witness(n.cfg.Node)
-	return w != nil && (w.Instance == n.cfg.Instance || n.membership.joined)
+	return w != nil && !n.view.Term.Frozen && (w.Instance == n.cfg.Instance || n.membership.joined)
 }
 
 // withdraw tells the record that the holder has fallen silent, and ends the

@@ -15,7 +15,14 @@ type addressDriver struct {
 	deadline core.SetDeadline
 }
 
-func (s *service) startAddress() {
+func (a *addressDriver) hold() error {
+	if a.deadline.Frozen {
+		return a.manager.Pin()
+	}
+	return a.manager.Hold(a.deadline.Until)
+}
+
+func (s *Service) startAddress() {
 	if len(s.addresses) > 0 {
 		s.address.manager = s.shared.host.New(s.addresses, vip.Options{
 			Logger: s.log,
@@ -24,11 +31,11 @@ func (s *service) startAddress() {
 	}
 }
 
-func (s *service) setDeadline(o core.SetDeadline) {
+func (s *Service) setDeadline(o core.SetDeadline) {
 	s.address.deadline = o
 	if s.address.raised {
 		// A lifetime that could not be cut would outlast the deadline, so that ends the term too.
-		if err := s.address.manager.Hold(o.Until); err != nil {
+		if err := s.address.hold(); err != nil {
 			why := "the address's lifetime could not be set: " + err.Error()
 			if errors.Is(err, vip.ErrExpired) {
 				why = "its deadline passed while baton was stalled"
@@ -40,18 +47,18 @@ func (s *service) setDeadline(o core.SetDeadline) {
 	s.hooks.guard.SetDeadline(o)
 }
 
-func (s *service) raiseAddress() {
-	err := s.address.manager.Hold(s.address.deadline.Until)
+func (s *Service) raiseAddress() {
+	err := s.address.hold()
 	s.address.raised = err == nil
 	s.post(core.AddressRaised{Err: err})
 }
 
-func (s *service) dropAddress() {
+func (s *Service) dropAddress() {
 	s.address.raised = false
 	s.post(core.AddressDropped{Err: s.address.manager.Drop()})
 }
 
-func (s *service) setProbe(interval time.Duration) {
+func (s *Service) setProbe(interval time.Duration) {
 	if interval == 0 {
 		s.address.manager.StopProbe()
 		return

@@ -19,37 +19,66 @@ type Options struct {
 	Callbacks Callbacks
 }
 
-// Run supervises one service until ctx ends, then gives up whatever it holds
-// and returns. Settings that this host cannot run are refused before anything is touched.
-func Run(ctx context.Context, cfg config.Config, opts Options) error {
+// Start begins to supervise one service. Settings that this host cannot run are
+// refused before anything is touched. ctx bounds only the wait for the host lock.
+func Start(ctx context.Context, cfg config.Config, opts Options) (*Service, error) {
 	addresses, err := preflight.Check(cfg)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	log := opts.Log.With("service", cfg.Service, "node", cfg.Node)
 	place, err := claimPlace(ctx, cfg, log)
+	if err != nil {
+		return nil, err
+	}
+	shared := newShared(opts.Log)
+	s, err := startService(serviceSpec{cfg: cfg, addresses: addresses, callbacks: opts.Callbacks, place: place, shared: shared, log: log})
+	if err != nil {
+		shared.close()
+		place.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Run supervises one service until ctx ends, then stops as on_shutdown says.
+func Run(ctx context.Context, cfg config.Config, opts Options) error {
+	s, err := Start(ctx, cfg, opts)
 	if err != nil {
 		if ctx.Err() != nil {
 			return nil
 		}
 		return err
 	}
-	defer place.close()
+	defer context.AfterFunc(ctx, s.Stop)()
+	return s.Wait()
+}
 
-	shared := newShared(opts.Log)
-	defer shared.close()
-	s, err := startService(serviceSpec{cfg: cfg, addresses: addresses, callbacks: opts.Callbacks, place: place, shared: shared, log: log})
-	if err != nil {
-		return err
-	}
-	defer s.close()
-	select {
-	case err = <-s.exited:
-	case <-ctx.Done():
-		s.post(core.Stop{})
-		err = <-s.exited
-	}
+// Wait returns once the service has stopped, and everything is closed. Call it once.
+func (s *Service) Wait() error {
+	err := <-s.exited
+	s.close()
+	s.shared.close()
+	s.place.close()
 	return err
+}
+
+// Local returns the node's own view, as of its latest event.
+func (s *Service) Local() core.Local { return *s.local.Load() }
+
+// Config returns the settings in force.
+func (s *Service) Config() config.Config { return *s.settings.Load() }
+
+// Responds reports whether the service is still working through its events.
+func (s *Service) Responds(ctx context.Context) bool {
+	done := make(chan struct{})
+	go s.do(func() { close(done) }) // not here: whoever finds it idle does all the work that arrives
+	select {
+	case <-done:
+		return true
+	case <-ctx.Done():
+		return false
+	}
 }
 
 // sleep waits for d, and reports whether ctx is still live.

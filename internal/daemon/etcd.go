@@ -15,37 +15,45 @@ import (
 // callTimeout ends a request to etcd. The core does not wait that long to send another.
 const callTimeout = 3 * time.Second
 
-func (s *service) callEtcd(request core.Request, call func(context.Context) (*record.Snapshot, error)) {
+func (s *Service) callEtcd(request core.Request, call func(context.Context) (*record.Snapshot, error)) {
 	s.workers.Go(func() {
 		ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
 		defer cancel()
 		snapshot, err := call(ctx)
-		switch session := s.shared.session; {
+		s.post(core.Reply{Request: request, Snapshot: snapshot, Err: err})
+	})
+}
+
+func (s *Service) writeTerm(o core.WriteTerm) {
+	if o.Change.Lock != record.TakeLock {
+		s.callEtcd(o.Request, func(ctx context.Context) (*record.Snapshot, error) { return s.store.WriteTerm(ctx, o.Change, 0) })
+		return
+	}
+	s.callLeased(o.Request, o.Change.Term.Timings.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
+		return s.store.WriteTerm(ctx, o.Change, id)
+	})
+}
+
+func (s *Service) writeMember(o core.WriteMember) {
+	s.callLeased(o.Request, s.cfg.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
+		return s.store.WriteMember(ctx, o.Change, id)
+	})
+}
+
+// callLeased is callEtcd for a write that needs a lease.
+func (s *Service) callLeased(request core.Request, ttl time.Duration, call func(context.Context, lease.ID) (*record.Snapshot, error)) {
+	session := s.shared.session(ttl)
+	s.callEtcd(request, func(ctx context.Context) (*record.Snapshot, error) {
+		// The first grant gets a moment, so that a normal start reports no failure.
+		for session.ID() == 0 && session.Err() == nil && sleep(ctx, 2*time.Millisecond) {
+		}
+		snapshot, err := call(ctx, session.ID())
+		switch {
 		case errors.Is(err, lease.ErrLeaseNotFound):
 			session.Check()
 		case errors.Is(err, store.ErrNoLease):
 			err = cmp.Or(session.Err(), err)
 		}
-		s.post(core.Reply{Request: request, Snapshot: snapshot, Err: err})
+		return snapshot, err
 	})
-}
-
-func (s *service) writeTerm(o core.WriteTerm) {
-	s.callEtcd(o.Request, func(ctx context.Context) (*record.Snapshot, error) {
-		return s.store.WriteTerm(ctx, o.Change, s.shared.session.ID())
-	})
-}
-
-func (s *service) writeMember(o core.WriteMember) {
-	s.callEtcd(o.Request, func(ctx context.Context) (*record.Snapshot, error) {
-		return s.store.WriteMember(ctx, o.Change, s.awaitLease(ctx))
-	})
-}
-
-// awaitLease gives the first grant a moment, so that a normal start reports no failure.
-func (s *service) awaitLease(ctx context.Context) lease.ID {
-	session := s.shared.session
-	for session.ID() == 0 && session.Err() == nil && sleep(ctx, 2*time.Millisecond) {
-	}
-	return session.ID()
 }

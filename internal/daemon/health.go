@@ -15,6 +15,13 @@ type healthDriver struct {
 	stop    context.CancelFunc
 }
 
+func (h *healthDriver) end() {
+	if h.monitor != nil {
+		h.stop()
+		h.monitor = nil
+	}
+}
+
 func (h *healthDriver) kick() {
 	if h.monitor != nil {
 		h.monitor.Kick()
@@ -25,7 +32,7 @@ var healthOf = map[health.Verdict]record.Health{
 	health.Pass: record.Fit, health.Fail: record.Unfit, health.NoAnswer: record.NotResponding,
 }
 
-func (s *service) startHealth() {
+func (s *Service) startHealth() {
 	if !s.coreConfig().ChecksStandby {
 		return
 	}
@@ -49,7 +56,15 @@ func (s *service) startHealth() {
 	s.workers.Go(func() { monitor.Run(ctx) })
 }
 
-func (s *service) probe(name string, check config.Check, callback func(context.Context) error) health.Probe {
+func (s *Service) askPosition(term uint64) {
+	command := s.checkCommand("health.position", s.cfg.Health.Position)
+	s.workers.Go(func() {
+		value, err := health.Position(s.ctx, command)
+		s.post(core.Positioned{Position: record.Position{Term: term, Known: err == nil, Value: value}, Err: err})
+	})
+}
+
+func (s *Service) probe(name string, check config.Check, callback func(context.Context) error) health.Probe {
 	switch {
 	case callback != nil:
 		return health.Func(callback)
@@ -64,7 +79,7 @@ func (s *service) probe(name string, check config.Check, callback func(context.C
 }
 
 // checkCommand gives a check the hooks' environment, with the role at the time of each run.
-func (s *service) checkCommand(name string, command hooks.Command) health.Exec {
+func (s *Service) checkCommand(name string, command hooks.Command) health.Exec {
 	environ, base := s.environ(), s.hookContext(core.RunHook{Hook: core.Hook(name)})
 	return health.Exec{Command: command, Dir: s.cfg.Dir, Env: func() []string {
 		c, local := base, s.local.Load()

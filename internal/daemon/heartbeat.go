@@ -14,7 +14,7 @@ const (
 	advertiseLater = 30 * time.Second
 )
 
-func (s *service) startHeartbeats() {
+func (s *Service) startHeartbeats() {
 	socket := s.shared.socket
 	if socket == nil {
 		return

@@ -22,13 +22,13 @@ type hookDriver struct {
 	cancel context.CancelFunc
 }
 
-func (s *service) startHooks() {
+func (s *Service) startHooks() {
 	s.hooks.guard = s.shared.guard.Adopt(s.charge(), s.place.lock.File(), s.log, func(event core.Event) {
 		s.do(func() { s.fromGuard(event) })
 	})
 }
 
-func (s *service) charge() guard.Charge {
+func (s *Service) charge() guard.Charge {
 	var callbackTimeout time.Duration
 	if len(s.callbacks.Hooks) > 0 {
 		callbackTimeout = s.cfg.Hooks.Timeout
@@ -42,7 +42,7 @@ func (s *service) charge() guard.Charge {
 	}
 }
 
-func (s *service) runHook(o core.RunHook) {
+func (s *Service) runHook(o core.RunHook) {
 	h := &s.hooks
 	job := guard.Job{ID: o.ID, Hook: o.Hook, Command: s.command(o.Hook), Context: s.hookContext(o)}
 	h.ctx, h.cancel = context.WithCancel(s.ctx)
@@ -62,12 +62,12 @@ func (s *service) runHook(o core.RunHook) {
 	}
 }
 
-func (s *service) killHook(id uint64) {
+func (s *Service) killHook(id uint64) {
 	s.hooks.cancel()
 	s.hooks.guard.Kill(id)
 }
 
-func (s *service) fromGuard(event core.Event) {
+func (s *Service) fromGuard(event core.Event) {
 	h := &s.hooks
 	done, isDone := event.(core.HookDone)
 	if !isDone {
@@ -96,7 +96,7 @@ func failure(err error) string {
 	return hooks.Clean("the callback said: "+err.Error(), hooks.MaxLastWords)
 }
 
-func (s *service) command(hook core.Hook) hooks.Command {
+func (s *Service) command(hook core.Hook) hooks.Command {
 	h := &s.cfg.Hooks
 	switch {
 	case s.callbacks.Hooks[hook] != nil:
@@ -108,15 +108,17 @@ func (s *service) command(hook core.Hook) hooks.Command {
 		return h.BecomeClustered
 	case hook == core.BecomeDeclustered:
 		return h.BecomeDeclustered
+	case hook == core.Restart:
+		return h.Restart
 	case hook == core.TriggerFence:
 		return h.TriggerFence
 	}
 	return hooks.Command{}
 }
 
-func (s *service) environ() []string { return s.cfg.HookEnviron(os.Environ()) }
+func (s *Service) environ() []string { return s.cfg.HookEnviron(os.Environ()) }
 
-func (s *service) hookContext(o core.RunHook) hooks.Context {
+func (s *Service) hookContext(o core.RunHook) hooks.Context {
 	c := hooks.Context{
 		Hook: string(o.Hook), Service: s.cfg.Service, Node: s.cfg.Node, Role: hookRole(o.Role), Term: o.Term,
 		Reason: o.Reason, VIPs: s.vips(), Active: o.Active, Previous: o.Previous, FenceTarget: o.FenceTarget, Standbys: o.Standbys,

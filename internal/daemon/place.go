@@ -50,7 +50,7 @@ func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*plac
 		p.close()
 		return nil, err
 	}
-	if p.legacy.Active {
+	if p.legacy.Active && p.legacy.Frozen == 0 {
 		log.Warn("an earlier baton on this node ended while the service was active")
 	}
 	return p, nil
@@ -75,6 +75,8 @@ func (p *place) inherit(ctx context.Context) error {
 	}
 	_, err := os.Stat(p.files.ActiveMark())
 	p.legacy.Active = !errors.Is(err, fs.ErrNotExist)
+
+	p.legacy.Frozen = p.files.FrozenTerm()
 
 	file := string(p.files) + ".host"
 	if text, err := os.ReadFile(file); err == nil && p.host.UnmarshalText(text) == nil && p.host != 0 {

@@ -27,19 +27,20 @@ type serviceSpec struct {
 	log       *slog.Logger
 }
 
-// service drives one core. It has no goroutine of its own: whoever posts work
+// Service drives one core. It has no goroutine of its own: whoever posts work
 // to an idle service does that work, and all that arrives meanwhile. So a
 // heartbeat is answered on the goroutine that read it.
-type service struct {
+type Service struct {
 	serviceSpec
 	instance record.Instance
 	freshKey record.Key
 
-	ctx     context.Context // ends when the service closes
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
-	exited  chan error
-	local   atomic.Pointer[core.Local]
+	ctx      context.Context // ends when the service closes
+	cancel   context.CancelFunc
+	workers  sync.WaitGroup
+	exited   chan error
+	local    atomic.Pointer[core.Local]
+	settings atomic.Pointer[config.Config] // cfg, for other goroutines
 
 	mu    sync.Mutex
 	queue []func()
@@ -57,10 +58,11 @@ type service struct {
 	health     healthDriver
 }
 
-func startService(spec serviceSpec) (*service, error) {
+func startService(spec serviceSpec) (*Service, error) {
 	// Busy from the start, so that early events wait until all is in place.
-	s := &service{serviceSpec: spec, instance: newInstance(), exited: make(chan error, 1), busy: true}
+	s := &Service{serviceSpec: spec, instance: newInstance(), exited: make(chan error, 1), busy: true}
 	rand.Read(s.freshKey[:])
+	s.settings.Store(&spec.cfg)
 	if err := s.shared.open(s.cfg, len(s.addresses) > 0, func() { s.post(core.Changed{}) }); err != nil {
 		return nil, err
 	}
@@ -84,9 +86,15 @@ func startService(spec serviceSpec) (*service, error) {
 }
 
 // close ends what the service started. The core has exited by then.
-func (s *service) close() {
-	s.cancel()
-	s.timer.Stop()
+func (s *Service) close() {
+	// Through the queue, so that no reload is starting workers meanwhile.
+	stopped := make(chan struct{})
+	s.do(func() {
+		s.cancel()
+		s.timer.Stop()
+		close(stopped)
+	})
+	<-stopped
 	s.workers.Wait()
 	s.hooks.guard.Close()
 	if s.beats != nil {
@@ -98,10 +106,10 @@ func (s *service) close() {
 }
 
 // post hands the core an event. It may be called from anywhere, and never waits for another caller.
-func (s *service) post(event core.Event) { s.do(func() { s.step(event) }) }
+func (s *Service) post(event core.Event) { s.do(func() { s.step(event) }) }
 
 // do runs f alone, now or after the work ahead of it.
-func (s *service) do(f func()) {
+func (s *Service) do(f func()) {
 	s.mu.Lock()
 	s.queue = append(s.queue, f)
 	idle := !s.busy
@@ -112,7 +120,7 @@ func (s *service) do(f func()) {
 	}
 }
 
-func (s *service) work() {
+func (s *Service) work() {
 	for next := 0; ; next++ {
 		s.mu.Lock()
 		if next == len(s.queue) {
@@ -127,12 +135,12 @@ func (s *service) work() {
 	}
 }
 
-func (s *service) tick() {
+func (s *Service) tick() {
 	s.timerAt = 0
 	s.step(core.Tick{})
 }
 
-func (s *service) step(event core.Event) {
+func (s *Service) step(event core.Event) {
 	orders := s.node.Step(clock.Now(), event)
 	s.publishLocal()
 	for _, order := range orders {
@@ -144,12 +152,12 @@ func (s *service) step(event core.Event) {
 	}
 }
 
-func (s *service) publishLocal() {
+func (s *Service) publishLocal() {
 	local := s.node.Local()
 	s.local.Store(&local)
 }
 
-func (s *service) obey(order core.Order) {
+func (s *Service) obey(order core.Order) {
 	switch o := order.(type) {
 	case core.Read:
 		s.callEtcd(o.Request, s.store.Read)
@@ -167,6 +175,10 @@ func (s *service) obey(order core.Order) {
 		s.raiseAddress()
 	case core.DropAddress:
 		s.dropAddress()
+	case core.LeaveAddress:
+		s.address.manager.Leave()
+	case core.AskPosition:
+		s.askPosition(o.Term)
 	case core.SetProbe:
 		s.setProbe(o.Interval)
 	case core.SetKey:

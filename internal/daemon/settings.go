@@ -11,7 +11,7 @@ import (
 )
 
 // coreConfig is the service's settings as the core takes them.
-func (s *service) coreConfig() core.Config {
+func (s *Service) coreConfig() core.Config {
 	cfg := &s.cfg
 	grace := record.Unlimited
 	if cfg.OutageGrace.Finite {
@@ -22,16 +22,21 @@ func (s *service) coreConfig() core.Config {
 		// The kernel feeds a watchdog once more when its holder dies, which may be just before it would fire.
 		watchdog = 2 * cfg.Fence.Watchdog.Timeout
 	}
+	restarts := 0
+	if cfg.Hooks.Restart.IsSet() || s.callbacks.Hooks[core.Restart] != nil {
+		restarts = cfg.MaxRestart
+	}
 	both := cfg.Health.CheckHealth.IsSet()
 	active := both || cfg.Health.Active.IsSet() || s.callbacks.CheckActive != nil
 	return core.Config{
 		Profile: record.Profile{
 			Peer: record.Peer{Node: cfg.Node, Instance: s.instance}, Host: s.place.host, Version: version.String(),
 			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
-			CanFence:  cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
-			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
-			Fencing:   record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
-			Addresses: strings.Join(s.vips(), " "), Heartbeat: s.advertised,
+			CanFence:    cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
+			HasPosition: cfg.Health.Position.IsSet(),
+			Timings:     record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
+			Fencing:     record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
+			Addresses:   strings.Join(s.vips(), " "), Heartbeat: s.advertised,
 		},
 		ChecksActive:   active && !cfg.WitnessOnly,
 		ChecksStandby:  (active || cfg.Health.Standby.IsSet() || s.callbacks.CheckStandby != nil) && !cfg.WitnessOnly,
@@ -43,13 +48,16 @@ func (s *service) coreConfig() core.Config {
 		// The extra second is the worst that rounding the lifetime up can add.
 		AddressLinger: vip.MaxLifetime(cfg.LeaseTTL) - cfg.LeaseTTL + time.Second,
 
+		FailsBack: cfg.FailbackAfter.Finite, FailbackAfter: cfg.FailbackAfter.Value,
+		MaxRestart: restarts, LimitsRelocation: cfg.MaxRelocate.Finite, MaxRelocate: cfg.MaxRelocate.Value,
+
 		FreshKey: s.freshKey,
 		Legacy:   s.place.legacy,
 	}
 }
 
 // vips returns the floating addresses as hooks and other members see them.
-func (s *service) vips() []string {
+func (s *Service) vips() []string {
 	list := make([]string, len(s.addresses))
 	for i, a := range s.addresses {
 		list[i] = a.Prefix.Addr().String()

@@ -17,10 +17,12 @@ import (
 type shared struct {
 	log     *slog.Logger
 	etcd    *lease.Client
-	session *lease.Session
-	host    *vip.Host
-	socket  *witness.Socket
-	guard   *guard.Link
+	onLease func()
+	// sessions are by lease_ttl. After a reload, a running term keeps its lock on the old one.
+	sessions map[time.Duration]*lease.Session
+	host     *vip.Host
+	socket   *witness.Socket
+	guard    *guard.Link
 }
 
 func newShared(log *slog.Logger) *shared { return &shared{log: log} }
@@ -45,17 +47,25 @@ func (s *shared) open(cfg config.Config, hasAddresses bool, onLease func()) (err
 	if s.etcd, err = store.Dial(cfg.Etcd, s.log); err != nil {
 		return err
 	}
-	s.session = s.etcd.NewSession(cfg.LeaseTTL, func(lease.ID) { onLease() })
+	s.onLease, s.sessions = onLease, map[time.Duration]*lease.Session{}
+	s.session(cfg.LeaseTTL)
 	return nil
+}
+
+func (s *shared) session(ttl time.Duration) *lease.Session {
+	if s.sessions[ttl] == nil {
+		s.sessions[ttl] = s.etcd.NewSession(ttl, func(lease.ID) { s.onLease() })
+	}
+	return s.sessions[ttl]
 }
 
 func (s *shared) close() {
 	if s.guard != nil {
 		s.guard.Close()
 	}
-	if s.session != nil {
+	for _, session := range s.sessions {
 		ctx, cancel := context.WithTimeout(context.Background(), 250*time.Millisecond)
-		_ = s.session.Close(ctx) // else the lease runs out by itself
+		_ = session.Close(ctx) // else the lease runs out by itself
 		cancel()
 	}
 	if s.etcd != nil {

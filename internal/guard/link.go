@@ -79,6 +79,9 @@ func (l *Link) Close() {
 // guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
 func (l *Link) Adopt(c Charge, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
 	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: adoption{Charge: c}, dismissed: make(chan struct{})}
+	if term := c.Files.FrozenTerm(); term != 0 {
+		h.state.Deadline = core.SetDeadline{Term: term, Until: core.Never, Frozen: true}
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.handles[c.Instance] = h
@@ -128,6 +131,7 @@ func (h *Handle) SetDeadline(d core.SetDeadline) {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
 	h.send(request{Deadline: &d}, d.Confirm != 0)
+	h.state.Promoted = h.state.Promoted || h.state.Deadline.Frozen // by a predecessor
 	if d.Confirm == 0 {
 		d.Confirm = h.state.Deadline.Confirm // a replacement owes it too
 	}

@@ -22,6 +22,9 @@ func (w *ward) orphan() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.closed, w.armed = true, false
+	if w.frozen != 0 {
+		return
+	}
 	w.addressErr = w.removeAddress()
 	w.killUnlessDemoting()
 	// The watchdog is fed up to the last deadline, as in any demotion.
@@ -83,7 +86,7 @@ func (w *ward) awaitJobs() {
 func (w *ward) outcome() core.Outcome {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return core.Outcome{Dirty: w.dirty || w.failed, Demoted: w.cleansed, Failed: w.failed}
+	return core.Outcome{Dirty: w.dirty || w.failed, Demoted: w.cleansed, Failed: w.failed, Frozen: w.frozen != 0}
 }
 
 func lastWord(records *store.Store, dead record.Peer, outcome core.Outcome) error {

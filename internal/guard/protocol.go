@@ -37,15 +37,6 @@ type Charge struct {
 	Log             config.Log
 }
 
-// Files is the common stem of a node's files in run_dir.
-type Files string
-
-// Ledger records the running hook.
-func (f Files) Ledger() *hooks.Ledger { return hooks.NewLedger(string(f) + ".hooks") }
-
-// ActiveMark exists from before become_active until a demotion has succeeded.
-func (f Files) ActiveMark() string { return string(f) + ".active" }
-
 // Job is one run of a role hook.
 type Job struct {
 	ID      uint64

@@ -31,6 +31,7 @@ type ward struct {
 	deadline   core.SetDeadline
 	lastTerm   uint64 // the latest term that had a deadline
 	tripped    uint64 // the term whose deadline has passed, for good
+	frozen     uint64 // the term that is frozen, as marked in run_dir; or 0
 	closed     bool   // the supervisor is done with it, or gone
 	addressErr error  // from the removal after the supervisor died
 
@@ -66,6 +67,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if _, err := os.Stat(w.mark); !errors.Is(err, fs.ErrNotExist) {
 		w.soil()
 	}
+	w.frozen = c.Files.FrozenTerm()
 	w.armed = a.Promoted && w.dirty
 	w.setDeadline(a.Deadline)
 	if w.armed && w.claim != nil {
@@ -116,7 +118,12 @@ func (w *ward) setDeadline(d core.SetDeadline) {
 	defer w.mu.Unlock()
 	lost := w.deadline.Term != 0 && d.Term == 0
 	w.deadline = d
-	if d.Term == 0 {
+	if err := w.followFreeze(); err != nil {
+		w.tell(reply{Tripped: &core.GuardTripped{Term: d.Term, Why: err.Error()}})
+		d.Confirm = 0
+	}
+	if d.Term == 0 || w.frozen != 0 {
+		w.lastTerm = max(w.lastTerm, d.Term)
 		w.alarm.Clear()
 	} else {
 		// Also in a term that has tripped: the supervisor may not know yet, and put the address back.
@@ -221,7 +228,7 @@ func (w *ward) dismiss() {
 	w.mu.Lock()
 	w.closed, w.armed = true, false
 	w.moveClaim()
-	if w.dirty && !w.demoting { // a panic runs the supervisor's deferred calls, and so ends up here
+	if w.dirty && !w.demoting && w.frozen == 0 { // a panic runs the supervisor's deferred calls, and so ends up here
 		_ = w.removeAddress() // logged, and the kernel lifetime remains
 		w.demoteUnasked("the supervisor left without demoting it")
 	}

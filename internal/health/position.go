@@ -1,86 +1,26 @@
 package health
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"strconv"
-	"strings"
 
 	"baton/internal/hooks"
+	"baton/internal/record"
 )
-
-// Number is a replication position: a decimal that compares exactly, where a
-// float64 would confuse neighbours above 2^53. The zero value is 0, and ==
-// works. In JSON it is a string.
-type Number struct {
-	negative bool
-	whole    uint64
-	fraction string // digits, with no trailing zero
-}
-
-const maxDecimals = 32
-
-// ParseNumber reads an integer or a decimal whose whole part fits in 64 bits.
-func ParseNumber(text string) (Number, error) {
-	digits, negative := strings.CutPrefix(strings.TrimSpace(text), "-")
-	before, after, _ := strings.Cut(digits, ".")
-	if before == "" && after != "" {
-		before = "0" // as bc prints it
-	}
-	whole, err := strconv.ParseUint(before, 10, 64)
-	fraction := strings.TrimRight(after, "0")
-	if err != nil || len(fraction) > maxDecimals || strings.Trim(fraction, "0123456789") != "" {
-		return Number{}, fmt.Errorf("%q is not a number such as 1234 or 12.5 (below 2^64, at most %d decimals)", hooks.Clean(text, 60), maxDecimals)
-	}
-	return Number{negative && (whole != 0 || fraction != ""), whole, fraction}, nil
-}
-
-// Compare returns -1, 0 or 1 as n is below, equal to or above other.
-func (n Number) Compare(other Number) int {
-	order := 1
-	if n.negative == other.negative {
-		order = cmp.Or(cmp.Compare(n.whole, other.whole), cmp.Compare(n.fraction, other.fraction))
-	}
-	if n.negative {
-		return -order
-	}
-	return order
-}
-
-func (n Number) String() string {
-	s := strconv.FormatUint(n.whole, 10)
-	if n.negative {
-		s = "-" + s
-	}
-	if n.fraction != "" {
-		s += "." + n.fraction
-	}
-	return s
-}
-
-// MarshalText implements encoding.TextMarshaler.
-func (n Number) MarshalText() ([]byte, error) { return []byte(n.String()), nil }
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (n *Number) UnmarshalText(text []byte) (err error) {
-	*n, err = ParseNumber(string(text))
-	return err
-}
 
 // Position runs a command that prints a number. Bound it with ctx or the
 // command's timeout.
-func Position(ctx context.Context, e Exec) (Number, error) {
+func Position(ctx context.Context, e Exec) (record.Number, error) {
 	res := e.run(ctx, true)
 	if !res.OK() {
-		return Number{}, fmt.Errorf("health.position: %s", res)
+		return record.Number{}, fmt.Errorf("health.position: %s", res)
 	}
 	if res.StdoutCut {
-		return Number{}, fmt.Errorf("health.position printed more than %d bytes; make it print one number", hooks.MaxStdout)
+		return record.Number{}, fmt.Errorf("health.position printed more than %d bytes; make it print one number", hooks.MaxStdout)
 	}
-	n, err := ParseNumber(res.Stdout)
+	n, err := record.ParseNumber(res.Stdout)
 	if err != nil {
-		return Number{}, fmt.Errorf("health.position: %w; make it print one number", err)
+		return record.Number{}, fmt.Errorf("health.position: %w; make it print one number", err)
 	}
 	return n, nil
 }

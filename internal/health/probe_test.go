@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"baton/internal/hooks"
+	"baton/internal/record"
 )
 
 func sh(script string) Exec { return Exec{Command: hooks.Command{Shell: script}} }
@@ -69,11 +70,11 @@ func TestNetworkProbes(t *testing.T) {
 
 func TestPosition(t *testing.T) {
 	t.Parallel()
-	var ascending []Number
+	var ascending []record.Number
 	for _, text := range []string{"-2", "-1.5", "-0", ".09", "0.10", "9", "10", "18446744073709551614", "18446744073709551615", "18446744073709551615.1"} {
 		n, err := Position(t.Context(), sh("echo warning >&2; echo ' "+text+"'"))
 		data, _ := json.Marshal(n)
-		var back Number
+		var back record.Number
 		if err != nil || json.Unmarshal(data, &back) != nil || back != n {
 			t.Fatalf("%s: %v, as JSON %s", text, err, data)
 		}

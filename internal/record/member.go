@@ -39,6 +39,7 @@ const (
 	WitnessOnly Obstacle = "witness_only"
 	NotFit      Obstacle = "not_fit"
 	OutOfSync   Obstacle = "out_of_sync"
+	Maintenance Obstacle = "maintenance"
 	CannotFence Obstacle = "cannot_fence"
 )
 
@@ -51,6 +52,7 @@ type Profile struct {
 	Priority    int      `json:"priority"`
 	WitnessOnly bool     `json:"witness_only,omitempty"`
 	CanFence    bool     `json:"can_fence,omitempty"`
+	HasPosition bool     `json:"has_position,omitempty"`
 	Takeover    Takeover `json:"takeover"`
 	Timings     Timings  `json:"timings"`
 	Fencing     Fencing  `json:"fencing"`
@@ -70,6 +72,11 @@ type Member struct {
 	Obstacle     Obstacle `json:"obstacle,omitempty"`
 	// Trouble is the node's latest unmended failure, such as a hook's last words.
 	Trouble string `json:"trouble,omitempty"`
+	// Lapses counts the times that it stopped being eligible, so that a break between two reads still shows.
+	Lapses uint64 `json:"lapses,omitempty"`
+	// Frozen: it holds a frozen term, and the service would outlive its baton.
+	Frozen   bool     `json:"frozen,omitempty"`
+	Position Position `json:"position,omitzero"`
 	// Waiting is what holds up the node's takeover.
 	Waiting string `json:"waiting,omitempty"`
 

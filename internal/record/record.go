@@ -40,13 +40,15 @@ type Lock struct {
 // Snapshot is a service's records at one revision, from one linearizable
 // request. It and everything it points to are never changed once built.
 type Snapshot struct {
-	Revision int64
-	RaftTerm uint64 // changes at each etcd election, which restarts every lease's countdown
-	Lock     Lock
-	Term     *Term // nil when there is no record
-	TermRev  int64
-	Members  []Member // sorted by node name
-	Key      Key
+	Revision   int64
+	RaftTerm   uint64 // changes at each etcd election, which restarts every lease's countdown
+	Lock       Lock
+	Term       *Term // nil when there is no record
+	TermRev    int64
+	Members    []Member // sorted by node name
+	Key        Key
+	Control    Control // the zero value when there is no record
+	ControlRev int64
 }
 
 // Locked reports whether the term is held and its holder has the lock. baton
@@ -66,10 +68,19 @@ func (s *Snapshot) Member(node string) *Member {
 	return nil
 }
 
-// Active returns the node that is serving, or "".
+// Active returns the node that is serving, or "". A frozen term serves without
+// its baton, and so without the lock, unless its node has come back without it.
 func (s *Snapshot) Active() string {
-	if s.Locked() && s.Term.Serving {
-		return s.Term.Holder.Node
+	t := s.Term
+	if !t.IsHeld() || !t.Serving {
+		return ""
 	}
-	return ""
+	if t.Frozen {
+		if m := s.Member(t.Holder.Node); m != nil && m.Instance != t.Holder.Instance && !m.Frozen {
+			return ""
+		}
+	} else if !s.Locked() {
+		return ""
+	}
+	return t.Holder.Node
 }

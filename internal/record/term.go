@@ -66,6 +66,10 @@ type Term struct {
 	Timings Timings   `json:"timings"`
 	Fencing Fencing   `json:"fencing"`
 	Serving bool      `json:"serving"`
+	// Frozen: there is no deadline, and only the holder's node or an operator may end the term.
+	Frozen bool `json:"frozen,omitempty"`
+	// ModeDue: it was frozen while a cluster hook had yet to succeed.
+	ModeDue bool `json:"mode_due,omitempty"`
 	// AddressFree is set by the release of a holder that had raised the address
 	// itself: no other host can have it, so the successor need not probe.
 	AddressFree bool `json:"address_free,omitempty"`
@@ -82,6 +86,16 @@ type Term struct {
 	// InSync is sorted. Empty means everyone, which holds until a node first serves.
 	InSync    []string `json:"in_sync,omitempty"`
 	Clustered bool     `json:"clustered"`
+
+	Move Move `json:"move,omitzero"`
+	// Fallback handed this term over, and gets the role back if it never serves.
+	Fallback string `json:"fallback,omitempty"`
+	// Home was drained for maintenance, and gets the role back afterwards.
+	Home string `json:"home,omitempty"`
+	// Failures counts the terms that failed since the last good start. Past
+	// max_relocate, Error says why nobody takes the next.
+	Failures int    `json:"failures,omitempty"`
+	Error    string `json:"error,omitempty"`
 
 	Story Story `json:"story"`
 }
@@ -115,6 +129,19 @@ func (t *Term) Before(u *Term) bool {
 // IsInSync reports whether node has every write that a client was told of. t may be nil.
 func (t *Term) IsInSync(node string) bool {
 	return t == nil || len(t.InSync) == 0 || slices.Contains(t.InSync, node)
+}
+
+// Heir returns the node that should win the next term if it can, or "". t may be nil.
+func (t *Term) Heir() string {
+	switch {
+	case t == nil:
+		return ""
+	case t.Move.To != "":
+		return t.Move.To
+	case !t.Story.Served:
+		return t.Fallback
+	}
+	return ""
 }
 
 // Witness returns the named node's entry, or nil.
@@ -166,7 +193,7 @@ func (t *Term) End(why string) {
 
 func (t *Term) finish(state TermState, why string) {
 	t.State, t.Story.Ended = state, why
-	t.Serving, t.Clustered, t.Witnesses = false, false, nil
+	t.Serving, t.Frozen, t.ModeDue, t.Clustered, t.Witnesses = false, false, false, false, nil
 }
 
 // Accuse puts s on the Unproven list. A node has one entry, so the list is

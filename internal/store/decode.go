@@ -30,6 +30,12 @@ func (s *Store) decode(response lease.Response) (*record.Snapshot, error) {
 				return nil, err
 			}
 			snapshot.Term, snapshot.TermRev = term, kv.ModRevision
+		case controlKey:
+			control, err := decode[record.Control](kv)
+			if err != nil {
+				return nil, err
+			}
+			snapshot.Control, snapshot.ControlRev = control, kv.ModRevision
 		case heartbeatKey:
 			// A damaged key counts as none, and the holder writes another.
 			if k, err := decode[keyRecord](kv); err == nil && len(k.Key) == len(snapshot.Key) {

@@ -20,6 +20,7 @@ import (
 const (
 	leaderKey     = "leader"
 	termKey       = "term"
+	controlKey    = "control"
 	heartbeatKey  = "heartbeat_key"
 	membersPrefix = "members/"
 	historyPrefix = "history/"
@@ -71,7 +72,7 @@ func (s *Store) Read(ctx context.Context) (*record.Snapshot, error) {
 // caller judges by that, because a repeated copy of a write fails where the first succeeded.
 func (s *Store) commit(ctx context.Context, conditions []lease.Cmp, writes []lease.Op) (*record.Snapshot, error) {
 	reads := []lease.Op{
-		lease.Get(s.root + leaderKey), lease.Get(s.root + termKey), lease.Get(s.root + heartbeatKey),
+		lease.Get(s.root + leaderKey), lease.Get(s.root + termKey), lease.Get(s.root + heartbeatKey), lease.Get(s.root + controlKey),
 		lease.GetPrefix(s.root + membersPrefix).Limit(MaxMembers),
 	}
 	txn := lease.Txn{If: conditions, Then: append(writes, reads...)}
@@ -94,7 +95,16 @@ func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*
 	if c.IfLockRev != 0 {
 		conditions = append(conditions, lease.ModRevision(s.root+leaderKey, lease.Equal, c.IfLockRev))
 	}
-	writes := []lease.Op{lease.Put(s.root+termKey, encodeTerm(c.Term))}
+	if c.OnControl {
+		conditions = append(conditions, lease.ModRevision(s.root+controlKey, lease.Equal, c.IfControlRev))
+	}
+	var writes []lease.Op
+	if c.Term != nil {
+		writes = append(writes, lease.Put(s.root+termKey, encodeTerm(c.Term)))
+	}
+	if c.Control != nil {
+		writes = append(writes, lease.Put(s.root+controlKey, encode(*c.Control)))
+	}
 	switch c.Lock {
 	case record.TakeLock:
 		if id == 0 {
@@ -140,7 +150,7 @@ func encodeTerm(t *record.Term) []byte {
 
 // stored are the types that are kept as JSON.
 type stored interface {
-	record.Term | record.Member | keyRecord
+	record.Term | record.Member | record.Control | keyRecord
 }
 
 type keyRecord struct {

@@ -1,0 +1,131 @@
+package core
+
+import (
+	"slices"
+
+	"baton/internal/record"
+)
+
+// freeze lets the address and the service outlive baton. The order is what
+// makes it safe: the record is frozen before the deadline is suspended, and the
+// deadline is back before the record is thawed.
+type freeze struct {
+	on      bool
+	confirm uint64
+	secured bool // the address is pinned, and the guard will leave the service alone
+}
+
+func (n *Node) wantsFrozen() bool { return n.view.Control.Freezes() || n.freezingToLeave() }
+
+// recordFrozen is the first step. The watchdog is erased with it, because a stopped one proves nothing.
+func (n *Node) recordFrozen(t *tenure) {
+	if n.service.busy() {
+		return
+	}
+	next := n.view.Term.Next()
+	next.Frozen, next.ModeDue, next.Fencing.Watchdog, next.Move = true, !t.mode.upToDate(), 0, record.Move{}
+	n.write(record.Change{Term: next})
+}
+
+// steerFreeze suspends the deadline while the settled record is frozen, and thaws when that is no longer wanted.
+func (n *Node) steerFreeze(t *tenure) {
+	if t.phase != serving || t.expired || !n.settled() || !n.ownsRecord() || !n.view.Term.Frozen {
+		return
+	}
+	if n.address.state == addressInherited && n.cfg.hasAddress() && n.view.Control.State != record.Ignored {
+		n.address.state = addressRaising
+		n.emit(RaiseAddress{})
+	}
+	if n.mayThaw() {
+		n.thaw(t)
+	} else if !t.freeze.on {
+		t.freeze, t.deadline = freeze{on: true, confirm: n.newID()}, Never
+		n.tellDeadline(t.freeze.confirm)
+		n.inform("frozen: the service keeps its role and address, whatever happens to it or to baton")
+	}
+}
+
+func (n *Node) mayThaw() bool {
+	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() {
+		return false
+	}
+	// A new instance gives its checks a deadman to pass, as a running one would.
+	if (n.health(AsActive) != record.Fit || !n.fitness.link.Up) && !n.due(n.started+n.cfg.Deadman) {
+		return false
+	}
+	// The deadline is about to rest on this read.
+	if n.view.received != n.now || n.now-n.view.sent > n.cfg.Timings.LeaseTTL/2 {
+		n.readSoon()
+		return false
+	}
+	return true
+}
+
+// thaw starts a new term on this node, with no witnesses and no hooks.
+func (n *Node) thaw(t *tenure) {
+	last := n.view.Term.Next()
+	next := last.Next()
+	last.Release("it was frozen, and went on as the next term")
+	next.Number, next.Writes, next.Generation, next.Witnesses = last.Number+1, 0, 1, nil
+	next.Frozen, next.ModeDue, next.Fallback = false, false, ""
+	next.Timings, next.Fencing = n.cfg.Timings, n.cfg.Fencing
+	next.Story = record.Story{Previous: n.cfg.Node, Served: true, Began: "the term was thawed"}
+	n.write(record.Change{Term: next, IfLockRev: n.view.Lock.Rev, Lock: record.TakeLock, Archive: last})
+
+	if t.freeze.on {
+		n.inform("thawing")
+	}
+	t.freeze, t.timings = freeze{}, next.Timings
+	for i := range t.mode.counted {
+		t.mode.counted[i].unfitSince = Never
+	}
+	n.etcd.withheld = n.newID()
+	n.moveDeadline(t)
+	n.tellDeadline(n.etcd.withheld)
+}
+
+// inheritFrozen takes up where a predecessor left off, touching nothing until the record has been read.
+func (n *Node) inheritFrozen() {
+	term := n.cfg.Legacy.Frozen
+	n.tenure = &tenure{
+		number: term, firstNumber: term, timings: n.cfg.Timings, phase: serving, raised: true,
+		deadline: Never, proof: longAgo, freeze: freeze{on: true, secured: true, confirm: n.newID()},
+		recovery: recovery{fitSince: Never},
+	}
+	n.role, n.address.state = RoleActive, addressInherited
+	n.service.dirty, n.service.term = true, term
+}
+
+// isHeirTo reports whether rec is the frozen term that this instance inherited, still under its predecessor's name.
+func (n *Node) isHeirTo(rec *record.Term) bool {
+	return n.tenure.freeze.on && rec.IsHeld() && rec.Frozen && rec.Holder.Node == n.cfg.Node && rec.Number >= n.tenure.number
+}
+
+// claimFrozen puts this instance's name on the inherited term.
+func (n *Node) claimFrozen() {
+	if !n.membership.joined || n.shutdown.asked {
+		return
+	}
+	next := n.view.Term.Next()
+	next.Holder, next.Witnesses = n.cfg.Peer, nil
+	m := mode{known: !next.ModeDue}
+	m.names = slices.DeleteFunc(slices.Clone(next.InSync), func(node string) bool { return node == n.cfg.Node })
+	for _, node := range m.names {
+		m.counted = append(m.counted, standby{node, Never})
+	}
+	m.applied = m.names
+	n.tenure.mode = m
+	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey()})
+}
+
+// succeedFrozen ends a frozen term whose host has rebooted, and reports whether
+// it did. The role was kept for this node, so its service gets time to start.
+func (n *Node) succeedFrozen() bool {
+	ready := n.health(AsActive) == record.Fit && n.fitness.link.Up
+	if n.view.Control.Freezes() || !ready && !n.due(n.started+3*n.cfg.Deadman) {
+		return false
+	}
+	n.endTerm(n.cfg.Node + " came back without the service that it had left frozen")
+	n.etcd.pending.Term.Move = record.Move{To: n.cfg.Node, Why: "the role was kept for it"}
+	return true
+}

@@ -1,0 +1,48 @@
+package daemon
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"baton/internal/config"
+	"baton/internal/core"
+	"baton/internal/hooks"
+)
+
+// Stop has the service stop as on_shutdown says.
+func (s *Service) Stop() {
+	how := core.Failover
+	switch s.Config().OnShutdown {
+	case config.ShutdownMigrate:
+		how = core.Migrate
+	case config.ShutdownFreeze:
+		how = core.Freeze
+	case config.ShutdownConditional:
+		if s.Local().Role == core.RoleActive && rebooting() {
+			how = core.Freeze
+		}
+	case config.ShutdownFailover:
+	}
+	s.post(core.Stop{How: how})
+}
+
+// StopNow has a service that is waiting for a successor retire without one.
+func (s *Service) StopNow() { s.post(core.Stop{How: core.Failover}) }
+
+// rebooting asks systemd, or else init's runlevel, whether the host is going down to
+// come back. In doubt it says no: a needless failover is better than a frozen dead host.
+func rebooting() bool {
+	ask := func(argv ...string) []string {
+		command := hooks.Command{Argv: argv, Timeout: 2 * time.Second}
+		return strings.Fields(hooks.Run(context.Background(), hooks.Spec{Command: command, CaptureStdout: true, KillLeftovers: true}).Stdout)
+	}
+	jobs := ask("systemctl", "list-jobs", "--no-legend", "--full", "reboot.target", "kexec.target", "soft-reboot.target")
+	for i, word := range jobs[:max(len(jobs)-1, 0)] {
+		if (word == "reboot.target" || word == "kexec.target" || word == "soft-reboot.target") && jobs[i+1] == "start" {
+			return true
+		}
+	}
+	levels := ask("runlevel")
+	return len(levels) == 2 && levels[1] == "6"
+}

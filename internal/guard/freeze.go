@@ -1,0 +1,48 @@
+package guard
+
+import "fmt"
+
+// followFreeze freezes or thaws the ward to match its deadline.
+func (w *ward) followFreeze() error {
+	d := w.deadline
+	switch {
+	case d.Frozen && d.Term == w.tripped:
+		return nil // too late: the service is being demoted
+	case d.Frozen:
+		return w.freeze(d.Term)
+	case w.frozen != 0:
+		return w.thaw()
+	}
+	return nil
+}
+
+func (w *ward) freeze(term uint64) error {
+	if term != w.frozen {
+		if err := w.charge.Files.markFrozen(term); err != nil {
+			return fmt.Errorf("it cannot freeze, because it cannot write to run_dir: %w", err)
+		}
+		w.frozen = term
+	}
+	claim := w.claim
+	if w.claim, w.armed = nil, false; claim != nil {
+		if err := claim.Release(); err != nil {
+			return fmt.Errorf("it cannot freeze, because it cannot stop the watchdog: %w", err)
+		}
+	}
+	return nil
+}
+
+// thaw must succeed before the next term records the watchdog as a proof.
+func (w *ward) thaw() error {
+	w.frozen = 0
+	if w.dirty {
+		w.soil()
+	}
+	if err := w.charge.Files.markFrozen(0); err != nil {
+		return fmt.Errorf("it cannot thaw, because it cannot write to run_dir: %w", err)
+	}
+	if w.armed = w.dirty && w.mayServe(); w.armed && w.claim != nil {
+		return w.claim.Arm(w.deadline.Until)
+	}
+	return nil
+}
