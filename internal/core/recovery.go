@@ -66,10 +66,10 @@ func (n *Node) countFailure(t *tenure, next *record.Term) {
 	if t.recovery.started {
 		next.Failures = 0
 	}
-	if !t.failed {
+	if !t.failed || !n.cfg.LimitsRelocation {
 		return
 	}
-	if next.Failures++; n.cfg.LimitsRelocation && next.Failures > n.cfg.MaxRelocate {
+	if next.Failures++; next.Failures > n.cfg.MaxRelocate {
 		next.Error = fmt.Sprintf("it was moved %d times without a good start (max_relocate), and then on %s: %s", next.Failures-1, n.cfg.Node, t.why)
 	}
 }
