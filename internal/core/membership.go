@@ -54,6 +54,9 @@ func (n *Node) member() record.Member {
 	if m.HealthDetail = n.fitness.verdicts[AsActive].detail; m.HealthDetail == "" {
 		m.HealthDetail = n.fitness.verdicts[AsStandby].detail
 	}
+	if n.service.dirty && n.service.failures > 0 {
+		m.Standby = record.Unfit // it may still be acting as the active, whatever its check says
+	}
 	if m.Obstacle == record.LinkDown {
 		m.Trouble = n.fitness.link.Why
 	}

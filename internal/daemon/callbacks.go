@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -68,8 +69,8 @@ func (c *caller) prepare(callback Callback, info hooks.Context, timeout time.Dur
 		case <-ctx.Done():
 		}
 		select {
-		case <-done:
-			return ctx.Err()
+		case err := <-done:
+			return cmp.Or(err, ctx.Err())
 		case <-time.After(time.Second):
 			return fmt.Errorf("%w, and the callback has not returned", ctx.Err())
 		}
