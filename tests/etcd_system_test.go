@@ -10,7 +10,7 @@ import (
 	"baton/tests/harness"
 )
 
-func TestEtcdOfTheDistribution(t *testing.T) {
+func TestSystemEtcdOfTheDistribution(t *testing.T) {
 	t.Parallel()
 	binary, err := exec.LookPath("etcd")
 	if err != nil {
