@@ -4,4 +4,4 @@ package lab
 
 import "testing"
 
-func TestInstalledEtcd(t *testing.T) { testEtcd(t, EtcdOptions{Members: 3, Binary: "etcd"}) }
+func TestSystemInstalledEtcd(t *testing.T) { testEtcd(t, EtcdOptions{Members: 3, Binary: "etcd"}) }

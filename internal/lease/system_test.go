@@ -12,9 +12,9 @@ import (
 	"baton/internal/lease/embedded"
 )
 
-func TestInstalledEtcd(t *testing.T) { suite(t, startInstalled) }
+func TestSystemInstalledEtcd(t *testing.T) { suite(t, startInstalled) }
 
-func TestInstalledEtcdExpiredTokens(t *testing.T) {
+func TestSystemInstalledEtcdExpiredTokens(t *testing.T) {
 	t.Parallel()
 	testExpiredTokens(t, startInstalled)
 }
