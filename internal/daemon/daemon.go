@@ -38,6 +38,7 @@ func Start(ctx context.Context, cfg config.Config, opts Options) (*Service, erro
 		place.close()
 		return nil, err
 	}
+	s.openSocket()
 	return s, nil
 }
 
@@ -57,6 +58,7 @@ func Run(ctx context.Context, cfg config.Config, opts Options) error {
 // Wait returns once the service has stopped, and everything is closed. Call it once.
 func (s *Service) Wait() error {
 	err := <-s.exited
+	s.socket.Close()
 	s.close()
 	s.shared.close()
 	s.place.close()

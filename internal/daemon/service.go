@@ -15,6 +15,7 @@ import (
 	"baton/internal/record"
 	"baton/internal/store"
 	"baton/internal/vip"
+	"baton/internal/web"
 	"baton/internal/witness"
 )
 
@@ -34,6 +35,7 @@ type Service struct {
 	serviceSpec
 	instance record.Instance
 	freshKey record.Key
+	socket   *web.Socket
 
 	ctx      context.Context // ends when the service closes
 	cancel   context.CancelFunc

@@ -22,6 +22,8 @@ type Report struct {
 	// Unproven are the nodes that must be proven stopped before another is promoted.
 	Unproven []string `json:"unproven"`
 	Warnings []string `json:"warnings"`
+	// Local is set when the report comes from one node's memory, and not from etcd.
+	Local *Local `json:"local,omitempty"`
 }
 
 // RoleWitness is the role of a witness_only node.
