@@ -50,7 +50,7 @@ func (g *group) follow(ctx context.Context, see func(*record.Snapshot, error) (d
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	changed := make(chan struct{}, 1)
-	g.store.Watch(ctx, func(int64) {
+	g.store.Watch(ctx, func(int64, *record.Term) {
 		select {
 		case changed <- struct{}{}:
 		default:

@@ -10,6 +10,8 @@ const (
 	// patience is how long a request may go unanswered before another is sent
 	// beside it. The first may still answer, so a slow etcd is slow, not down.
 	patience = 500 * time.Millisecond
+	// prompt is how long a healthy etcd takes over a write, at most.
+	prompt = 10 * time.Millisecond
 	// retryAfter spaces requests that fail at once.
 	retryAfter = 100 * time.Millisecond
 )
@@ -41,6 +43,21 @@ func (e Changed) apply(n *Node) {
 		n.etcd.stale = true
 	}
 	n.etcd.hinted = max(n.etcd.hinted, e.Revision)
+	n.glimpse(e)
+}
+
+// glimpse spares a successor the read between a term's end and its own bid. The
+// bid is a compare-and-swap on this revision, so a stale glimpse only makes it fail.
+func (n *Node) glimpse(e Changed) {
+	v := &n.view
+	if e.Term == nil || e.Term.IsHeld() || n.tenure != nil || v.actual == nil || v.regressed() ||
+		e.Revision <= v.Revision || !v.Term.IsHeld() || v.Term.Number != e.Term.Number {
+		return
+	}
+	s := v.Snapshot
+	s.Revision, s.Term, s.TermRev, s.Lock = e.Revision, e.Term, e.Revision, record.Lock{}
+	n.see(&s, v.sent)
+	n.etcd.stale = true // the other records may have changed too
 }
 
 func (e Reply) apply(n *Node) {
@@ -125,6 +142,10 @@ func (n *Node) talkToEtcd() {
 		if r, ok := n.request(TermRequest); ok {
 			n.emit(WriteTerm{Request: r, Change: e.pending})
 		}
+	}
+	// A write's reply brings the records too, and a read beside it would only slow it down.
+	if l := e.lanes[TermRequest]; l.id != 0 && !n.due(l.free-patience+prompt) {
+		return
 	}
 	if n.view.actual == nil || e.stale || e.hinted > n.view.Revision || n.due(e.lastRead+n.pollInterval()) {
 		if r, ok := n.request(ReadRequest); ok {

@@ -34,7 +34,10 @@ type Positioned struct {
 }
 
 // Changed is a hint that the records may have changed. Revision is 0 when unknown.
-type Changed struct{ Revision int64 }
+type Changed struct {
+	Revision int64
+	Term     *record.Term // as written at that revision, if it was
+}
 
 // Request names one call to etcd, and is handed back with the Reply.
 type Request struct {

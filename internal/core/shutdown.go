@@ -72,6 +72,9 @@ func (n *Node) leave() {
 		if t != nil && !frozen || n.etcd.pending != nil || n.isWitness() {
 			return
 		}
+		if n.view.Term != nil && !n.view.Term.Serving && !n.due(n.view.overSince+5*prompt) {
+			return // leave etcd to the successor
+		}
 		if n.membership.joined {
 			if r, ok := n.request(MemberRequest); ok {
 				n.emit(WriteMember{Request: r, Change: record.MemberChange{Node: n.cfg.Node, IfRev: n.view.Member(n.cfg.Node).Rev}})

@@ -77,7 +77,7 @@ func startService(spec serviceSpec) (*Service, error) {
 	s.publishLocal()
 	s.timer = time.AfterFunc(time.Hour, func() { s.do(s.tick) })
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
-	s.store.Watch(s.ctx, func(revision int64) { s.post(core.Changed{Revision: revision}) })
+	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
 	s.startAddress()
 	s.startHeartbeats()

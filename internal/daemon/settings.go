@@ -43,7 +43,8 @@ func (s *Service) coreConfig() core.Config {
 		Deadman:        cfg.Health.Deadman,
 		ClusterDeadman: cfg.ClusterDeadman,
 
-		AddressBeforeHook: cfg.VIP.BeforeHook,
+		// With nothing to run or arm first, the address need not wait for the guard.
+		AddressBeforeHook: cfg.VIP.BeforeHook || !cfg.Hooks.BecomeActive.IsSet() && s.callbacks.Hooks[core.BecomeActive] == nil && watchdog == 0,
 		Probe:             cfg.VIP.Probe,
 		// The extra second is the worst that rounding the lifetime up can add.
 		AddressLinger: vip.MaxLifetime(cfg.LeaseTTL) - cfg.LeaseTTL + time.Second,

@@ -209,7 +209,8 @@ type hints struct {
 
 func watch(ctx context.Context, c *Client, prefix string) *hints {
 	h := &hints{seen: map[string]int{}}
-	c.Watch(ctx, prefix, func(key string, _ int64) {
+	c.Watch(ctx, prefix, func(kv KV) {
+		key := kv.Key
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.seen[key]++

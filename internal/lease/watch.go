@@ -23,7 +23,7 @@ const duplicateWindow = 10 * time.Second
 //
 // A watch's calls come one at a time. They must not block, because all watches
 // share one stream per endpoint.
-func (c *Client) Watch(ctx context.Context, prefix string, hint func(key string, revision int64)) {
+func (c *Client) Watch(ctx context.Context, prefix string, hint func(KV)) {
 	set := &c.watches
 	set.mu.Lock()
 	defer set.mu.Unlock()
@@ -71,7 +71,7 @@ func (s *watchSet) snapshot() map[int64]*watcher {
 type watcher struct {
 	ctx    context.Context
 	prefix string
-	hint   func(key string, revision int64)
+	hint   func(KV)
 
 	mu       sync.Mutex
 	reported int64 // the newest revision
@@ -85,7 +85,7 @@ func (w *watcher) established(revision int64) {
 	defer w.mu.Unlock()
 	w.reported = min(w.reported, revision)
 	if w.ctx.Err() == nil {
-		w.hint("", revision)
+		w.hint(KV{ModRevision: revision})
 	}
 }
 
@@ -100,7 +100,7 @@ func (w *watcher) changed(events []*mvccpb.Event) {
 	for _, event := range events {
 		if revision := event.GetKv().GetModRevision(); revision > floor && w.ctx.Err() == nil {
 			w.reported, w.at = revision, time.Now()
-			w.hint(string(event.GetKv().GetKey()), revision)
+			w.hint(KV{Key: string(event.GetKv().GetKey()), Value: event.GetKv().GetValue(), ModRevision: revision})
 		}
 	}
 }

@@ -53,13 +53,17 @@ func New(client *lease.Client, prefix, service string) *Store {
 }
 
 // Watch calls hint whenever a record may have changed, until ctx ends. The
-// revision is 0 when unknown. hint must not block.
-func (s *Store) Watch(ctx context.Context, hint func(revision int64)) {
-	s.client.Watch(ctx, s.root, func(key string, revision int64) {
-		if key == "" {
-			revision = 0
+// revision is 0 when unknown, and term is set if that is what was written. hint must not block.
+func (s *Store) Watch(ctx context.Context, hint func(revision int64, term *record.Term)) {
+	s.client.Watch(ctx, s.root, func(kv lease.KV) {
+		var term *record.Term
+		switch kv.Key {
+		case "":
+			kv.ModRevision = 0
+		case s.root + termKey:
+			term, _ = decodeTerm(kv) // a read reports what is wrong with it
 		}
-		hint(revision)
+		hint(kv.ModRevision, term)
 	})
 }
 
