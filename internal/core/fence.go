@@ -3,6 +3,7 @@ package core
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"baton/internal/record"
 )
@@ -13,6 +14,18 @@ type proof struct {
 	node     string
 	term     uint64
 	presumed bool // by fence.wait, which is timing and not proof
+}
+
+// GuardHeadStart is how long a supervisor has to ask for the demotion, once the
+// deadline has passed, before its guard runs it unasked.
+const GuardHeadStart = 100 * time.Millisecond
+
+// demotionWait is how long after its term's end a node that can still demote has done so.
+func demotionWait(s record.Suspect) time.Duration {
+	if s.Fencing.Wait == 0 {
+		return 0
+	}
+	return GuardHeadStart + long(s.Fencing.Wait)
 }
 
 // Unprovable returns an entry of the fencing list that the candidate has no
@@ -57,10 +70,10 @@ func (n *Node) proveStopped(t *tenure) bool {
 			targeted = targeted || n.service.running.FenceTarget == s.Node
 		case watchdog > 0:
 			t.waiting = "waiting " + long(watchdog).String() + " for " + s.Node + "'s watchdog to reset it"
-		case n.due(seen + long(s.Fencing.Wait)):
+		case n.due(seen + demotionWait(s)):
 			continue
 		default:
-			t.waiting = "waiting " + long(s.Fencing.Wait).String() + " (fence.wait) for " + s.Node + " to demote itself"
+			t.waiting = "waiting " + demotionWait(s).String() + " (fence.wait) for " + s.Node + " to demote itself"
 		}
 		done = false
 	}

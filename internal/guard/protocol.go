@@ -95,9 +95,5 @@ func (l logLine) write(log *slog.Logger) {
 	}
 }
 
-// headStart is how long the supervisor has to ask for the demotion, once the
-// deadline has passed, before the guard runs it unasked.
-const headStart = 100 * time.Millisecond
-
 // callbackSlack covers the time that the supervisor gives a callback to return after its timeout.
 const callbackSlack = 2 * time.Second

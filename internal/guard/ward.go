@@ -176,7 +176,7 @@ func (w *ward) trip() {
 		return
 	}
 	if w.removeAddress() != nil {
-		w.alarm.Set(clock.Now() + headStart)
+		w.alarm.Set(clock.Now() + core.GuardHeadStart)
 	}
 	if term != w.tripped {
 		w.tripped = term
@@ -201,7 +201,7 @@ func (w *ward) removeAddress() error {
 // demoteSoon demotes the service unless the supervisor asks for that first.
 func (w *ward) demoteSoon(why string) {
 	term := w.lastTerm
-	time.AfterFunc(headStart, func() {
+	time.AfterFunc(core.GuardHeadStart, func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		if !w.closed && w.lastTerm == term && w.dirty && !w.demoting && w.expected == nil {

@@ -80,7 +80,7 @@ var mutants = []mutant{
 	// Fencing and the address.
 	loosen("failed-fence-counts", "core/fence.go", "if failure != \"\" {", "if false {"),
 	loosen("watchdog-not-waited-for", "core/fence.go", "n.due(seen+long(watchdog))", "n.due(seen+watchdog/2)"),
-	loosen("fence-wait-not-waited-for", "core/fence.go", "n.due(seen + long(s.Fencing.Wait))", "n.due(seen + s.Fencing.Wait/2)"),
+	loosen("fence-wait-not-waited-for", "core/fence.go", "n.due(seen + demotionWait(s))", "n.due(seen + s.Fencing.Wait/2)"),
 	loosen("failed-demotion-is-outwaited", "core/fence.go", "t == nil || candidate.CanFence", "true"),
 	loosen("list-does-not-outlive-terms", "core/tenure.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
 	loosen("restart-counts-as-demotion", "core/service.go", "return !n.service.dirty && (instance == n.cfg.Instance || n.service.cleansed)",
