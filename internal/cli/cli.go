@@ -128,3 +128,14 @@ func wantArgs(c *cli.Context, n int) error {
 	}
 	return nil
 }
+
+// wantChoice is wantArgs for a command whose last argument is one of a few words.
+func wantChoice(c *cli.Context, n int, choices ...string) error {
+	if err := wantArgs(c, n); err != nil {
+		return err
+	}
+	if word := c.Args().Get(n - 1); !slices.Contains(choices, word) {
+		return usageErrorf("%q is not one of %s; usage: %s %s", word, strings.Join(choices, ", "), c.Command.HelpName, c.Command.ArgsUsage)
+	}
+	return nil
+}

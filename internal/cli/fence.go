@@ -25,6 +25,9 @@ func init() {
 	})
 }
 
+// electionBonus allows for an etcd election, which restarts the countdown of every lease.
+const electionBonus = 2 * time.Second
+
 func runFence(c *cli.Context, g *group) error {
 	if err := wantArgs(c, 1); err != nil {
 		return err
@@ -41,6 +44,9 @@ func runFence(c *cli.Context, g *group) error {
 			return true, err
 		}
 		if first == nil {
+			if err := g.exists(c.Context, s); err != nil {
+				return true, err
+			}
 			if first = s; !slices.Contains(knownNodes(s), node) {
 				return true, unknownNode(s, node)
 			}
@@ -56,7 +62,7 @@ func runFence(c *cli.Context, g *group) error {
 			}
 			// A dead holder's lease runs out. One that keeps it is alive, whatever the operator thinks.
 			if m := s.Member(node); m != nil && m.Instance == s.Term.Holder.Instance {
-				if time.Since(began) > m.Lifespan() {
+				if time.Since(began) > m.Lifespan()+electionBonus {
 					return true, fmt.Errorf("%s is not off: it holds term %d and still renews its lease in etcd; nothing was changed. Stop baton there, or power it off", node, s.Term.Number)
 				}
 				return false, nil
@@ -65,7 +71,10 @@ func runFence(c *cli.Context, g *group) error {
 		ctx, cancel := context.WithTimeout(c.Context, etcdTimeout)
 		defer cancel()
 		_, err = g.store.WriteTerm(ctx, change, 0)
-		return false, err // the next snapshot shows whether it took
+		if err != nil {
+			return true, fmt.Errorf("%w\n%w", err, errUnsettled)
+		}
+		return false, nil // the next snapshot shows whether it took
 	})
 }
 
@@ -75,7 +84,7 @@ func holds(s *record.Snapshot, node string) bool {
 
 // knownNodes returns every name in the records, running or not.
 func knownNodes(s *record.Snapshot) []string {
-	var names []string
+	names := slices.Clone(s.Control.Maintenance)
 	for _, m := range s.Members {
 		names = append(names, m.Node)
 	}
@@ -83,6 +92,9 @@ func knownNodes(s *record.Snapshot) []string {
 		names = append(append(names, t.Holder.Node), t.InSync...)
 		for _, suspect := range slices.Concat(t.Unproven, t.Presumed) {
 			names = append(names, suspect.Node)
+		}
+		if t.Home != "" {
+			names = append(names, t.Home)
 		}
 		for _, w := range t.Witnesses {
 			names = append(names, w.Node)
@@ -97,5 +109,5 @@ func unknownNode(s *record.Snapshot, node string) error {
 	if len(names) == 0 {
 		return fmt.Errorf("there is no node %q: this service has no nodes in etcd", node)
 	}
-	return fmt.Errorf("there is no node %q; the nodes are: %s", node, strings.Join(names, ", "))
+	return fmt.Errorf("there is no node %q; the nodes are: %s", node, clean(strings.Join(names, ", ")))
 }

@@ -34,6 +34,7 @@ func (s *Service) coreConfig() core.Config {
 			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
 			CanFence:    cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
 			HasPosition: cfg.Health.Position.IsSet(),
+			Failback:    record.Failback{On: cfg.FailbackAfter.Finite, After: cfg.FailbackAfter.Value},
 			Timings:     record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
 			Fencing:     record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
 			Addresses:   strings.Join(s.vips(), " "), Heartbeat: s.advertised,

@@ -43,6 +43,12 @@ const (
 	CannotFence Obstacle = "cannot_fence"
 )
 
+// Failback tells operators whether a node, while active, hands over to a higher priority, and after how long.
+type Failback struct {
+	On    bool          `json:"on"`
+	After time.Duration `json:"after"`
+}
+
 // Profile is the part of a member that comes from its settings.
 type Profile struct {
 	Peer
@@ -54,6 +60,7 @@ type Profile struct {
 	CanFence    bool     `json:"can_fence,omitempty"`
 	HasPosition bool     `json:"has_position,omitempty"`
 	Takeover    Takeover `json:"takeover"`
+	Failback    Failback `json:"failback,omitzero"`
 	Timings     Timings  `json:"timings"`
 	Fencing     Fencing  `json:"fencing"`
 	// Addresses are the floating ones, space-separated, which keeps members comparable with ==.

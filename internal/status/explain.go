@@ -9,13 +9,63 @@ import (
 	"baton/internal/record"
 )
 
-func vouch(node string) string {
+// Vouch tells the operator how to declare a node off.
+func Vouch(node string) string {
 	return fmt.Sprintf("If you have made sure that %s is off, type `baton fence %s --confirm`.", node, node)
 }
 
-// blocked says why nobody serves, and the way out.
-func blocked(s *record.Snapshot) string {
+// Blocked says why nobody serves, and the way out.
+func Blocked(s *record.Snapshot) string {
+	held := Held(s)
+	switch {
+	case held == "":
+		return vacancy(s)
+	case s.Term.IsHeld() || len(s.Members) == 0:
+		return held + " " + vacancy(s)
+	}
+	for _, node := range unproven(s) {
+		held += " " + node + " is not proven stopped. " + Vouch(node)
+	}
+	return held
+}
+
+// Held says which of the operator's requests, or the error state, keeps every
+// node from taking over, and what to type. It is "" if none does.
+func Held(s *record.Snapshot) string {
+	var causes []string
+	switch state := s.State(); state {
+	case record.Error:
+		causes = append(causes, "The service is in the error state: "+strings.TrimSuffix(s.Term.Error, ".")+
+			". Mend it, then type `baton set disabled` and `baton set started`.")
+	case record.Started:
+	default:
+		causes = append(causes, fmt.Sprintf("The service is set to %s. Type `baton set started` to have a node serve.", state))
+	}
+	if s.Control.Paused {
+		causes = append(causes, "The group is paused, so nobody takes over. Type `baton resume`.")
+	}
+	return strings.Join(causes, " ")
+}
+
+func unproven(s *record.Snapshot) []string {
+	nodes := []string{}
+	if s.Term != nil {
+		for _, suspect := range s.Term.Unproven {
+			nodes = append(nodes, suspect.Node)
+		}
+	}
+	return nodes
+}
+
+// vacancy says what the nodes themselves are waiting for.
+func vacancy(s *record.Snapshot) string {
 	switch t := s.Term; {
+	case t.IsHeld() && t.Frozen:
+		text := t.Holder.Node + " has come back without the service that it had left frozen, as after a reboot. "
+		if s.Control.Freezes() {
+			return text + "It takes over again once the group is thawed."
+		}
+		return text + "The role is kept for it while its health check has time to pass; then the best node takes over."
 	case t.IsHeld() && s.Locked():
 		waiting := "running become_active"
 		if m := s.Member(t.Holder.Node); m != nil {
@@ -24,7 +74,7 @@ func blocked(s *record.Snapshot) string {
 		text := fmt.Sprintf("%s is taking over: %s.", t.Holder.Node, waiting)
 		for _, suspect := range t.Unproven {
 			if suspect.Node != t.Holder.Node && waitsFor(waiting, suspect.Node) {
-				text += " " + vouch(suspect.Node)
+				text += " " + Vouch(suspect.Node)
 			}
 		}
 		return text + failures(s)
@@ -60,7 +110,7 @@ func lockLost(s *record.Snapshot) string {
 	default:
 		text += fmt.Sprintf("Its witnesses are gone too, so the others wait %v (lease_ttl and outage_grace). ", t.Timings.LeaseTTL+t.Timings.Grace)
 	}
-	return text + vouch(t.Holder.Node)
+	return text + Vouch(t.Holder.Node)
 }
 
 func nobodyEligible(s *record.Snapshot) string {
@@ -72,11 +122,11 @@ func nobodyEligible(s *record.Snapshot) string {
 		if obstacle == "" {
 			return m.Node + " is about to take over." + failures(s)
 		}
-		reasons = append(reasons, m.Node+" "+hindrance(s, m))
-		ways[obstacle] = cmp.Or(ways[obstacle], wayOut(s, m, obstacle))
+		reasons = append(reasons, m.Node+" "+Hindrance(s, m, obstacle))
+		ways[obstacle] = cmp.Or(ways[obstacle], WayOut(s, m, obstacle))
 	}
 	text := "No node can take over: " + strings.Join(reasons, "; ") + "."
-	for _, obstacle := range []record.Obstacle{record.CannotFence, record.OutOfSync, record.BackingOff, record.NotFit, record.LinkDown, record.WitnessOnly} {
+	for _, obstacle := range []record.Obstacle{record.Maintenance, record.CannotFence, record.OutOfSync, record.BackingOff, record.NotFit, record.LinkDown, record.WitnessOnly} {
 		if way := ways[obstacle]; way != "" && (obstacle != record.WitnessOnly || len(ways) == 1) {
 			text += " " + way
 		}
@@ -84,17 +134,19 @@ func nobodyEligible(s *record.Snapshot) string {
 	return text
 }
 
-// hindrance completes a sentence that starts with the member's name.
-func hindrance(s *record.Snapshot, m *record.Member) string {
+// Hindrance completes a sentence that starts with the member's name.
+func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
 	detail := func(text string) string {
 		if text == "" {
 			return ""
 		}
 		return " (" + text + ")"
 	}
-	switch obstacle := core.Obstacle(s, m); obstacle {
+	switch obstacle {
 	case record.WitnessOnly:
 		return "is witness_only"
+	case record.Maintenance:
+		return "is in maintenance"
 	case record.NotFit:
 		return "is " + healthWords(m.Active) + detail(m.HealthDetail) + detail(m.Trouble)
 	case record.LinkDown:
@@ -116,17 +168,21 @@ func hindrance(s *record.Snapshot, m *record.Member) string {
 
 func healthWords(h record.Health) string { return strings.ReplaceAll(string(h), "_", " ") }
 
-func wayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
+// WayOut says how to remove an obstacle, or is "" if it passes by itself.
+func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
 	switch obstacle {
 	case record.CannotFence:
 		node := core.Unprovable(s.Term, &m.Profile).Node
-		return "Mend become_standby_from_active on " + node + ", which keeps trying it, or power it off. " + vouch(node)
+		return "Mend become_standby_from_active on " + node + ", which keeps trying it, or power it off. " + Vouch(node)
 	case record.OutOfSync:
-		return "Only " + strings.Join(s.Term.InSync, ", ") + " has every acknowledged write: bring that back."
+		return "Only " + strings.Join(s.Term.InSync, ", ") + " has every acknowledged write: bring that back, " +
+			"or give up the writes that " + m.Node + " lacks with `baton switchover --to " + m.Node + " --force`."
+	case record.Maintenance:
+		return "Type `baton maintenance " + m.Node + " off`."
 	case record.BackingOff:
 		text := "Mend what failed; baton tries again by itself."
 		if s.Term != nil && len(s.Term.Unproven) > 0 && s.Term.Unproven[0].Node != m.Node {
-			text += " " + vouch(s.Term.Unproven[0].Node)
+			text += " " + Vouch(s.Term.Unproven[0].Node)
 		}
 		return text
 	case record.NotFit:

@@ -59,7 +59,7 @@ func Build(service string, s *record.Snapshot) Report {
 		r.Members = append(r.Members, member(s, &s.Members[i]))
 	}
 	if r.Active == "" {
-		r.Blocked = blocked(s)
+		r.Blocked = Blocked(s)
 	}
 	r.Warnings = warnings(s)
 	return r
@@ -74,7 +74,7 @@ func member(s *record.Snapshot, m *record.Member) Member {
 	}
 	out.Note = cmp.Or(m.Waiting, m.Trouble, m.HealthDetail)
 	if out.Obstacle != "" && out.Obstacle != record.WitnessOnly {
-		out.Note = hindrance(s, m)
+		out.Note = Hindrance(s, m, out.Obstacle)
 	}
 	return out
 }

@@ -1,0 +1,96 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"baton/internal/core"
+	"baton/internal/record"
+	"baton/internal/status"
+)
+
+// refusal puts the core's reason for refusing a request about node, which may be "", in words with the next step.
+func refusal(s *record.Snapshot, node string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return errors.New(clean("refused, and nothing was changed: " + reason(s, node, err)))
+}
+
+func reason(s *record.Snapshot, node string, err error) string {
+	if refused, ok := errors.AsType[core.RefusedError](err); ok {
+		return cannotTake(s, s.Member(node), refused.Obstacle)
+	}
+	switch {
+	case errors.Is(err, core.ErrInError):
+		return status.Held(s)
+	case errors.Is(err, core.ErrFrozen) && s.Control.Paused:
+		return "the group is paused. Type `baton resume` first."
+	case errors.Is(err, core.ErrFrozen) && s.Control.Freezes():
+		return "the service is set to ignored. Type `baton set started` first."
+	case errors.Is(err, core.ErrFrozen):
+		return fmt.Sprintf("the role is frozen on %s until baton there takes it up again. Start `baton run` on it. %s", s.Term.Holder.Node, status.Vouch(s.Term.Holder.Node))
+	case errors.Is(err, core.ErrNotStarted):
+		return fmt.Sprintf("the service is set to %s. Type `baton set started` first.", s.State())
+	case errors.Is(err, core.ErrTakingOver) && s.Active() != "":
+		return fmt.Sprintf("%s is already handing over to %s (%s). Try again once `baton status` shows that it is done.", s.Active(), s.Term.Move.To, s.Term.Move.Why)
+	case errors.Is(err, core.ErrTakingOver):
+		return "the role is not settled, so there is nothing to move yet. " + status.Blocked(s)
+	case errors.Is(err, core.ErrNoSuccessor):
+		return noSuccessor(s)
+	case errors.Is(err, core.ErrNotRunning):
+		return fmt.Sprintf("baton is not running on %s, or cannot reach etcd from there. Start `baton run` on it.", node)
+	case errors.Is(err, core.ErrStillAlive):
+		return fmt.Sprintf("baton is still running on %s. Stop it there first; a node that has died drops out within %v.", node, s.Member(node).Lifespan())
+	case errors.Is(err, core.ErrUnproven):
+		return fmt.Sprintf("%s is not proven stopped, so its service may still be active. %s", node, status.Vouch(node))
+	case errors.Is(err, core.ErrOnlyInSync):
+		return fmt.Sprintf("only %s has every acknowledged write. Bring it back, or give those writes up with `baton switchover --to NODE --force`.", node)
+	}
+	return err.Error()
+}
+
+// cannotTake says why the role is not moved to m, and what would change that.
+func cannotTake(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
+	text := m.Node + " " + status.Hindrance(s, m, obstacle) + ". "
+	switch obstacle {
+	case record.OutOfSync:
+		return text + fmt.Sprintf("Wait until `baton status` shows it in sync, or give up the writes that it lacks with `baton switchover --to %s --force`.", m.Node)
+	case record.NotFit:
+		return text + "Mend the service or its health check there."
+	case record.WitnessOnly:
+		return text + "It never takes the role."
+	case record.Leaving:
+		return text + "Start baton there again."
+	case record.Demoting, record.BackingOff:
+		return text + "Try again when that is over."
+	}
+	return text + status.WayOut(s, m, obstacle)
+}
+
+func noSuccessor(s *record.Snapshot) string {
+	var reasons []string
+	for i := range s.Members {
+		m := &s.Members[i]
+		switch obstacle := core.Refusal(s, m, false); {
+		case holds(s, m.Node):
+		case obstacle != "":
+			reasons = append(reasons, cannotTake(s, m, obstacle))
+		default:
+			reasons = append(reasons, fmt.Sprintf("%s held it last: name it with `baton switchover --to %s`.", m.Node, m.Node))
+		}
+	}
+	if len(reasons) == 0 {
+		reasons = []string{"Start `baton run` on another node, or stop the service with `baton set stopped`."}
+	}
+	return "no other node can take the role. " + strings.Join(reasons, " ")
+}
+
+// whereabouts says where the role is now.
+func whereabouts(s *record.Snapshot) string {
+	if active := s.Active(); active != "" {
+		return fmt.Sprintf("%s is active (term %d).", active, s.Term.Number)
+	}
+	return "Nobody is serving. " + status.Blocked(s)
+}

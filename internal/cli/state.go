@@ -1,0 +1,160 @@
+package cli
+
+import (
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"baton/internal/core"
+	"baton/internal/record"
+	"baton/internal/status"
+)
+
+func init() {
+	register(func() *cli.Command {
+		return &cli.Command{
+			Name:      "set",
+			Usage:     "set the requested state of the service",
+			ArgsUsage: "started|stopped|disabled|ignored",
+			Description: "started:  keep one node active\n" +
+				"stopped:  keep none active, but still fence a node that fails\n" +
+				"disabled: keep none active, and fence nobody; the only way out of the error state\n" +
+				"ignored:  leave the service and its address as they are",
+			Flags:  waitFlags(),
+			Before: func(c *cli.Context) error { return wantChoice(c, 1, "started", "stopped", "disabled", "ignored") },
+			Action: withRecords(runSet),
+		}
+	})
+	register(func() *cli.Command {
+		return &cli.Command{
+			Name:   "pause",
+			Usage:  "freeze the group: no hook runs and nothing fails over, and baton can be stopped or upgraded",
+			Flags:  waitFlags(),
+			Action: withRecords(setPaused(true, paused)),
+		}
+	})
+	register(func() *cli.Command {
+		return &cli.Command{
+			Name:   "resume",
+			Usage:  "thaw a paused group",
+			Flags:  waitFlags(),
+			Action: withRecords(setPaused(false, resumed)),
+		}
+	})
+}
+
+func setPaused(on bool, judge func(*record.Snapshot) progress) func(*cli.Context, *group, *record.Snapshot) error {
+	return func(c *cli.Context, g *group, s *record.Snapshot) error {
+		return g.order(c, s, func(s *record.Snapshot) (*record.Change, error) { return core.SetPaused(s, on), nil }, judge)
+	}
+}
+
+func paused(s *record.Snapshot) progress {
+	if !s.Control.Paused {
+		return failed("somebody has resumed the group meanwhile")
+	}
+	return frozen(s, "the group is paused", "baton resume")
+}
+
+// frozen is done only once the holder says that its service would outlive its
+// baton, because the operator's next step may be to kill that.
+func frozen(s *record.Snapshot, result, undo string) progress {
+	t := s.Term
+	if !t.IsHeld() {
+		return done("%s. Nobody is active, and nobody takes over until `%s`.", result, undo)
+	}
+	switch m := s.Member(t.Holder.Node); {
+	case t.Frozen && m != nil && m.Frozen:
+		return done("%s. %s keeps the role (term %d), and nothing fails over until `%s`.", result, m.Node, t.Number, undo)
+	case s.Active() == "":
+		return waiting("%s", status.Blocked(s))
+	case m == nil:
+		return waiting("no baton is running on %s to confirm that the role is frozen; start `baton run` there", t.Holder.Node)
+	}
+	return waiting("%s has yet to freeze its term, which it does once no hook is running; do not stop baton there", t.Holder.Node)
+}
+
+func resumed(s *record.Snapshot) progress {
+	switch {
+	case s.Control.Paused:
+		return failed("somebody has paused the group again meanwhile")
+	case s.Control.Freezes():
+		return done("the group is resumed, but the service is set to ignored, so it stays frozen until `baton set started`")
+	case thawing(s) != "":
+		return waiting("%s", thawing(s))
+	}
+	return done("the group is resumed. %s", whereabouts(s))
+}
+
+// thawing returns what a frozen term waits for, or "" if the term is not frozen.
+func thawing(s *record.Snapshot) string {
+	if !s.Term.IsHeld() {
+		return ""
+	}
+	node := s.Term.Holder.Node
+	switch m := s.Member(node); {
+	case s.Term.Frozen && m == nil:
+		return "the role is frozen on " + node + ", where no baton is running. Start `baton run` there. " + status.Vouch(node)
+	case s.Term.Frozen || m != nil && m.Frozen:
+		return node + " has yet to thaw its term"
+	}
+	return ""
+}
+
+func runSet(c *cli.Context, g *group, s *record.Snapshot) error {
+	want := wish{state: record.State(c.Args().First()), wasActive: s.Active()}
+	return g.order(c, s, func(s *record.Snapshot) (*record.Change, error) {
+		change, err := core.SetState(s, want.state)
+		return change, refusal(s, "", err)
+	}, want.judge)
+}
+
+// wish follows the group to a requested state.
+type wish struct {
+	state     record.State
+	wasActive string
+}
+
+func (w wish) judge(s *record.Snapshot) progress {
+	result := "the service is " + string(w.state)
+	switch {
+	case s.State() == record.Error:
+		return failed("%s", status.Held(s))
+	case s.State() != w.state:
+		return failed("somebody has set the service to %s meanwhile", s.State())
+	case w.state == record.Ignored:
+		return frozen(s, result, "baton set started")
+	case s.Control.Paused:
+		return done("the service is set to %s, but the group is paused: that takes effect with `baton resume`", w.state)
+	case thawing(s) != "":
+		return waiting("%s", thawing(s))
+	case w.state != record.Started:
+		return w.stopped(s, result)
+	case s.Active() != "":
+		return done("%s. %s", result, whereabouts(s))
+	case len(s.Members) == 0:
+		return failed("the service is set to started. %s", whereabouts(s))
+	}
+	return waiting("%s", status.Blocked(s))
+}
+
+func (w wish) stopped(s *record.Snapshot, result string) progress {
+	t := s.Term
+	switch {
+	case s.Active() != "":
+		return waiting("%s is demoting", s.Active())
+	case t.IsHeld():
+		return waiting("%s", status.Blocked(s))
+	case t == nil || len(t.Unproven) == 0:
+		return done("%s. Nobody is active until `baton set started`.", result)
+	}
+	node := t.Unproven[0].Node
+	doubt := node + " is not proven stopped, so its service may still be active. " + status.Vouch(node)
+	if w.state == record.Stopped {
+		return waiting("%s", doubt)
+	}
+	if slices.ContainsFunc(t.Unproven, func(u record.Suspect) bool { return u.Node == w.wasActive }) {
+		return failed("the service is set to disabled, but %s did not stop cleanly: %s. %s", w.wasActive, t.Story.Ended, status.Vouch(w.wasActive))
+	}
+	return done("%s, and nobody is fenced. %s", result, doubt)
+}
