@@ -9,7 +9,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/core"
-	"baton/internal/lease"
 	"baton/internal/record"
 	"baton/internal/status"
 )
@@ -29,7 +28,7 @@ func runLeader(c *cli.Context, g *group) error {
 	warned := false
 	return g.follow(c.Context, func(s *record.Snapshot, err error) (bool, error) {
 		switch {
-		case err != nil && c.Bool("wait") && (errors.Is(err, lease.ErrUnreachable) || errors.Is(err, lease.ErrNoLeader)):
+		case err != nil && c.Bool("wait") && isOutage(err):
 			// A script that waits at boot may start before etcd does.
 			if !warned {
 				printWarnings(c, []string{"still waiting: " + err.Error()})

@@ -1,55 +1,99 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/lease"
 	"baton/internal/status"
+	"baton/internal/web"
 )
 
 func init() {
 	register(func() *cli.Command {
 		return &cli.Command{
-			Name:   "status",
-			Usage:  "show who is active, every member, and why when nobody is",
-			Flags:  settingsFlags(&cli.BoolFlag{Name: "json", Usage: "print JSON"}),
+			Name:        "status",
+			Usage:       "show who is active, every member, and why when nobody is",
+			Description: "If etcd cannot be read, shows what the baton on this host knows, and exits 1.",
+			Flags: settingsFlags(
+				&cli.BoolFlag{Name: "json", Usage: "print JSON"},
+				&cli.BoolFlag{Name: "watch", Usage: "keep showing changes; with --json, one document a line"},
+			),
 			Action: withGroup(runStatus),
 		}
 	})
 }
 
 func runStatus(c *cli.Context, g *group) error {
-	snapshot, err := g.read(c.Context)
+	if c.Bool("watch") {
+		return watchStatus(c, g)
+	}
+	s, err := g.read(c.Context)
 	if err != nil {
+		report, err := g.localView(c.Context, err)
+		if report != nil {
+			err = errors.Join(err, printReport(c, *report))
+		}
 		return err
 	}
-	report := status.Build(g.cfg.Service, snapshot)
-	if g.outOfSpace(c.Context) {
-		trouble := lease.ErrNoSpace.Error() + ". No failover is possible until then."
-		report.Warnings = append(report.Warnings, trouble)
-		if report.Active == "" {
-			report.Blocked = trouble + " " + report.Blocked
-		}
+	if err := g.exists(c.Context, s); err != nil {
+		return err
 	}
+	report := status.Build(g.cfg.Service, s)
+	report.SetEtcd(g.probe(c.Context))
+	return printReport(c, report)
+}
+
+func printReport(c *cli.Context, report status.Report) error {
 	if c.Bool("json") {
-		out := json.NewEncoder(c.App.Writer)
-		out.SetEscapeHTML(false)
-		out.SetIndent("", "  ")
-		return out.Encode(report)
+		return printJSON(c.App.Writer, report, "  ")
 	}
-	_, err = fmt.Fprint(c.App.Writer, report.Text())
+	_, err := fmt.Fprint(c.App.Writer, report.Text())
 	return err
 }
 
-func (g *group) outOfSpace(ctx context.Context) bool {
+func printJSON[T status.Report | []status.Term](w io.Writer, document T, indent string) error {
+	out := json.NewEncoder(w)
+	out.SetEscapeHTML(false)
+	out.SetIndent("", indent)
+	return out.Encode(document)
+}
+
+// localView stands in for a read that failed. It returns the view of this
+// host's baton, or nil, and in either case the failure to report.
+func (g *group) localView(ctx context.Context, failure error) (*status.Report, error) {
+	if !errors.Is(failure, lease.ErrUnreachable) { // which names the endpoints itself
+		failure = fmt.Errorf("%w (tried %s)", failure, strings.Join(g.cfg.Etcd.Endpoints, ", "))
+	}
+	report, err := web.AskLocal(ctx, g.cfg)
+	if err != nil {
+		return nil, fmt.Errorf("%w\nthere is no local view either: %w", failure, err)
+	}
+	return &report, fmt.Errorf("%w\nthe status shown is only the local view of %s", failure, g.cfg.Node)
+}
+
+// probe asks each endpoint how it is. A silent one delays the report by a second.
+func (g *group) probe(ctx context.Context) status.Etcd {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	alarms, _ := g.client.Alarms(ctx) // the report stands without them
-	return slices.Contains(alarms, lease.AlarmNoSpace)
+	etcd := status.Etcd{Failing: []string{}}
+	for _, endpoint := range g.client.Probe(ctx) {
+		etcd.Endpoints++
+		if fault := endpointFault(lease.EndpointStatus{Alarms: endpoint.Alarms}); fault != nil {
+			etcd.Alarm = cmp.Or(etcd.Alarm, fault.Error())
+		} else if endpoint.Err != nil {
+			etcd.Failing = append(etcd.Failing, endpoint.Endpoint)
+		}
+	}
+	slices.Sort(etcd.Failing)
+	return etcd
 }

@@ -126,7 +126,7 @@ func nobodyEligible(s *record.Snapshot) string {
 		ways[obstacle] = cmp.Or(ways[obstacle], WayOut(s, m, obstacle))
 	}
 	text := "No node can take over: " + strings.Join(reasons, "; ") + "."
-	for _, obstacle := range []record.Obstacle{record.Maintenance, record.CannotFence, record.OutOfSync, record.BackingOff, record.NotFit, record.LinkDown, record.WitnessOnly} {
+	for _, obstacle := range []record.Obstacle{record.Maintenance, record.CannotFence, record.OutOfSync, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
 		if way := ways[obstacle]; way != "" && (obstacle != record.WitnessOnly || len(ways) == 1) {
 			text += " " + way
 		}
@@ -146,6 +146,9 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 	case record.WitnessOnly:
 		return "is witness_only"
 	case record.Maintenance:
+		if m.Active != record.Fit {
+			return "is in maintenance, and " + healthWords(m.Active) + detail(m.HealthDetail)
+		}
 		return "is in maintenance"
 	case record.NotFit:
 		return "is " + healthWords(m.Active) + detail(m.HealthDetail) + detail(m.Trouble)
@@ -168,7 +171,7 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 
 func healthWords(h record.Health) string { return strings.ReplaceAll(string(h), "_", " ") }
 
-// WayOut says how to remove an obstacle, or is "" if it passes by itself.
+// WayOut says how to remove an obstacle.
 func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
 	switch obstacle {
 	case record.CannotFence:
@@ -189,6 +192,10 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 		return "Mend the service or its health check on one node."
 	case record.LinkDown:
 		return "Bring the link up on " + m.Node + "."
+	case record.Demoting:
+		return "It can try again once become_standby_from_active has ended."
+	case record.Leaving:
+		return "Start `baton run` on " + m.Node + " again."
 	case record.WitnessOnly:
 		return "Start `baton run` on a node that can serve."
 	}

@@ -62,6 +62,9 @@ func BuildLocal(service string, l core.Local, now core.Time) Report {
 	}
 	r.Local = self
 	r.trustSelf(l)
+	if l.EtcdErr != nil || r.Active == "" {
+		r.noFailover()
+	}
 	return r
 }
 

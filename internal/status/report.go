@@ -22,6 +22,24 @@ type Report struct {
 	// Unproven are the nodes that must be proven stopped before another is promoted.
 	Unproven []string `json:"unproven"`
 	Warnings []string `json:"warnings"`
+	// Error is why State is "error".
+	Error  string `json:"error"`
+	Paused bool   `json:"paused"`
+	// Frozen: the term's holder keeps the role whatever happens to its service or its baton.
+	Frozen bool `json:"frozen"`
+	// Maintenance lists the drained nodes, running or not.
+	Maintenance []string `json:"maintenance"`
+	// MovingTo is the target of a planned move. Home gets the role back after its maintenance.
+	MovingTo string `json:"moving_to"`
+	Home     string `json:"home"`
+	// FailedStarts counts toward max_relocate.
+	FailedStarts int `json:"failed_starts"`
+	// FailuresTolerated is how many nodes can fail in turn with another taking over
+	// each time, as long as etcd works. It is the number of Successors.
+	FailuresTolerated int      `json:"failures_tolerated"`
+	Successors        []string `json:"successors"`
+	// Etcd is set when the endpoints were asked for this report.
+	Etcd *Etcd `json:"etcd,omitempty"`
 	// Local is set when the report comes from one node's memory, and not from etcd.
 	Local *Local `json:"local,omitempty"`
 }
@@ -41,6 +59,8 @@ type Member struct {
 	InSync        bool          `json:"in_sync"`
 	Priority      int           `json:"priority"`
 	Version       string        `json:"version"`
+	Maintenance   bool          `json:"maintenance"`
+	Frozen        bool          `json:"frozen"`
 	// Obstacle is why it could not become active; Note says so in words, with any recent failure.
 	Obstacle record.Obstacle `json:"obstacle"`
 	Note     string          `json:"note"`
@@ -48,11 +68,16 @@ type Member struct {
 
 // Build reports on a snapshot.
 func Build(service string, s *record.Snapshot) Report {
-	r := Report{Service: service, Active: s.Active(), State: "started", Members: []Member{}, Unproven: []string{}}
+	r := Report{
+		Service: service, Active: s.Active(), State: string(s.State()), Members: []Member{}, Unproven: unproven(s),
+		Paused: s.Control.Paused, Maintenance: append([]string{}, s.Control.Maintenance...), Successors: successors(s),
+	}
+	r.FailuresTolerated = len(r.Successors)
 	if t := s.Term; t != nil {
 		r.Term, r.Clustered = t.Number, r.Active != "" && t.Clustered
-		for _, suspect := range t.Unproven {
-			r.Unproven = append(r.Unproven, suspect.Node)
+		r.Error, r.Frozen, r.Home, r.FailedStarts = t.Error, t.Frozen, t.Home, t.Failures
+		if t.Move.To != t.Holder.Node && Held(s) == "" {
+			r.MovingTo = t.Move.To
 		}
 	}
 	for i := range s.Members {
@@ -70,17 +95,20 @@ func member(s *record.Snapshot, m *record.Member) Member {
 		Node: m.Node, Role: role(s, m), Priority: m.Priority, Version: m.Version,
 		FitActive: m.Active == record.Fit && !m.WitnessOnly && m.Obstacle != record.LinkDown, FitStandby: m.Standby == record.Fit && !m.WitnessOnly,
 		HealthActive: m.Active, HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
-		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m),
+		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m), Maintenance: s.Control.Drains(m.Node), Frozen: m.Frozen,
 	}
 	out.Note = cmp.Or(m.Waiting, m.Trouble, m.HealthDetail)
 	if out.Obstacle != "" && out.Obstacle != record.WitnessOnly {
 		out.Note = Hindrance(s, m, out.Obstacle)
+		if m.Waiting != "" { // such as a restart in place
+			out.Note = m.Waiting + "; " + out.Note
+		}
 	}
 	return out
 }
 
 func role(s *record.Snapshot, m *record.Member) core.Role {
-	holds := s.Term.IsHeld() && s.Term.Holder.Instance == m.Instance
+	holds := s.Term.IsHeld() && (s.Term.Holder.Instance == m.Instance || m.Frozen && s.Term.Holder.Node == m.Node)
 	switch {
 	case m.Obstacle == record.Demoting:
 		return core.RoleDemoting

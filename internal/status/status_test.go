@@ -32,6 +32,8 @@ func TestHealthyGroup(t *testing.T) {
 NODE  ROLE     HEALTH  IN SYNC  WITNESS  NOTE
 a     active   fit     yes      no
 b     standby  fit     yes      yes
+
+The group can take 1 more node failure, as long as etcd keeps its majority: b can take over.
 `
 	if got := r.Text(); got != want {
 		t.Errorf("got:\n%s\nwant:\n%s", got, want)

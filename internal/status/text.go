@@ -2,6 +2,7 @@ package status
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"text/tabwriter"
 
@@ -12,35 +13,120 @@ import (
 // maxText bounds one piece of text from etcd on its way to a terminal.
 const maxText = 4096
 
+func clean(text string) string { return hooks.Clean(text, maxText) }
+
 // Text lays the report out for a person.
 func (r Report) Text() string {
 	var b strings.Builder
-	clean := func(text string) string { return hooks.Clean(text, maxText) }
-	if r.Active == "" {
-		fmt.Fprintf(&b, "%s: NOBODY IS SERVING\n%s\n", r.Service, clean(r.Blocked))
-	} else {
-		mode := "declustered"
-		if r.Clustered {
-			mode = "clustered"
+	lines := func(texts ...string) {
+		for _, text := range texts {
+			if text != "" {
+				b.WriteString(clean(text) + "\n")
+			}
 		}
-		fmt.Fprintf(&b, "%s: %s is active (term %d, %s)\n", r.Service, clean(r.Active), r.Term, mode)
 	}
+	lines(r.Local.text(), r.headline(), r.Blocked)
+	lines(r.standing()...)
 	if len(r.Members) > 0 {
-		var table strings.Builder
-		w := tabwriter.NewWriter(&table, 0, 0, 2, ' ', 0)
-		fmt.Fprintln(w, "\nNODE\tROLE\tHEALTH\tIN SYNC\tWITNESS\tNOTE")
+		rows := [][]string{{"NODE", "ROLE", "HEALTH", "IN SYNC", "WITNESS", "NOTE"}}
 		for _, m := range r.Members {
-			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\n", clean(m.Node), m.Role, clean(m.health()), yesNo(m.InSync), yesNo(m.Witness), clean(m.Note))
+			rows = append(rows, []string{m.Node, string(m.Role), m.health(), yesNo(m.InSync), yesNo(m.Witness), m.Note})
 		}
-		w.Flush()
-		for line := range strings.Lines(table.String()) {
-			b.WriteString(strings.TrimRight(line, " \n") + "\n")
-		}
+		b.WriteString("\n")
+		table(&b, rows)
+	}
+	if r.Active != "" {
+		b.WriteString("\n")
+		lines(r.margin(), r.Etcd.text())
+	} else if r.Etcd != nil && len(r.Etcd.Failing) > 0 {
+		b.WriteString("\n")
+		lines(r.Etcd.text())
 	}
 	for _, warning := range r.Warnings {
 		fmt.Fprintf(&b, "\nwarning: %s\n", clean(warning))
 	}
 	return b.String()
+}
+
+func (r Report) headline() string {
+	facts := []string{fmt.Sprint("term ", r.Term), "declustered"}
+	if r.Clustered {
+		facts[1] = "clustered"
+	}
+	var unusual []string
+	if r.State != string(record.Started) {
+		unusual = append(unusual, r.State)
+	}
+	if r.Paused {
+		unusual = append(unusual, "paused")
+	}
+	if r.Frozen {
+		unusual = append(unusual, "frozen")
+	}
+	if r.Active != "" {
+		return fmt.Sprintf("%s: %s is active (%s)", r.Service, r.Active, strings.Join(append(facts, unusual...), ", "))
+	}
+	text := r.Service + ": NOBODY IS SERVING"
+	if r.Local != nil {
+		text += ", as far as " + r.Local.Node + " knows"
+	}
+	if len(unusual) > 0 {
+		text += " (" + strings.Join(unusual, ", ") + ")"
+	}
+	return text
+}
+
+// standing lists the requests in force that Blocked does not already explain, each with its undoing.
+func (r Report) standing() []string {
+	var list []string
+	say := func(when bool, format string, args ...any) {
+		if when {
+			list = append(list, fmt.Sprintf(format, args...))
+		}
+	}
+	if r.Active != "" {
+		holder := slices.IndexFunc(r.Members, func(m Member) bool { return m.Node == r.Active })
+		secured := r.Frozen && (holder < 0 || r.Members[holder].Frozen)
+		say(r.Paused, "The group is paused: nothing fails over until `baton resume`.")
+		say(r.State != string(record.Started), "The service is set to %s; `baton set started` undoes that.", r.State)
+		say((r.Paused || r.State == string(record.Ignored)) && !secured, "%s has yet to freeze its term: do not stop baton there.", r.Active)
+		say(r.Frozen && holder < 0, "No baton is running on %s, so nobody knows whether its service still runs, and no other node takes over. Start `baton run` there. %s",
+			r.Active, Vouch(r.Active))
+	}
+	say(r.MovingTo != "", "The role is moving to %s.", r.MovingTo)
+	for _, node := range r.Maintenance {
+		say(node != r.Home, "%s is in maintenance until `baton maintenance %s off`.", node, node)
+		say(node == r.Home, "%s is in maintenance, and gets the role back after `baton maintenance %s off`.", node, node)
+	}
+	say(r.Home != "" && r.Home != r.MovingTo && !slices.Contains(r.Maintenance, r.Home), "The role goes back to %s once it is fit and in sync.", r.Home)
+	say(r.FailedStarts > 0 && r.Error == "", "Failed starts since the last good one: %d (see max_relocate).", r.FailedStarts)
+	return list
+}
+
+func (l *Local) text() string {
+	if l == nil {
+		return ""
+	}
+	text := fmt.Sprintf("LOCAL VIEW of %s, whose role is %s. ", l.Node, l.Role)
+	if l.SnapshotAge == nil {
+		return text + "It has never heard from etcd."
+	}
+	return text + "What it says of other nodes is " + roughly(duration(*l.SnapshotAge)) + " old."
+}
+
+func table(b *strings.Builder, rows [][]string) {
+	var padded strings.Builder
+	w := tabwriter.NewWriter(&padded, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		for i, cell := range row {
+			row[i] = clean(cell)
+		}
+		fmt.Fprintln(w, strings.Join(row, "\t"))
+	}
+	w.Flush()
+	for line := range strings.Lines(padded.String()) {
+		b.WriteString(strings.TrimRight(line, " \n") + "\n")
+	}
 }
 
 func (m Member) health() string {

@@ -1,7 +1,9 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"baton/internal/record"
@@ -10,7 +12,7 @@ import (
 // warnings lists what is wrong, or weaker than it could be, though it blocks nothing now.
 func warnings(s *record.Snapshot) []string {
 	list := []string{}
-	for _, find := range []func(*record.Snapshot) []string{leaseRule, suspects, timingOnly, rewritten} {
+	for _, find := range []func(*record.Snapshot) []string{leaseRule, suspects, timingOnly, rewritten, disagreements} {
 		list = append(list, find(s)...)
 	}
 	return list
@@ -18,7 +20,7 @@ func warnings(s *record.Snapshot) []string {
 
 // leaseRule says when failover is slow because standbys are not witnesses.
 func leaseRule(s *record.Snapshot) []string {
-	if s.Active() == "" {
+	if s.Active() == "" || s.Term.Frozen {
 		return nil
 	}
 	holder := s.Member(s.Active())
@@ -66,7 +68,7 @@ func suspects(s *record.Snapshot) []string {
 }
 
 func timingOnly(s *record.Snapshot) []string {
-	if !s.Term.IsHeld() || s.Term.Fencing.Watchdog > 0 || s.Term.Fencing.Wait == 0 {
+	if !s.Term.IsHeld() || s.Term.Frozen || s.Term.Fencing.Watchdog > 0 || s.Term.Fencing.Wait == 0 {
 		return nil
 	}
 	for i := range s.Members {
@@ -83,4 +85,53 @@ func rewritten(s *record.Snapshot) []string {
 	}
 	return []string{fmt.Sprintf("etcd was wiped or restored from a backup, and %s wrote its term again at %s. Find out why; this note goes with the next term.",
 		s.Term.Holder.Node, s.Term.Story.BeganAt.Local().Format("2006-01-02 15:04:05"))}
+}
+
+// shared are the things that all members should have alike.
+var shared = []struct {
+	what, advice string
+	// ofWitness: it matters on a witness_only node too.
+	ofWitness bool
+	value     func(*record.Member) string
+}{
+	{"addresses", "A failover would change the service's address: make vip.addresses the same, and restart baton.", false, func(m *record.Member) string {
+		addresses := strings.Fields(m.Addresses)
+		slices.Sort(addresses)
+		return cmp.Or(strings.Join(addresses, " "), "none")
+	}},
+	{"timings", "Each term runs on its holder's: make them the same, and send SIGHUP.", false, func(m *record.Member) string {
+		grace := m.Timings.Grace.String()
+		if m.Timings.Grace == record.Unlimited {
+			grace = "unlimited"
+		}
+		return fmt.Sprintf("failover_timeout %v, lease_ttl %v, outage_grace %s", m.Timings.FailoverTimeout, m.Timings.LeaseTTL, grace)
+	}},
+	{"version", "Finish the upgrade.", true, func(m *record.Member) string { return m.Version }},
+}
+
+func disagreements(s *record.Snapshot) []string {
+	var list []string
+	for _, thing := range shared {
+		var values []string
+		nodes := map[string][]string{}
+		for i := range s.Members {
+			m := &s.Members[i]
+			if m.Instance == 0 || m.WitnessOnly && !thing.ofWitness { // an unreadable member has no instance
+				continue
+			}
+			value := thing.value(m)
+			if nodes[value] == nil {
+				values = append(values, value)
+			}
+			nodes[value] = append(nodes[value], m.Node)
+		}
+		if len(values) < 2 {
+			continue
+		}
+		for i, value := range values {
+			values[i] = strings.Join(nodes[value], ", ") + ": " + value
+		}
+		list = append(list, fmt.Sprintf("Members disagree on %s (%s). %s", thing.what, strings.Join(values, "; "), thing.advice))
+	}
+	return list
 }

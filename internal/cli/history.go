@@ -1,0 +1,44 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"baton/internal/record"
+	"baton/internal/status"
+	"baton/internal/store"
+)
+
+func init() {
+	register(func() *cli.Command {
+		return &cli.Command{
+			Name:  "history",
+			Usage: "show past terms: who, why, and how long nobody served",
+			Description: fmt.Sprintf("Lists the last %d terms and the current one. GAP BEFORE is how long nobody had served; "+
+				"~ marks an estimate from two hosts' clocks.", store.HistoryLength),
+			Flags:  settingsFlags(&cli.BoolFlag{Name: "json", Usage: "print JSON"}),
+			Action: withRecords(runHistory),
+		}
+	})
+}
+
+func runHistory(c *cli.Context, g *group, _ *record.Snapshot) error {
+	ctx, cancel := context.WithTimeout(c.Context, etcdTimeout)
+	defer cancel()
+	terms, unreadable, err := g.store.History(ctx)
+	if err != nil {
+		return err
+	}
+	if unreadable > 0 {
+		printWarnings(c, []string{fmt.Sprintf("%d of the terms are damaged or from a later release, and are left out", unreadable)})
+	}
+	history := status.History(terms)
+	if c.Bool("json") {
+		return printJSON(c.App.Writer, history, "  ")
+	}
+	_, err = fmt.Fprint(c.App.Writer, status.HistoryText(history, time.Local))
+	return err
+}

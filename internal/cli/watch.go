@@ -1,0 +1,128 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/urfave/cli/v2"
+	"golang.org/x/sys/unix"
+
+	"baton/internal/lease"
+	"baton/internal/record"
+	"baton/internal/status"
+)
+
+// probeEvery spaces a watch's probes, each of which may add an entry to etcd's log.
+const probeEvery = 5 * time.Second
+
+const clearScreen = "\x1b[H\x1b[2J"
+
+// isOutage reports whether a failed request may succeed later with nothing changed on this side.
+func isOutage(err error) bool {
+	return errors.Is(err, lease.ErrUnreachable) || errors.Is(err, lease.ErrNoLeader)
+}
+
+func watchStatus(c *cli.Context, g *group) error {
+	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGINT, syscall.SIGTERM)
+	defer stop()
+	screen := screen{out: c.App.Writer, log: c.App.ErrWriter, json: c.Bool("json"), redraw: isTerminal(c.App.Writer)}
+	var etcd status.Etcd
+	var probed time.Time
+	err := g.follow(ctx, func(s *record.Snapshot, err error) (bool, error) {
+		first := screen.shown == ""
+		if err != nil {
+			if first && !isOutage(err) {
+				return true, err
+			}
+			probed = time.Time{}
+			return false, screen.show(g.localView(ctx, err))
+		}
+		if first {
+			if err := g.exists(ctx, s); err != nil {
+				return true, err
+			}
+		}
+		if time.Since(probed) > probeEvery {
+			etcd, probed = g.probe(ctx), time.Now()
+		}
+		if ctx.Err() != nil {
+			return true, nil // the probe was cut short
+		}
+		report := status.Build(g.cfg.Service, s)
+		report.SetEtcd(etcd)
+		return false, screen.show(&report, nil)
+	})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+// screen shows a series of reports.
+type screen struct {
+	out, log     io.Writer
+	json, redraw bool
+	shown        string // the gist of the last one
+}
+
+// show takes a report, a failure to read etcd, or both.
+func (s *screen) show(report *status.Report, failure error) error {
+	now := time.Now().Format(time.DateTime)
+	if s.redraw && !s.json {
+		frame := clearScreen + now + " (Ctrl-C ends the watch)\n\n"
+		if report != nil {
+			frame += report.Text()
+		}
+		if failure != nil {
+			frame += "\n" + failure.Error() + "\n"
+		}
+		s.shown = frame
+		_, err := io.WriteString(s.out, frame)
+		return err
+	}
+	next := gist(report)
+	if next == s.shown {
+		return nil
+	}
+	s.shown = next
+	if failure != nil {
+		fmt.Fprintln(s.log, "baton:", strings.ReplaceAll(failure.Error(), "\n", "\nbaton: "))
+	}
+	switch {
+	case report == nil:
+		return nil
+	case s.json:
+		return printJSON(s.out, *report, "")
+	}
+	_, err := fmt.Fprintf(s.out, "--- %s\n%s\n", now, report.Text())
+	return err
+}
+
+// gist is a report less what ticks, so that the passing of time is no change.
+func gist(report *status.Report) string {
+	if report == nil {
+		return "no view"
+	}
+	still := *report
+	if l := still.Local; l != nil {
+		still.Local, still.Warnings = &status.Local{Node: l.Node, Role: l.Role, Serving: l.Serving}, nil
+	}
+	var text strings.Builder
+	_ = printJSON(&text, still, "") // neither a Report nor a Builder can fail
+	return text.String()
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	if !ok || os.Getenv("TERM") == "dumb" {
+		return false
+	}
+	_, err := unix.IoctlGetTermios(int(file.Fd()), unix.TCGETS)
+	return err == nil
+}
