@@ -32,13 +32,19 @@ func Start(ctx context.Context, cfg config.Config, opts Options) (*Service, erro
 		return nil, err
 	}
 	shared := newShared(opts.Log)
+	// After the host lock: a predecessor that is stopping has let go of the port, and a namesake is named as such.
+	if err := shared.listen(cfg.HTTP); err != nil {
+		place.close()
+		return nil, err
+	}
 	s, err := startService(serviceSpec{cfg: cfg, addresses: addresses, callbacks: opts.Callbacks, place: place, shared: shared, log: log})
 	if err != nil {
 		shared.close()
 		place.close()
 		return nil, err
 	}
-	s.openSocket()
+	s.show()
+	shared.serve()
 	return s, nil
 }
 
@@ -58,7 +64,7 @@ func Run(ctx context.Context, cfg config.Config, opts Options) error {
 // Wait returns once the service has stopped, and everything is closed. Call it once.
 func (s *Service) Wait() error {
 	err := <-s.exited
-	s.socket.Close()
+	s.hide()
 	s.close()
 	s.shared.close()
 	s.place.close()

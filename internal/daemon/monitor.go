@@ -1,18 +1,57 @@
 package daemon
 
 import (
+	"context"
+
 	"baton/internal/clock"
+	"baton/internal/config"
+	"baton/internal/core"
+	"baton/internal/record"
 	"baton/internal/status"
 	"baton/internal/web"
 )
 
-// openSocket lets `baton status` ask this node. The service matters more than that, so it runs without.
-func (s *Service) openSocket() {
+// listen takes the HTTP port, if there is one.
+func (s *shared) listen(cfg config.HTTP) (err error) {
+	if cfg.Listen != "" {
+		s.web, err = web.Listen(cfg.Listen, s.log)
+	}
+	return err
+}
+
+func (s *shared) serve() {
+	if s.web != nil {
+		s.web.Serve()
+	}
+}
+
+// show puts the service on HTTP and on its socket. It matters more than the socket, so it runs without.
+func (s *Service) show() {
 	cfg := s.Config()
-	service := cfg.Service
-	socket, err := web.ListenLocal(cfg, func() status.Report { return status.BuildLocal(service, s.Local(), clock.Now()) })
+	name := cfg.Service
+	if s.shared.web != nil {
+		s.shared.web.Add(name, s)
+	}
+	socket, err := web.ListenLocal(cfg, func() status.Report { return status.BuildLocal(name, s.Local(), clock.Now()) })
 	if err != nil {
 		s.log.Warn("`baton status` will not show this node's view while etcd is down; set run_dir to a directory on a local file system", "err", err)
 	}
 	s.socket = socket
+}
+
+func (s *Service) hide() {
+	s.socket.Close()
+	if s.shared.web != nil {
+		s.shared.web.Remove(s.Config().Service)
+	}
+}
+
+// History reads the service's terms from etcd.
+func (s *Service) History(ctx context.Context) ([]record.Term, error) {
+	terms, _, err := s.store.History(ctx)
+	return terms, err
+}
+
+func (s *Service) hasHook(hook core.Hook) bool {
+	return s.callbacks.Hooks[hook] != nil || s.command(hook).IsSet()
 }

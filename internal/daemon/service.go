@@ -50,6 +50,7 @@ type Service struct {
 
 	// The rest belongs to whoever is working the queue.
 	node       *core.Node
+	meter      *web.Meter
 	timer      *time.Timer
 	timerAt    core.Time
 	store      *store.Store
@@ -73,6 +74,7 @@ func startService(spec serviceSpec) (*Service, error) {
 	for _, warning := range s.cfg.Warnings() {
 		s.log.Warn(warning)
 	}
+	s.meter = s.shared.web.Meter(s.cfg.Service, s.hasHook)
 	s.node = core.New(clock.Now(), s.coreConfig())
 	s.publishLocal()
 	s.timer = time.AfterFunc(time.Hour, func() { s.do(s.tick) })
@@ -148,6 +150,7 @@ func (s *Service) step(event core.Event) {
 	for _, order := range orders {
 		s.obey(order)
 	}
+	s.meter.Step(event, orders)
 	if wake := s.node.Wake(); wake != s.timerAt {
 		s.timerAt = wake
 		s.timer.Reset(wake - clock.Now())

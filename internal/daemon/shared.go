@@ -10,6 +10,7 @@ import (
 	"baton/internal/lease"
 	"baton/internal/store"
 	"baton/internal/vip"
+	"baton/internal/web"
 	"baton/internal/witness"
 )
 
@@ -23,6 +24,7 @@ type shared struct {
 	host     *vip.Host
 	socket   *witness.Socket
 	guard    *guard.Link
+	web      *web.Server // nil without http.listen
 }
 
 func newShared(log *slog.Logger) *shared { return &shared{log: log} }
@@ -60,6 +62,7 @@ func (s *shared) session(ttl time.Duration) *lease.Session {
 }
 
 func (s *shared) close() {
+	s.web.Close()
 	if s.guard != nil {
 		s.guard.Close()
 	}

@@ -1,0 +1,200 @@
+// Every string from the server goes into the page as a text node, through el().
+const POLL_MS = 1000, TIMEOUT_MS = 4000, TICK_MS = 100;
+
+const cards = new Map(); // by service name
+let heardAt = null; // performance.now() at the latest answer
+let lost = false;
+
+function el(tag, className, ...children) {
+  const node = document.createElement(tag);
+  if (className) node.className = className;
+  node.append(...children.filter((child) => child != null));
+  return node;
+}
+
+const words = (name) => name.replaceAll("_", " ");
+const pill = (tone, text) => el("span", `pill ${tone}`, text);
+const yesNo = (yes) => (yes ? "yes" : el("span", "dim", "no"));
+const notice = (tone, text) =>
+  el("p", `notice ${tone}`, ...text.split(/`([^`]+)`/).map((part, i) => (i % 2 ? el("code", "", part) : part)));
+
+function duration(seconds) {
+  if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
+  if (seconds < 120) return `${seconds.toFixed(1)} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  if (seconds < 172800) return `${Math.round(seconds / 3600)} h`;
+  return `${Math.round(seconds / 86400)} days`;
+}
+
+function moment(time) {
+  const date = new Date(time);
+  if (isNaN(date)) return "";
+  const day = date.toDateString() === new Date().toDateString() ? {} : { month: "short", day: "numeric" };
+  return date.toLocaleString([], { ...day, hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" });
+}
+
+// A phone shows no headings, so a column that is `labelled` repeats its own in each cell.
+function table(columns, rows) {
+  const cell = (column, row) => {
+    const td = el("td", column.className, column.value(row));
+    if (column.labelled) td.dataset.label = column.title.toLowerCase();
+    return td;
+  };
+  return el("table", "",
+    el("thead", "", el("tr", "", ...columns.map((column) => el("th", "", column.title)))),
+    el("tbody", "", ...rows.map((row) => el("tr", "", ...columns.map((column) => cell(column, row))))));
+}
+
+function summary(s) {
+  const facts = [s.term ? `term ${s.term}` : "", s.active && (s.clustered ? "clustered" : "declustered"),
+    s.state !== "started" && s.state, s.paused && "paused", s.warnings.length === 1 && "1 warning", s.warnings.length > 1 && `${s.warnings.length} warnings`];
+  const stale = s.local.etcd_error && !s.local.serving;
+  let verdict = pill("bad", "nobody is serving");
+  if (s.active) verdict = stale ? pill("warn", `${s.active} was active when etcd last answered`) : pill("good", `${s.active} is active`);
+  else if (stale || s.local.snapshot_age_seconds === null) verdict = pill("bad", "cannot tell who serves");
+  return [el("h2", "", s.service), verdict, el("span", "dim", facts.filter(Boolean).join(" · "))];
+}
+
+const notices = (s) => [...(s.blocked ? [notice("bad", s.blocked)] : []), ...s.warnings.map((text) => notice("warn", text))];
+
+function members(s) {
+  const roleTones = { active: "good", standby: "calm", taking_over: "warn", demoting: "warn" };
+  const health = (m, verdict) => m.role === "witness" ? "–"
+    : el("span", `toned ${{ fit: "good", starting: "warn" }[verdict] ?? "bad"}`, words(verdict));
+  return [el("h3", "", "Members"), table([
+    { title: "Node", value: (m) => m.node },
+    { title: "Role", value: (m) => pill(roleTones[m.role] ?? "plain", words(m.role)) },
+    { title: "As active", labelled: true, value: (m) => health(m, m.health_active) },
+    { title: "As standby", labelled: true, value: (m) => health(m, m.health_standby) },
+    { title: "In sync", labelled: true, value: (m) => yesNo(m.in_sync) },
+    { title: "Witness", labelled: true, value: (m) => yesNo(m.witness) },
+    { title: "Note", className: "prose", value: (m) => m.note || null },
+  ], s.members)];
+}
+
+// Countdowns show what the node last reported. They run on by themselves only
+// once its next answer is late, so a healthy node never seems about to lapse.
+function clocks(s) {
+  const late = Math.max(0, performance.now() - heardAt - 1.5 * POLL_MS) / 1000;
+  const clock = (title, tone, text, ...rest) => el("div", tone, el("span", "dim", title), el("b", "", text), ...rest);
+  const countdown = (title, reported, absent, full) => {
+    if (reported === null) return clock(title, "plain", absent);
+    if (lost) return clock(title, "plain", "unknown");
+    const left = Math.max(0, reported - late);
+    const bar = el("div");
+    bar.style.width = `${Math.min(100, (100 * left) / full)}%`;
+    const tone = left === 0 ? "bad" : left < full / 2 ? "warn" : "good";
+    return clock(title, tone, left ? `${left.toFixed(1)} s` : "lapsed", full ? el("div", "track", bar) : null);
+  };
+  const l = s.local, age = l.snapshot_age_seconds;
+  return [el("h3", "", `Countdowns on this node (${l.node}) only`), el("div", "clocks",
+    countdown("Deadline to serve", l.deadline_seconds, l.frozen ? "frozen" : "holds no term"),
+    countdown("Deadman as active", l.active_deadman_seconds, "no check", s.deadman),
+    countdown("Deadman as standby", l.standby_deadman_seconds, "no check", s.deadman),
+    clock("etcd last answered", l.etcd_error || age === null ? "bad" : "plain", age === null ? "never" : `${duration(age + late)} ago`))];
+}
+
+const termTone = (t) => (t.state === "held" ? (t.served ? "good" : "warn") : t.served ? "calm" : "bad");
+
+function lanes(s) {
+  const terms = s.terms.filter((t) => t.began_at);
+  if (!terms.length) return [];
+  // The stamps come from the nodes' wall clocks, which may be ahead of the browser's.
+  const start = Math.min(...terms.map((t) => Date.parse(t.began_at)));
+  const end = Math.max(Date.now(), start + 1, ...terms.map((t) => Date.parse(t.ended_at ?? t.began_at)));
+  const percent = (time) => (100 * (time - start)) / (end - start);
+  const bar = (t) => {
+    const node = el("div", termTone(t));
+    node.title = `term ${t.number}`;
+    node.style.left = `min(${percent(Date.parse(t.began_at))}%, 100% - 3px)`;
+    node.style.right = `${100 - percent(t.ended_at ? Date.parse(t.ended_at) : end)}%`;
+    return node;
+  };
+  const nodes = [...new Set(terms.map((t) => t.node))].sort();
+  return [el("h3", "", "Terms"), el("div", "lanes",
+    ...nodes.flatMap((node) => [el("span", "", node), el("div", "lane", ...terms.filter((t) => t.node === node).reverse().map(bar))]),
+    el("div", "axis dim", el("span", "", moment(start)), el("span", "", "now")))];
+}
+
+function terms(s) {
+  if (!s.terms.length) return [];
+  const outcome = (t) => (t.state === "held" ? (t.served ? "running" : "taking over") : t.served ? t.state : "never served");
+  const line = (label, text) => (text ? el("div", "", el("span", "dim", `${label} `), text) : null);
+  return [table([
+    { title: "Term", labelled: true, value: (t) => String(t.number) },
+    { title: "Node", value: (t) => t.node },
+    { title: "State", value: (t) => pill(termTone(t), outcome(t)) },
+    { title: "Began", className: "tight", value: (t) => moment(t.began_at) },
+    { title: "Lasted", className: "tight", value: (t) => (t.ended_at && t.began_at ? duration(Math.max(0, Date.parse(t.ended_at) - Date.parse(t.began_at)) / 1000) : null) },
+    { title: "Why", className: "prose", value: (t) => el("div", "", line("Began:", t.began), line("Gap before it:", t.gap && duration(t.gap)), line("Ended:", t.ended)) },
+  ], s.terms), ...(s.history_error ? [notice("warn", `Earlier terms could not be read: ${s.history_error}`)] : [])];
+}
+
+// Only what has changed is replaced, so that a command can be selected and copied.
+function update(parent, children) {
+  const same = parent.childNodes.length === children.length && children.every((child, i) => child.isEqualNode(parent.childNodes[i]));
+  if (!same) parent.replaceChildren(...children);
+}
+
+class Card {
+  constructor(open) {
+    this.summary = el("summary");
+    this.parts = new Map([notices, members, clocks, lanes, terms].map((draw) => [draw, el("div", `part-${draw.name}`)]));
+    this.root = el("details", "", this.summary, ...this.parts.values());
+    this.root.open = open;
+    this.root.addEventListener("toggle", () => this.show(this.service));
+  }
+
+  show(service) {
+    this.service = service;
+    update(this.summary, summary(service));
+    if (this.root.open) for (const [draw, part] of this.parts) update(part, draw(service));
+  }
+
+  tick() {
+    if (this.root.open) update(this.parts.get(clocks), clocks(this.service));
+  }
+}
+
+function show(services) {
+  const names = new Set(services.map((s) => s.service));
+  for (const name of cards.keys()) if (!names.has(name)) cards.delete(name);
+  for (const s of services) {
+    if (!cards.has(s.service)) cards.set(s.service, new Card(services.length <= 3 || !s.active));
+    cards.get(s.service).show(s);
+  }
+  const main = document.querySelector("main"), roots = services.map((s) => cards.get(s.service).root);
+  if (roots.length !== main.children.length || roots.some((root, i) => root !== main.children[i])) main.replaceChildren(...roots);
+  const down = services.filter((s) => !s.active).length;
+  document.title = `${down ? "⚠ " : ""}${services.length === 1 ? services[0].service : `${services.length} services`} · baton`;
+  update(document.getElementById("viewer"), services.length ? [el("span", "", `as seen by ${services[0].local.node}`)] : []);
+}
+
+function showContact() {
+  const banner = document.getElementById("lost");
+  const since = heardAt === null ? "" : ` What you see dates from ${moment(Date.now() - (performance.now() - heardAt))}.`;
+  if (lost && banner.hidden) banner.textContent = `Lost contact with this node, and still trying.${since} Open another node's page for the present.`;
+  banner.hidden = !lost;
+  document.body.classList.toggle("lost", lost);
+  if (lost) document.title = "⚠ no contact · baton";
+  update(document.getElementById("live"), [lost ? pill("bad", "no contact") : pill("good", "live")]);
+}
+
+async function poll() {
+  try {
+    const response = await fetch("overview", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+    if (!response.ok) throw new Error(response.statusText);
+    const services = await response.json();
+    heardAt = performance.now();
+    lost = false;
+    show(services);
+  } catch (error) {
+    console.warn(error);
+    lost = true;
+  }
+  showContact();
+  setTimeout(poll, POLL_MS);
+}
+
+setInterval(() => document.hidden || cards.forEach((card) => card.tick()), TICK_MS);
+poll();
