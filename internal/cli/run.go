@@ -11,6 +11,7 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/daemon"
+	"baton/internal/footprint"
 	"baton/internal/logging"
 )
 
@@ -37,6 +38,7 @@ func runRun(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
+	footprint.Shrink()
 	var level slog.LevelVar
 	level.Set(cfg.Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, cfg.Log.Format == config.LogJSON, &level))

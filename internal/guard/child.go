@@ -36,7 +36,7 @@ func startChild() (*child, *conn[request, reply], error) {
 	cmd := &exec.Cmd{
 		// This very program, even if an upgrade has since replaced its file.
 		Path: "/proc/self/exe", Args: []string{pid1.GuardName}, Dir: "/",
-		Env:    append(os.Environ(), marker+"=1", "GOMAXPROCS=1", "GOGC=25"),
+		Env:    append(os.Environ(), marker+"=1", "GOMAXPROCS=1"),
 		Stderr: os.Stderr, ExtraFiles: []*os.File{theirs},
 		// Out of reach of a signal to the supervisor's process group.
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"baton/internal/config"
+	"baton/internal/footprint"
 	"baton/internal/logging"
 	"baton/internal/pid1"
 	"baton/internal/record"
@@ -37,6 +38,7 @@ func init() {
 		fmt.Fprintf(os.Stderr, "baton: %s is for baton's own use: %v\n", marker, err)
 		os.Exit(2)
 	}
+	footprint.Shrink()
 	serve(link)
 	os.Exit(0)
 }

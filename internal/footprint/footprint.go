@@ -1,0 +1,23 @@
+// Package footprint keeps a process of baton's own small. It changes the whole
+// Go runtime, so the library never calls it for its host program.
+package footprint
+
+import (
+	"os"
+	"runtime"
+	"runtime/debug"
+	"time"
+)
+
+// settled is when start-up's garbage is certain to be garbage.
+const settled = 3 * time.Second
+
+// Shrink trades a little CPU for memory. Go lets a heap grow to 4 MB before it
+// first collects, which is twice what an idle node needs.
+func Shrink() {
+	runtime.MemProfileRate = 0
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(25)
+	}
+	time.AfterFunc(settled, debug.FreeOSMemory)
+}
