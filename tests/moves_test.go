@@ -93,10 +93,10 @@ func TestSwitchoverRefusesAndLeavesTheActiveUntouched(t *testing.T) {
 
 		b.SetFitness(false, true)
 		g.WaitSteady()
-		wantRefused(t, g, toB, "b ", "fit")
-		wantRefused(t, g, append(toB, "--force"), "b ", "fit")
-		wantRefused(t, g, []string{"switchover"}, "b ", "fit")
-		wantRefused(t, g, []string{"maintenance", "a", "on"}, "b ", "fit")
+		wantRefused(t, g, toB, "b is not responding")
+		wantRefused(t, g, append(toB, "--force"), "b is not responding")
+		wantRefused(t, g, []string{"switchover"}, "b is not responding")
+		wantRefused(t, g, []string{"maintenance", "a", "on"}, "b is not responding")
 
 		b.SetFitness(true, false)
 		g.WaitSteady()
