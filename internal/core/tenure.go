@@ -1,7 +1,6 @@
 package core
 
 import (
-	"slices"
 	"time"
 
 	"baton/internal/record"
@@ -146,71 +145,6 @@ func (n *Node) mustRetire() string {
 	return n.acceptMove(t)
 }
 
-// takeOver walks a new holder through to serving, as far as it can go now.
-func (n *Node) takeOver(t *tenure) {
-	if t.phase == fencing {
-		if !n.proveStopped(t) || n.service.busy() {
-			return
-		}
-		if n.view.Control.Stops() {
-			n.presume(t)
-			n.retire("the failed nodes are fenced, and the service stays stopped")
-			return
-		}
-		if !n.addressFree(t) {
-			return
-		}
-		t.phase = preparing
-		n.presume(t)
-	}
-	if t.phase == preparing {
-		reachable := n.cfg.AddressBeforeHook || !n.cfg.hasAddress()
-		if reachable && !n.openToClients(t) {
-			return
-		}
-		t.phase, t.waiting = promoting, "running become_active"
-		s := &n.service
-		s.dirty, s.term, s.failures = true, t.number, 0
-		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
-	}
-	if t.phase == promoted && n.openToClients(t) {
-		t.phase, t.recovery.fitSince = serving, n.now
-		t.gap = max(n.now-n.election.lastServed, 0)
-		n.membership.trouble = ""
-		n.become(RoleActive, "the service is promoted")
-		n.countStandbys(t)
-	}
-}
-
-// openToClients raises the address, but only once the in-sync set is this node
-// alone: the first write that a client makes leaves every other replica behind.
-func (n *Node) openToClients(t *tenure) bool {
-	if !n.aloneInSync() {
-		t.waiting = "recording in etcd that the standbys are no longer in sync"
-		if n.settled() && !n.view.regressed() {
-			next := n.view.Term.Next()
-			next.InSync = []string{n.cfg.Node}
-			n.write(record.Change{Term: next})
-		}
-		return false
-	}
-	return n.raiseAddress()
-}
-
-func (n *Node) aloneInSync() bool {
-	set := n.view.Term.InSync
-	return len(set) == 1 && set[0] == n.cfg.Node
-}
-
-func (n *Node) promoted(failure string) {
-	if failure != "" {
-		n.failToStart(failure)
-		return
-	}
-	n.tenure.phase = promoted
-	n.emit(CheckHealth{})
-}
-
 func (n *Node) serve(t *tenure) {
 	if !n.wantsFrozen() && !n.view.Term.Frozen {
 		n.recover(t)
@@ -254,73 +188,4 @@ func (n *Node) retire(why string) {
 func (n *Node) finished(t *tenure) bool {
 	s := &n.service
 	return t.phase == retiring && n.addressOff() && (s.dirty && s.failures > 0 || !s.dirty && !s.busy())
-}
-
-// keepRecord writes the one change of the term that matters most now, if any.
-func (n *Node) keepRecord(t *tenure) {
-	rec := n.view.Term
-	switch {
-	case n.finished(t):
-		n.giveUp(t)
-	case t.expired:
-	case !n.ownsRecord():
-		n.claimFrozen()
-	case n.view.regressed():
-		n.rewriteTerm()
-	case !n.view.Locked() || n.view.Key == record.Key{}:
-		// The term is rewritten too, which restarts the count of everyone who saw the lock absent.
-		// One of them may have set out to end it, and will never acknowledge this generation again.
-		n.write(record.Change{Term: nextGeneration(rec), Lock: record.TakeLock, Key: n.missingKey()})
-	case rec.Frozen:
-	case n.changeWitnesses(t):
-	case t.phase != serving:
-	case n.recordService(t):
-	case n.wantsFrozen():
-		n.recordFrozen(t)
-	default:
-		n.planMove(t)
-	}
-}
-
-// recordService writes that the node serves, and with which standbys.
-func (n *Node) recordService(t *tenure) bool {
-	rec := n.view.Term
-	inSync, clustered := t.mode.inSync(n.cfg.Node, rec)
-	failures := rec.Failures
-	if t.recovery.started {
-		failures = 0
-	}
-	if rec.Serving && rec.Clustered == clustered && slices.Equal(rec.InSync, inSync) && rec.Failures == failures {
-		return false
-	}
-	next := rec.Next()
-	next.InSync, next.Clustered, next.Failures = inSync, clustered, failures
-	if !rec.Serving {
-		next.Serving, next.Story.Served, next.Story.Gap = true, true, t.gap
-		next.Clear(n.cfg.Node) // this term's own entry will stand for it, should it end badly
-		t.recordProofs(next)
-	}
-	n.write(record.Change{Term: next})
-	return true
-}
-
-// giveUp writes the end of the node's own term.
-func (n *Node) giveUp(t *tenure) {
-	next := n.view.Term.Next()
-	t.recordProofs(next)
-	n.countFailure(t, next)
-	if t.move.To != "" {
-		next.Move = t.move
-	}
-	if n.service.dirty {
-		next.End(t.why + "; then " + n.membership.trouble)
-		next.Suspect(n.cfg.Node).DemotionFailed = true
-	} else {
-		next.Release(t.why)
-		next.AddressFree = t.raised
-		if me := next.Suspect(n.cfg.Node); me != nil && n.stopped(me.Instance) {
-			next.Clear(n.cfg.Node)
-		}
-	}
-	n.write(record.Change{Term: next, Lock: record.DropLock})
 }

@@ -22,12 +22,19 @@ func (n *Node) noteRegression(old *record.Snapshot) {
 	}
 	// A restored lock dies with its lease. One that outlives that belongs to a
 	// live holder that started afresh, and the memory is what is out of date.
-	if n.tenure == nil && v.Locked() && v.sent >= v.regressedSince+2*n.lifespan() {
+	if n.tenure == nil && n.lockMayBeLive() && v.sent >= v.regressedSince+2*n.lifespan() {
 		v.regressedSince = Never
 		n.witness.forget()
 		return
 	}
 	v.Term, v.Control, v.Lock, v.doubted = remembered, old.Control, record.Lock{}, remembered.Number
+}
+
+// lockMayBeLive reports whether etcd has a lock that somebody may be serving under. A backup
+// can bring back this instance's own, on a lease that it still renews, long after it let go.
+func (n *Node) lockMayBeLive() bool {
+	s := n.view.actual
+	return s.Locked() && s.Term.Holder.Instance != n.cfg.Instance
 }
 
 func (n *Node) lifespan() Time {
@@ -52,7 +59,7 @@ func (n *Node) rewriteTerm() {
 // chance. With the record back, the usual rules end the term and list its holder.
 func (n *Node) restoreTerm() {
 	v := &n.view
-	if n.readAt(v.regressedSince+v.Term.Timings.LeaseTTL) && !v.actual.Locked() {
+	if n.readAt(v.regressedSince+v.Term.Timings.LeaseTTL) && !n.lockMayBeLive() {
 		n.write(record.Change{Term: v.Term, Lock: record.DropLock, Key: n.missingKey(), Control: n.rememberedControl()})
 	}
 }

@@ -39,6 +39,11 @@ type conduct struct {
 	// hindered: its demotion failed, or lacked a guard to see to it in time.
 	hindered                       bool
 	addressExcused, serviceExcused bool
+
+	frozen bool // its guard has frozen the term, and its baton has seen no reason to thaw
+	clean  bool // it served, demoted and released, and has held no term since
+	forced bool // an operator has forced a move to it
+	spell  spell
 }
 
 func (w *world) stirred(by string) {
@@ -73,7 +78,7 @@ func (w *world) addressRaised(h *host) {
 	for _, other := range w.hosts {
 		switch {
 		case other == h || !other.address || other.conduct.addressExcused:
-		case !other.attended() && h.Probe && h.supervisor.probe.unheard&other.bit != 0:
+		case !other.attended() && !other.pinned() && h.Probe && h.supervisor.probe.unheard&other.bit != 0:
 			other.conduct.addressExcused = true
 			w.excuse(other, " is cut off with all of baton's processes dead or frozen, so it keeps the address until its kernel lifetime ends")
 		default:
@@ -88,6 +93,13 @@ func (w *world) hookStarted(h *host, g *guard, o core.RunHook) {
 	w.stirred("a hook")
 	if w.tracing {
 		w.audit.hooks = append(w.audit.hooks, hookStart{w.now, h, o.Hook})
+	}
+	h.checkFrozen("runs a hook")
+	if o.Hook == core.TriggerFence && w.host(o.FenceTarget).conduct.clean && !w.audit.lost {
+		w.violate(NoNeedlessFence, h.name+" fences "+o.FenceTarget+", which has demoted and released its term")
+	}
+	if o.Hook == core.Restart {
+		w.checkTenure(h, "restarts the service")
 	}
 	if o.Hook == core.BecomeActive {
 		h.conduct.instance, h.conduct.term, h.conduct.serviceExcused = g.supervisor.instance, o.Term, false
@@ -127,10 +139,13 @@ func (w *world) leftBehind(writer, replica *host) {
 // onlyTimingFailed is the one excuse for two active services: the successor had
 // nothing but fence.wait to go by, waited it out, and the other was hindered.
 func (w *world) onlyTimingFailed(successor, other *host) bool {
-	if !other.conduct.hindered || other.Fencing.Watchdog > 0 || w.now < other.conduct.overAt+other.Fencing.Wait {
+	if !other.conduct.hindered || other.watchdog.armed || w.now < other.conduct.overAt+other.Fencing.Wait {
 		return false
 	}
 	told := successor.supervisor.seen.Term
+	if told == nil {
+		return true // etcd was wiped, and the successor goes by its memory
+	}
 	named := func(s record.Suspect) bool { return s.Node == other.name }
 	if slices.ContainsFunc(told.Presumed, named) {
 		return true // an earlier successor went by timing
@@ -150,14 +165,27 @@ func (w *world) checkTenure(h *host, act string) {
 }
 
 func (w *world) termWritten(old, t *record.Term) {
-	if old != nil && (!old.Before(t) || t.Number == old.Number && (t.Holder != old.Holder || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
+	h := w.host(t.Holder.Node)
+	// Revisions start again after a loss, so a write from before it can match one by chance.
+	w.audit.forgotten = w.audit.forgotten || w.audit.lost && !old.Before(t)
+	// A frozen term passes to its node's next instance, and then to the next term.
+	goesOn := old.IsHeld() && old.Frozen && t.IsHeld() && t.Holder.Node == old.Holder.Node
+	if goesOn {
+		h.conduct.instance, h.conduct.term = t.Holder.Instance, t.Number
+	} else if t.IsHeld() && (old == nil || t.Number != old.Number) {
+		h.termBegan(old)
+	}
+	if old != nil && (!old.Before(t) || t.Number == old.Number && (t.Holder != old.Holder && !goesOn || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
 		w.violate(TermsGrow, describe(t)+" after "+describe(old))
 	}
 	if !old.IsHeld() || t.IsHeld() {
 		return
 	}
-	h := w.host(t.Holder.Node)
-	h.conduct.overAt, h.conduct.outcome = w.now, t.State
+	h.conduct.overAt, h.conduct.outcome, h.conduct.frozen = w.now, t.State, false
+	h.conduct.clean = t.State == record.Released && t.Story.Served
+	if h.pinned() {
+		w.breach(NoOverstay, fmt.Sprintf("term %d is over while %s has the address for ever", t.Number, h.name))
+	}
 	if h.conduct.instance != t.Holder.Instance || !h.attended() {
 		return
 	}
@@ -194,18 +222,28 @@ func (w *world) unrest() string {
 	if len(s.Term.Unproven)+len(s.Term.Presumed) > 0 {
 		return "the fencing list is not empty"
 	}
+	if t := s.Term; t.Frozen || t.Move.To != "" || t.Home != "" || t.Failures > 0 || active.pinned() || active.frozenMark != 0 {
+		return "a freeze, a move or a count of failures is left over"
+	}
+	if active.watchdogTimeout > 0 && !active.watchdog.armed {
+		return "the watchdog is off"
+	}
 	for i, h := range w.hosts {
 		m, witness := s.Member(h.name), s.Term.Witness(h.name)
 		switch {
 		case !h.supervisor.running() || h.supervisor.stopping || m == nil || m.Instance != h.supervisor.instance:
 			return h.name + " is not a member"
-		case w.etcd.members[i] != h.supervisor.lease || h == active && w.etcd.lock != h.supervisor.lease:
+		case !h.supervisor.renews(w.etcd.members[i]) || h == active && !h.supervisor.renews(w.etcd.lock):
 			return h.name + " has a key under a lease that nobody renews"
 		case m.Obstacle != "" || m.Active != record.Fit:
 			return h.name + " is not ready"
-		case h.hook != nil:
+		case h.job != nil:
 			return h.name + " runs a hook"
+		case h.service.wedged || h.rebooting:
+			return h.name + " is about to fail"
 		case h == active:
+		case active.FailsBack && !h.WitnessOnly && h.Priority > active.Priority:
+			return "the role has not gone back to " + h.name
 		case h.service.active || h.address || h.watchdog.armed || h.guard == nil || h.guard.failed:
 			return h.name + " has not let go"
 		case h.heartbeats && active.heartbeats && (witness == nil || witness.Withdrawn):

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"baton/internal/core"
@@ -27,6 +28,7 @@ type call struct {
 	term    *record.Change
 	member  record.MemberChange
 	lease   *lease
+	session *session
 
 	// The answer goes to a supervisor's core, or else to then, where nil is an error.
 	caller *supervisor
@@ -39,7 +41,12 @@ type call struct {
 }
 
 func (p *supervisor) call(c *call) {
-	c.from, c.caller, c.lease = p.h, p, p.lease
+	ttl := p.h.Timings.LeaseTTL
+	if c.term != nil {
+		ttl = c.term.Term.Timings.LeaseTTL
+	}
+	c.session = p.session(ttl)
+	c.from, c.caller, c.lease = p.h, p, c.session.lease
 	c.send()
 }
 
@@ -103,7 +110,7 @@ func (c *call) execute() {
 	case err != nil:
 		c.reply(at, nil, err)
 		if c.caller != nil && !e.has(c.lease) {
-			c.caller.renewal.set(min(c.caller.renewal.due, at+20*ms))
+			c.session.renewal.set(min(c.session.renewal.due, at+20*ms))
 		}
 	default:
 		c.reply(at, e.records, nil)
@@ -142,21 +149,51 @@ func (a *answer) happen() {
 	}
 }
 
-// renewLease keeps one lease alive, and gets another when that is lost.
-func (p *supervisor) renewLease() {
+// session keeps one lease alive. There is one for each lease_ttl that a
+// supervisor has used, since a term keeps its own through a reload.
+type session struct {
+	ttl     time.Duration
+	lease   *lease
+	renewal *timer
+}
+
+func (p *supervisor) session(ttl time.Duration) *session {
+	for _, s := range p.sessions {
+		if s.ttl == ttl {
+			return s
+		}
+	}
+	s := &session{ttl: ttl}
+	s.renewal = p.newTimer(func() { p.renew(s) })
+	s.renewal.set(p.h.w.now)
+	p.sessions = append(p.sessions, s)
+	return s
+}
+
+func (p *supervisor) renews(l *lease) bool {
+	return slices.ContainsFunc(p.sessions, func(s *session) bool { return s.lease == l })
+}
+
+func (p *supervisor) revokeLeases() {
+	for _, s := range p.sessions {
+		p.h.w.etcd.revoke(s.lease)
+	}
+}
+
+// renew gets another lease when the session's is lost.
+func (p *supervisor) renew(s *session) {
 	h, w, e := p.h, p.h.w, &p.h.w.etcd
-	ttl := h.Timings.LeaseTTL
-	switch next := w.now + max(ttl, time.Second)/3; {
-	case h.reachesEtcd() && e.has(p.lease):
-		p.lease.expires = w.now + p.lease.ttl
-		p.renewal.set(next)
+	switch next := w.now + max(s.ttl, time.Second)/3; {
+	case h.reachesEtcd() && e.has(s.lease):
+		s.lease.expires = w.now + s.lease.ttl
+		s.renewal.set(next)
 	case h.reachesEtcd() && !e.full && !h.noReplies:
-		ttl = max((ttl + time.Second - 1).Truncate(time.Second), leastTTL)
-		p.lease = &lease{ttl: ttl, expires: w.now + ttl}
-		e.leases = append(e.leases, p.lease)
+		ttl := max((s.ttl + time.Second - 1).Truncate(time.Second), leastTTL)
+		s.lease = &lease{ttl: ttl, expires: w.now + ttl}
+		e.leases = append(e.leases, s.lease)
 		p.post(ms, core.Changed{})
-		p.renewal.set(next)
+		s.renewal.set(next)
 	default:
-		p.renewal.set(w.now + 500*ms)
+		s.renewal.set(w.now + 500*ms)
 	}
 }

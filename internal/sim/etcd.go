@@ -159,6 +159,7 @@ func (e *etcd) writeMember(h *host, c record.MemberChange, l *lease) error {
 	case !e.has(l):
 		return errNoLease
 	default:
+		h.memberWritten(c.Member)
 		e.putMember(h, c.Member, l)
 	}
 	return nil
@@ -170,12 +171,18 @@ func (e *etcd) writeTerm(c *record.Change, l *lease) error {
 	switch {
 	case e.full:
 		return errNoSpace
-	case old.TermRev != c.IfTermRev || c.IfLockRev != 0 && old.Lock.Rev != c.IfLockRev:
+	case old.TermRev != c.IfTermRev || c.IfLockRev != 0 && old.Lock.Rev != c.IfLockRev || c.OnControl && old.ControlRev != c.IfControlRev:
 		return nil
 	case c.Lock == record.TakeLock && !e.has(l):
 		return errNoLease
 	}
 	s := e.edit()
+	if c.Control != nil {
+		s.Control, s.ControlRev = *c.Control, s.Revision
+	}
+	if c.Term == nil {
+		return nil
+	}
 	s.Term, s.TermRev, s.Key = c.Term, s.Revision, cmp.Or(c.Key, s.Key)
 	switch c.Lock {
 	case record.TakeLock:
@@ -200,6 +207,15 @@ func describe(t *record.Term) string {
 	}
 	if t.Serving {
 		text += ", serving"
+	}
+	if t.Frozen {
+		text += ", frozen"
+	}
+	if t.Move.To != "" {
+		text += ", moving to " + t.Move.To
+	}
+	if t.Error != "" {
+		text += ", in error"
 	}
 	list("witnesses", witnessNames(t, false))
 	list("withdrawn", witnessNames(t, true))

@@ -29,11 +29,25 @@ var expectations = []expectation{
 	{"released", onNode, outcome(record.Released)},
 	{"ended", onNode, outcome(record.Ended)},
 	{"ran", []operand{aNode, aHook}, func(w *world, args arguments) string {
-		return onlyIf(!w.ran(args.nodes[0], args.hook), "it has not run")
+		return onlyIf(w.runs(args.nodes[0], args.hook) == 0, "it has not run")
 	}},
 	{"never-ran", []operand{aNode, aHook}, func(w *world, args arguments) string {
-		return onlyIf(w.ran(args.nodes[0], args.hook), "it has run")
+		return onlyIf(w.runs(args.nodes[0], args.hook) > 0, "it has run")
 	}},
+	{"ran-times", []operand{aNode, aHook, aCount}, func(w *world, args arguments) string {
+		runs := w.runs(args.nodes[0], args.hook)
+		return onlyIf(runs != args.count, fmt.Sprintf("the count is %d", runs))
+	}},
+	{"frozen", onNodes, hostsWhere(func(h *host) bool { return h.frozenMark != 0 })},
+	{"state", []operand{aState}, func(w *world, args arguments) string {
+		state := w.etcd.records.State()
+		return onlyIf(state != args.state, "it is "+string(state))
+	}},
+	{"term", []operand{aCount}, func(w *world, args arguments) string {
+		number := cmp.Or(w.etcd.records.Term, new(record.Term)).Number
+		return onlyIf(number != uint64(args.count), fmt.Sprintf("it is %d", number))
+	}},
+	{"refused", nil, func(w *world, _ arguments) string { return onlyIf(w.operator.refusal == nil, "it was not") }},
 	{"no-hooks-since", []operand{aTime}, func(w *world, args arguments) string {
 		for _, h := range w.audit.hooks {
 			if h.at >= args.span {
@@ -48,8 +62,11 @@ var expectations = []expectation{
 	}},
 }
 
-func (w *world) ran(node string, hook core.Hook) bool {
-	return slices.ContainsFunc(w.audit.hooks, func(h hookStart) bool { return h.host.name == node && h.hook == hook })
+func (w *world) runs(node string, hook core.Hook) (count int) {
+	for _, h := range w.audit.hooks {
+		count += onlyIf(h.host.name == node && h.hook == hook, 1)
+	}
+	return count
 }
 
 func differs(have, want []string) string {
@@ -118,7 +135,7 @@ func (s *Scenario) Run(seed uint64) Result {
 }
 
 func (w *world) stepOf(l line) step {
-	t := target{w: w, hook: l.args.hook, span: l.args.span}
+	t := target{w: w, arguments: l.args}
 	if nodes := l.args.nodes; len(nodes) > 0 {
 		t.host, t.peer = w.host(nodes[0]), w.host(nodes[len(nodes)-1])
 	}

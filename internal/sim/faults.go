@@ -1,10 +1,10 @@
 package sim
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
-	"baton/internal/core"
 	"baton/internal/record"
 )
 
@@ -12,11 +12,16 @@ import (
 type operand string
 
 const (
-	aNode operand = "NODE"
-	aPeer operand = "PEER"
-	aHook operand = "HOOK"
-	aSpan operand = "DURATION"
+	aNode   operand = "NODE"
+	aPeer   operand = "PEER"
+	aHook   operand = "HOOK"
+	aSpan   operand = "DURATION"
+	aState  operand = "STATE"
+	aSwitch operand = "on|off"
+	aKey    operand = "KEY"
+	aValue  operand = "VALUE"
 	// Only expectations take these.
+	aCount    operand = "COUNT"
 	aTime     operand = "TIME"
 	someNodes operand = "NODE...|nobody"
 )
@@ -26,8 +31,7 @@ type target struct {
 	*host
 	w    *world
 	peer *host
-	hook core.Hook
-	span time.Duration
+	arguments
 }
 
 // fault is something that can be done to a group: a failure, a repair or a command.
@@ -62,8 +66,10 @@ func thaw(t target) {
 }
 
 // faults serves random schedules and scenario files alike.
-var faults = []fault{
-	{"stop", onNode, 4, func(t target) { t.supervisor.stop() }, restart},
+var faults = slices.Concat(failures, commands)
+
+var failures = []fault{
+	{"stop", onNode, 4, func(t target) { t.supervisor.stop(false) }, restart},
 	{"kill-supervisor", onNode, 4, func(t target) { t.supervisor.kill() }, restart},
 	{"kill-guard", onNode, 2, func(t target) { t.guard.kill() }, nil},
 	{"kill-all", onNode, 5, func(t target) { t.guard.kill(); t.supervisor.kill() }, restart},
@@ -93,7 +99,7 @@ var faults = []fault{
 	lasting("delay-writes", []operand{aNode, aSpan}, 8, func(t target, on bool) { t.lateEtcd = onlyIf(on, t.span) }),
 	{"revoke-lease", onNode, 5, func(t target) {
 		if p := t.supervisor; p != nil {
-			t.w.etcd.revoke(p.lease)
+			p.revokeLeases()
 		}
 	}, nil},
 	{"delete-lock", nil, 3, func(t target) { t.w.etcd.deleteLock() }, nil},
@@ -115,6 +121,9 @@ var faults = []fault{
 	lasting("fail-hook", []operand{aNode, aHook}, 6, func(t target, on bool) { t.failing = t.failing&^hookBit(t.hook) | onlyIf(on, hookBit(t.hook)) }),
 	lasting("hang-hook", []operand{aNode, aHook}, 3, func(t target, on bool) { t.hanging = t.hanging&^hookBit(t.hook) | onlyIf(on, hookBit(t.hook)) }),
 
+	{"wedge-service", onNode, 2, func(t target) { t.service.wedged = t.service.promoted && t.ChecksActive }, nil},
+	lasting("hang-position", onNode, 1, func(t target, on bool) { t.noPosition = on }),
+
 	{"fence", onNode, 3, vouch, nil},
 	{"heal", nil, 0, func(t target) { t.w.heal() }, nil},
 }
@@ -128,21 +137,9 @@ func findFault(name string) *fault {
 
 func (h *host) block(to *host, on bool) { h.blocked = h.blocked&^to.bit | onlyIf(on, to.bit) }
 
-// vouch is `baton fence NODE --confirm`, by an operator who tells the truth.
-func vouch(t target) {
-	e := &t.w.etcd
-	if t.on || !e.up() {
-		t.w.log("*", "nothing is done: the host is on, or etcd is down")
-	} else if change := core.Vouch(e.records, t.name); change != nil {
-		if err := e.writeTerm(change, nil); err != nil {
-			t.w.log("*", err.Error())
-		}
-	}
-}
-
 // heal ends every fault, and starts whatever is not running.
 func (w *world) heal() {
-	w.aimed, w.etcd.full = nil, false
+	w.aimed, w.etcd.full, w.operator.delay = nil, false, 0
 	w.etcd.setDown(false)
 	for _, h := range w.hosts {
 		h.troubles = troubles{}
@@ -214,6 +211,14 @@ func (s step) announce(prefix string) {
 			text += " " + string(s.hook)
 		case aSpan:
 			text += " " + s.span.String()
+		case aState:
+			text += " " + string(s.state)
+		case aSwitch:
+			text += " " + cmp.Or(onlyIf(s.off, "off"), "on")
+		case aKey:
+			text += " " + s.setting.key
+		case aValue:
+			text += " " + s.value
 		}
 	}
 	s.w.log("*", text)

@@ -53,12 +53,28 @@ func (g *guard) setDeadline(o core.SetDeadline) {
 		g.tripped, g.demoteAt = false, never // a trip in an earlier term must not demote this one
 	}
 	g.deadline = o
+	g.followFreeze()
 	g.setAlarm()
 	g.h.tendWatchdog()
 	if p := g.supervisor; o.Confirm != 0 {
 		p.post(g.h.w.between(ms/10, ms), core.DeadlineSet{ID: o.Confirm})
 		if p.confirm == o.Confirm {
 			p.confirm = 0
+		}
+	}
+}
+
+// followFreeze freezes or thaws the service to match the deadline.
+func (g *guard) followFreeze() {
+	switch h := g.h; {
+	case g.deadline.Frozen && g.tripped: // too late
+	case g.deadline.Frozen:
+		h.frozenMark = g.deadline.Term
+		h.noteFrozen(g.supervisor)
+		h.disarmWatchdog()
+	case h.frozenMark != 0:
+		if h.frozenMark = 0; h.activeMark && g.mayServe() {
+			h.armWatchdog()
 		}
 	}
 }
@@ -77,7 +93,7 @@ func (g *guard) obey(order core.Order) {
 	case core.SetDeadline:
 		g.setDeadline(o)
 	case core.KillHook:
-		if h.hook != nil && h.hook.ID == o.ID {
+		if h.job != nil && h.job.ID == o.ID {
 			g.killHook()
 		}
 	case core.RunHook:
@@ -93,8 +109,8 @@ func (g *guard) run(o core.RunHook) {
 	switch {
 	case demotion && g.demoted:
 		g.report(o.ID, true, "")
-	case demotion && h.hook != nil && h.hook.ID == 0:
-		h.hook.ID = o.ID // it is under way already
+	case demotion && h.job != nil && h.job.ID == 0:
+		h.job.ID = o.ID // it is under way already
 	case !demotion && !g.mayServe():
 		g.report(o.ID, false, "the deadline has passed")
 	default:
@@ -122,7 +138,7 @@ func (g *guard) report(id uint64, ok bool, detail string) {
 }
 
 func (g *guard) killHook() {
-	if r := g.h.hook; r != nil && r.Hook != core.BecomeStandby {
+	if r := g.h.job; r != nil && r.Hook != core.BecomeStandby {
 		g.h.killHook()
 		g.report(r.ID, false, "killed")
 	}
@@ -143,17 +159,18 @@ func (g *guard) catchUp() {
 		g.tripped, g.demoteAt = true, min(g.demoteAt, h.w.now+guardPatience)
 		g.supervisor.post(ms/10, core.GuardTripped{Term: g.deadline.Term, Why: "the guard saw its deadline pass"})
 	}
-	if trips || orphaned {
+	abandoned := orphaned && h.frozenMark == 0
+	if trips || abandoned {
 		h.dropAddress("the guard took it off")
 		g.killHook()
 	}
-	if orphaned || h.w.now >= g.demoteAt {
+	if abandoned || h.w.now >= g.demoteAt {
 		g.demoteAt = never
-		if h.activeMark && h.hook == nil && !g.failed {
+		if h.activeMark && h.job == nil && !g.failed {
 			h.runHook(g, core.RunHook{Hook: core.BecomeStandby, Term: g.deadline.Term})
 		}
 	}
-	if orphaned && h.hook == nil && !g.leaving {
+	if orphaned && h.job == nil && !g.leaving {
 		g.leaving = true
 		h.w.after(farewell, g.exit)
 		g.call(&call{})
@@ -189,7 +206,7 @@ func (g *guard) call(c *call) {
 			})
 			return
 		}
-		outcome := core.Outcome{Dirty: g.h.activeMark || g.failed, Demoted: g.demoted, Failed: g.failed}
+		outcome := core.Outcome{Dirty: g.h.activeMark || g.failed, Demoted: g.demoted, Failed: g.failed, Frozen: g.h.frozenMark != 0}
 		change := core.WindUp(s, record.Peer{Node: g.h.name, Instance: g.supervisor.instance}, outcome)
 		switch m := s.Member(g.h.name); {
 		case change != nil:
@@ -206,14 +223,14 @@ func (g *guard) call(c *call) {
 func (g *guard) exit() {
 	if g.running() {
 		g.h.log("the guard exits")
-		g.h.guard = nil
+		g.h.guardEnded()
 		g.h.processEnded()
 	}
 }
 
 func (g *guard) kill() {
 	if g.alive() {
-		g.h.guard = nil
+		g.h.guardEnded()
 		g.h.guardOut()
 		g.h.processEnded()
 		g.supervisor.watchGuard()

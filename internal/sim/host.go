@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/vip"
@@ -17,6 +18,11 @@ type settings struct {
 	hooks       bool
 	hookTime    time.Duration // the longest that a sound hook takes
 	hookTimeout time.Duration
+
+	watchdogTimeout time.Duration // the device's
+	restartHook     bool
+	position        record.Number
+	onShutdown      config.OnShutdown
 }
 
 const floatingAddress = "192.0.2.100"
@@ -26,7 +32,7 @@ func defaults(name string) settings {
 	s := settings{heartbeats: true, hooks: true, hookTime: 100 * ms, hookTimeout: 10 * time.Second}
 	s.Node, s.Takeover, s.Addresses, s.Probe = name, record.TakeoverAny, floatingAddress, true
 	s.Timings = record.Timings{FailoverTimeout: 2500 * ms, LeaseTTL: 5 * time.Second, Grace: record.Unlimited}
-	s.Fencing.Wait = s.hookTimeout
+	s.Fencing.Wait, s.MaxRestart, s.onShutdown = s.hookTimeout, 1, config.ShutdownFailover
 	s.ChecksActive, s.ChecksStandby, s.Deadman, s.ClusterDeadman = true, true, 5*time.Second, 5*time.Second
 	return s
 }
@@ -51,10 +57,12 @@ type host struct {
 
 	id         record.Instance // in run_dir, which a reboot empties
 	activeMark bool            // likewise
+	frozenMark uint64          // likewise: the term that the guard has frozen
+	rebooting  bool            // it goes down as soon as baton has ended
 	wanted     bool            // a baton waits for the host lock
 	supervisor *supervisor
 	guard      *guard
-	hook       *hookRun
+	job        *hookRun
 	service    service
 	conduct    conduct
 }
@@ -64,7 +72,7 @@ type troubles struct {
 	isolated, noCarrier         bool
 	blocked                     hostSet // the hosts that its packets do not reach
 	noEtcd, noReplies, noHints  bool
-	lossy                       bool
+	lossy, noPosition           bool
 	slowNet, slowEtcd, lateEtcd time.Duration
 	health                      record.Health // "" is fit
 	failing, hanging            hookSet
@@ -118,7 +126,7 @@ func (h *host) start() {
 	h.killHook()
 	h.guard = newGuard(h)
 	h.startSupervisor()
-	h.guard.supervisor = h.supervisor
+	h.guard.supervisor, h.guard.deadline = h.supervisor, h.supervisor.deadline
 }
 
 // ensureRunning is what a service manager does: it leaves a running baton alone.
@@ -131,6 +139,9 @@ func (h *host) ensureRunning() {
 // processEnded passes the host lock on once its last holder is gone.
 func (h *host) processEnded() {
 	h.tendWatchdog()
+	if h.rebooting && h.supervisor == nil && h.guard == nil {
+		h.reset("reboots")
+	}
 	if h.wanted {
 		h.w.after(h.w.between(ms, 20*ms), func() {
 			if h.wanted {
@@ -144,9 +155,11 @@ func (h *host) powerOff() {
 	if !h.on {
 		return
 	}
+	h.conduct.frozen = false
 	h.dropAddress("the host is off")
-	h.on, h.wanted, h.activeMark = false, false, false
-	h.supervisor, h.guard, h.hook = nil, nil, nil
+	h.on, h.wanted, h.rebooting, h.activeMark = false, false, false, false
+	h.frozenMark = 0
+	h.supervisor, h.guard, h.job = nil, nil, nil
 	h.disarmWatchdog()
 	h.serviceStopped()
 }
@@ -170,8 +183,10 @@ func (h *host) attended() bool { return h.supervisor.running() || h.guard.runnin
 
 // holdAddress adds or refreshes the address. The kernel is as late as it can be.
 func (h *host) holdAddress(until core.Time, cut bool) {
-	now := h.clock()
-	lapse := h.when(now + vip.MaxLifetime(until-now))
+	now, lapse := h.clock(), never
+	if until != core.Never {
+		lapse = h.when(now + vip.MaxLifetime(until-now))
+	}
 	if h.address && !cut {
 		lapse = max(lapse, h.lifetime.due)
 	}
@@ -188,34 +203,9 @@ func (h *host) dropAddress(why string) {
 		h.address, h.conduct.addressExcused = false, false
 		h.lifetime.stop()
 		h.log("address off: ", why)
+		h.checkFrozen("loses the address")
 	}
 }
 
-// watchdog is fed without a break, so it bites a whole timeout after the feeding stops.
-type watchdog struct {
-	armed bool
-	// inUse is from become_active until a demotion fails or the instance ends.
-	inUse bool
-	bite  *timer
-}
-
-func (h *host) armWatchdog() {
-	h.watchdog.armed, h.watchdog.inUse = h.Fencing.Watchdog > 0, true
-	h.tendWatchdog()
-}
-
-func (h *host) disarmWatchdog() {
-	h.watchdog.armed = false
-	h.watchdog.bite.stop()
-}
-
-// tendWatchdog follows every change in whether the guard feeds the watchdog.
-func (h *host) tendWatchdog() {
-	switch d, g := &h.watchdog, h.guard; {
-	case !d.armed:
-	case d.inUse && g.running() && g.mayServe():
-		d.bite.stop()
-	case d.bite.due == never:
-		d.bite.set(h.when(h.clock() + h.Fencing.Watchdog))
-	}
-}
+// pinned reports whether the host has the address with no lifetime.
+func (h *host) pinned() bool { return h.address && h.lifetime.due == never }

@@ -39,10 +39,11 @@ func (p *supervisor) replaceGuard() {
 	h := p.h
 	h.log("the supervisor replaces its guard")
 	h.killHook()
+	h.guardEnded()
 	g := newGuard(h)
 	h.guard, g.supervisor, p.outbox = g, p, p.outbox[:0]
 	h.guardBack()
-	g.setDeadline(core.SetDeadline{Term: p.deadline.Term, Until: p.deadline.Until, Confirm: p.confirm})
+	g.setDeadline(core.SetDeadline{Term: p.deadline.Term, Until: p.deadline.Until, Confirm: p.confirm, Frozen: p.deadline.Frozen})
 	switch {
 	case p.hook.ID == 0:
 	case p.hook.Hook == core.BecomeStandby:

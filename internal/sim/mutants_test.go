@@ -68,9 +68,9 @@ var mutants = []mutant{
 	loosen("restarted-witness-does-not-wait", "core/node.go", "n.witness.lastAck = now", "n.witness.lastAck = longAgo"),
 
 	// How a term ends.
-	loosen("released-after-failed-demotion", "core/tenure.go", "\tif n.service.dirty {\n\t\tnext.End", "if false {\nnext.End"),
+	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.dirty {\n\t\tnext.End", "if false {\nnext.End"),
 	loosen("released-before-demotion", "core/tenure.go", "(s.dirty && s.failures > 0 || !s.dirty && !s.busy())", "s != nil").
-		and("core/tenure.go", "\tif n.service.dirty {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
+		and("core/upkeep.go", "\tif n.service.dirty {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
 	loosen("one-withdrawal-too-few", "core/witness.go", "withdrawn >= count-quorum(count)+1", "withdrawn >= count-quorum(count)"),
 	loosen("lone-witness-ends-early", "core/witness.go", "n.now >= silentSince+rec.Timings.LeaseTTL", "n.now >= silentSince+rec.Timings.LeaseTTL*2/3"),
 	loosen("missing-lock-ends-the-term", "core/standby.go", "return v.unchangedSince + timings.LeaseTTL\n", "return v.unchangedSince\n"),
@@ -82,17 +82,39 @@ var mutants = []mutant{
 	loosen("watchdog-not-waited-for", "core/fence.go", "n.due(seen+long(watchdog))", "n.due(seen+watchdog/2)"),
 	loosen("fence-wait-not-waited-for", "core/fence.go", "n.due(seen + demotionWait(s))", "n.due(seen + s.Fencing.Wait/2)"),
 	loosen("failed-demotion-is-outwaited", "core/fence.go", "t == nil || candidate.CanFence", "true"),
-	loosen("list-does-not-outlive-terms", "core/tenure.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
+	loosen("list-does-not-outlive-terms", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
 	loosen("restart-counts-as-demotion", "core/service.go", "return !n.service.dirty && (instance == n.cfg.Instance || n.service.cleansed)",
 		"return instance != n.cfg.Instance || !n.service.dirty"),
 	loosen("no-probe", "core/address.go", "p.quiet >= quietRounds && n.now-p.latest.Sent <= p.interval*5/2", "true"),
-	loosen("any-release-spares-the-probe", "core/tenure.go", "next.AddressFree = t.raised", "next.AddressFree = true"),
+	loosen("any-release-spares-the-probe", "core/upkeep.go", "next.AddressFree = t.raised", "next.AddressFree = true"),
 	loosen("kernel-lifetime-not-waited-for", "core/address.go", "t.vacantSince+n.cfg.AddressLinger", "t.vacantSince+n.cfg.AddressLinger/3"),
 
 	// The in-sync set.
 	loosen("hook-before-removal", "core/cluster.go", "len(set) != len(n.view.Term.InSync) {", "set == nil {"),
 	loosen("added-before-hook", "core/cluster.go", "if m.upToDate() && len(set)", "if len(set)"),
-	loosen("address-before-shrinking", "core/tenure.go", "if !n.aloneInSync() {", "if !n.aloneInSync() && !n.cfg.hasAddress() {"),
-	loosen("reachable-hook-before-shrinking", "core/tenure.go", "n.cfg.AddressBeforeHook || !n.cfg.hasAddress()", "n.cfg.AddressBeforeHook"),
+	loosen("address-before-shrinking", "core/takeover.go", "if !n.aloneInSync() {", "if !n.aloneInSync() && !n.cfg.hasAddress() {"),
+	loosen("reachable-hook-before-shrinking", "core/takeover.go", "n.cfg.AddressBeforeHook || !n.cfg.hasAddress()", "n.cfg.AddressBeforeHook"),
 	loosen("out-of-sync-may-stand", "core/election.go", "m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node)", "false"),
+
+	// Freezing and thawing.
+	loosen("pinned-before-the-record-is-frozen", "core/freeze.go", "\tn.write(record.Change{Term: next})\n",
+		"n.write(record.Change{Term: next})\nt.freeze, t.deadline = freeze{on: true, confirm: n.newID()}, Never\nn.tellDeadline(t.freeze.confirm)\n"),
+	loosen("pinned-while-a-thaw-is-unsettled", "core/freeze.go", "t.expired || !n.settled() || ", "t.expired || ").
+		and("core/freeze.go", "if n.mayThaw() {", "if n.settled() && n.mayThaw() {"),
+	loosen("thawed-before-the-guard-confirms", "core/freeze.go", "n.etcd.withheld = n.newID()", ""),
+	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings = freeze{}, next.Timings", "t.timings = next.Timings"),
+	loosen("thaw-leaves-the-watchdog-off", "sim/guard.go", "h.activeMark && g.mayServe() {", "false {"),
+	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "!t.mode.upToDate(), 0,", "!t.mode.upToDate(), next.Fencing.Watchdog,"),
+	loosen("witness-ends-a-frozen-term", "core/witness.go", "w != nil && !n.view.Term.Frozen &&", "w != nil &&"),
+	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
+	loosen("guard-ends-a-frozen-term", "core/windup.go", "s.Term == nil || o.Frozen", "s.Term == nil"),
+	loosen("frozen-holder-retires", "core/tenure.go", "t.phase == retiring || t.freeze.on:", "t.phase == retiring:"),
+	loosen("frozen-mark-outlives-the-boot", "sim/host.go", "\th.frozenMark = 0\n", ""),
+	loosen("address-raised-before-the-record-is-read", "core/freeze.go", "\tif t.phase != serving || t.expired",
+		"if n.address.state == addressInherited && n.cfg.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),
+
+	// Moves.
+	loosen("move-is-not-checked-again", "core/move.go", " && Refusal(&n.view.Snapshot, m, move.Force) == \"\"", ""),
+	loosen("failback-does-not-wait", "core/move.go", "f.ready[i].since+n.cfg.FailbackAfter", "f.ready[i].since+n.cfg.FailbackAfter/2"),
+	loosen("release-is-fenced", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\ndefer next.Accuse(record.Suspect{Peer: next.Holder, Term: next.Number})"),
 }

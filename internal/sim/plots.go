@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"baton/internal/core"
 	"baton/internal/record"
 )
 
@@ -46,6 +47,25 @@ var plots = []plot{
 		p.add(p.timeout, pick(p.w, "freeze-all", "kill-all"), holder, 0, 0)
 		p.add(p.w.between(2*p.timeout, 2*p.timeout+time.Second), pick(p.w, "stop", "lose-carrier", "kill-supervisor"), holder, 0, 0)
 	}},
+	// The holder fails just as it freezes or thaws.
+	{2, func(*settings) {}, func(p plotter) {
+		w := p.w
+		lasts := w.between(ms, p.ttl)
+		p.add(p.timeout, "pause", holder, 0, lasts)
+		at := p.timeout + pick(w, 0, lasts, lasts)
+		p.add(at-w.between(0, 2*ms), pick(w, "delay-writes", "freeze-guard", "lose-replies", "lose-hints"), holder, w.between(0, p.ttl), pick(w, 0, p.ttl))
+		for range 2 {
+			at += w.between(0, pick(w, 8*ms, 50*ms, p.ttl))
+			p.add(at, pick(w, "isolate", "kill-all", "kill-supervisor", "freeze-all", "freeze-supervisor", "pause", "fail-hook"), holder, 0, pick(w, 0, p.ttl))
+		}
+		w.lastFault += p.ttl
+	}},
+	// An operator gives a frozen holder up, and its baton returns.
+	{2, func(*settings) {}, func(p plotter) {
+		p.add(p.timeout, "pause", holder, 0, p.timeout)
+		p.add(p.timeout*3/2, pick(p.w, "stop", "kill-all", "power-off"), holder, 0, p.w.between(p.timeout, 4*p.timeout))
+		p.add(p.w.between(p.timeout*3/2, 3*p.timeout), "fence", holder, 0, 0)
+	}},
 }
 
 // part is a host's place when a step is taken: the holder, or so many after it.
@@ -67,7 +87,7 @@ func (p plotter) add(at time.Duration, name string, who part, span, lasts time.D
 	w.lastFault = max(w.lastFault, at+lasts)
 	w.schedule(at, do(func() {
 		h := w.hosts[(holderIndex(w.hosts, w.etcd.records.Term)+int(who))%len(w.hosts)]
-		step{fault: findFault(name), target: target{w: w, host: h, span: span.Truncate(ms)}, lasts: lasts}.take()
+		step{fault: findFault(name), target: target{w: w, host: h, arguments: arguments{span: span.Truncate(ms), hook: core.BecomeStandby}}, lasts: lasts}.take()
 	}))
 }
 

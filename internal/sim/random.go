@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"baton/internal/core"
@@ -15,6 +16,7 @@ const recoveryLimit = 150 * time.Second
 // settings, a burst of faults, then none. Tracing does not change what happens.
 func Random(seed uint64, tracing bool) Result {
 	w := newWorld(seed, tracing)
+	w.operated = w.oneIn(2)
 	if w.oneIn(3) {
 		plot := pick(w, plots...)
 		w.randomGroup(plot.nodes, plot.tune)
@@ -51,6 +53,9 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		group.Takeover = record.TakeoverInSync
 	}
 	group.heartbeats = !w.oneIn(6)
+	if w.operated {
+		w.randomPolicies(&group)
+	}
 	tune(&group)
 	fencing, mixed := w.intn(4), w.oneIn(5)
 	size := max(least, pick(w, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5))
@@ -65,7 +70,10 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		}
 		s.CanFence = s.hooks && fencing == 0
 		if s.hooks && fencing == 1 {
-			s.Fencing.Watchdog = pick(w, time.Second, 2*time.Second)
+			s.watchdogTimeout = pick(w, 500*ms, time.Second)
+		}
+		if s.HasPosition {
+			s.position, _ = record.ParseNumber(pick(w, "1", "2", "3"))
 		}
 		w.addHost(s)
 		if w.tracing {
@@ -73,6 +81,22 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		}
 		w.after(w.between(0, 20*ms), w.hosts[i].ensureRunning)
 	}
+}
+
+func (w *world) randomPolicies(s *settings) {
+	s.FailsBack, s.FailbackAfter = w.oneIn(3), pick(w, 0, 500*ms, 2*time.Second)
+	s.restartHook, s.MaxRestart = s.hooks && w.oneIn(2), w.intn(3)
+	s.LimitsRelocation, s.MaxRelocate = w.oneIn(3), w.intn(2)
+	s.HasPosition, s.onShutdown = w.oneIn(4), pick(w, shutdownPolicies...)
+}
+
+func (w *world) randomArguments(scale time.Duration) arguments {
+	args := arguments{hook: pick(w, allHooks...), span: w.between(0, pick(w, scale/8, scale/3, scale)).Truncate(ms)}
+	args.state, args.off = pick(w, requestedStates...), w.oneIn(5)
+	key := pick(w, "priority", "priority", "failover_timeout", "lease_ttl", "outage_grace")
+	args.setting = &settingTable[slices.IndexFunc(settingTable, func(row setting) bool { return row.key == key })]
+	args.value = pick(w, "1", "2", "3")
+	return args
 }
 
 // randomTimings are seldom fast, because heartbeats are most of a schedule's cost.
@@ -102,7 +126,7 @@ func (w *world) randomFaults(count int) time.Duration {
 		if w.oneIn(2) {
 			s.fault = pick(w, favourites[:]...)
 		}
-		s.target = target{w: w, peer: pick(w, w.hosts...), hook: pick(w, allHooks...), span: w.between(0, pick(w, scale/8, scale/3, scale)).Truncate(ms)}
+		s.target = target{w: w, peer: pick(w, w.hosts...), arguments: w.randomArguments(scale)}
 		if w.oneIn(3) {
 			s.hook = core.BecomeStandby
 		}
@@ -118,7 +142,10 @@ func (w *world) randomFaults(count int) time.Duration {
 }
 
 func (w *world) randomFault() *fault {
-	total := 0
+	faults, total := failures, 0
+	if w.operated && w.oneIn(2) {
+		faults = commands
+	}
 	for i := range faults {
 		total += faults[i].weight
 	}
@@ -155,6 +182,9 @@ func (w *world) awaitRest() {
 	for w.broken == nil {
 		w.runUntil(w.now + 250*ms)
 		why := w.unrest()
+		if w.undoRequests() {
+			why = "a request still stands"
+		}
 		if why == "" && w.now > max(healedAt, w.audit.inFlight)+echo && w.now > w.audit.stirredAt+time.Second {
 			break
 		}

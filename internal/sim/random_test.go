@@ -9,14 +9,14 @@ import (
 var (
 	schedules = flag.Uint64("schedules", 15000, "how many random schedules to run")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first")
-	failures  = flag.Int("failures", 1, "stop after this many; only the first prints its timeline")
+	enough    = flag.Int("failures", 1, "stop after this many; only the first prints its timeline")
 )
 
 func TestRandomSchedules(t *testing.T) {
 	t.Parallel()
 	defer debug.SetGCPercent(debug.SetGCPercent(800)) // next to nothing outlives a schedule
 	failed, excused := 0, 0
-	for seed := *firstSeed; seed < *firstSeed+*schedules && failed < *failures; seed++ {
+	for seed := *firstSeed; seed < *firstSeed+*schedules && failed < *enough; seed++ {
 		r := Random(seed, false)
 		if r.Excused {
 			excused++

@@ -12,17 +12,21 @@ import (
 type Check string
 
 const (
-	OneAddress   Check = "one address holder"
-	OneService   Check = "one active service"
-	NoOverstay   Check = "no serving after the term"
-	NoStale      Check = "no stale replica"
-	TermsGrow    Check = "term numbers grow"
-	OneHook      Check = "one hook at a time"
-	NoSpinning   Check = "no spinning"
-	NoFalseAlarm Check = "no false duplicate"
-	Recovery     Check = "one node serves in the end"
-	QuietTail    Check = "a healthy group is quiet"
-	Panic        Check = "no panic"
+	OneAddress      Check = "one address holder"
+	OneService      Check = "one active service"
+	NoOverstay      Check = "no serving after the term"
+	NoStale         Check = "no stale replica"
+	TermsGrow       Check = "term numbers grow"
+	OneHook         Check = "one hook at a time"
+	NoSpinning      Check = "no spinning"
+	NoFalseAlarm    Check = "no false duplicate"
+	HandsOff        Check = "a frozen service is left alone"
+	NoBlindMove     Check = "no move to a node that cannot take the role"
+	NoNeedlessFence Check = "no fence after a clean demotion"
+	NoEarlyFailback Check = "failback only after an unbroken spell"
+	Recovery        Check = "one node serves in the end"
+	QuietTail       Check = "a healthy group is quiet"
+	Panic           Check = "no panic"
 )
 
 // Violation is a check that failed. It ends the run.

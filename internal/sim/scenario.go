@@ -12,7 +12,6 @@ import (
 	"unicode/utf8"
 
 	"baton/internal/config"
-	"baton/internal/core"
 )
 
 // MaxScenarioBytes is the largest scenario file.
@@ -37,13 +36,6 @@ type line struct {
 	expect *expectation
 	args   arguments
 	lasts  time.Duration
-}
-
-// arguments are parsed operands.
-type arguments struct {
-	nodes []string
-	hook  core.Hook
-	span  time.Duration
 }
 
 // Load reads a scenario. An error names the file, the line and the cause.
@@ -156,7 +148,7 @@ func (s *Scenario) parseSet(words []string) error {
 	if len(s.lines) > 0 {
 		return errors.New("settings hold from the start; move this line above the first `at`")
 	}
-	row, err := lookUp("setting", words[0], settingTable, func(row setting) string { return row.key })
+	row, err := findSetting(words[0])
 	if err != nil {
 		return err
 	}
@@ -221,35 +213,6 @@ func (s *Scenario) parseFault(l *line, name string, words []string) (err error) 
 	}
 	l.args, err = s.parseOperands(name, l.fault.operands, words)
 	return err
-}
-
-func (s *Scenario) parseOperands(name string, operands []operand, words []string) (args arguments, err error) {
-	if slices.Equal(operands, onNodes) && len(words) > 0 {
-		if len(words) == 1 && words[0] == "nobody" {
-			return args, nil
-		}
-		operands = slices.Repeat(onNode, len(words))
-	}
-	if len(words) != len(operands) {
-		usage := append([]string{name}, namesOf(operands, func(o operand) string { return string(o) })...)
-		return args, fmt.Errorf("write `%s`", strings.Join(usage, " "))
-	}
-	for i, word := range words {
-		switch operands[i] {
-		case aNode, aPeer, someNodes:
-			_, err = s.node(word)
-			args.nodes = append(args.nodes, word)
-		case aHook:
-			_, err = lookUp("hook", word, allHooks, func(h core.Hook) string { return string(h) })
-			args.hook = core.Hook(word)
-		case aSpan, aTime:
-			args.span, err = parseSpan(word)
-		}
-		if err != nil {
-			break
-		}
-	}
-	return args, err
 }
 
 // finish fills in the defaults that follow other settings, as baton does.

@@ -39,6 +39,7 @@ func TestEveryExpectationCanFail(t *testing.T) {
 	wrong := []string{
 		"serving b", "address nobody", "running a b", "witnesses a", "in-sync a", "unproven a", "holder b", "released a", "ended a",
 		"ran b become_active", "never-ran a become_active", "no-hooks-since 0", "quiet-since 0",
+		"ran-times a become_active 2", "frozen a", "state error", "term 2", "refused",
 	}
 	s, err := parse("f", "nodes a b\nat 5s expect "+strings.Join(wrong, "\nat 5s expect "))
 	if err != nil {
@@ -90,6 +91,11 @@ func TestBadScenarios(t *testing.T) {
 		"nodes a\nat 1 heal for 1s":             "over at once",
 		"nodes a\nat 1 stop a for 0":            "above 0",
 		"nodes a\nat 1 fail-hook a become":      "unknown hook",
+		"nodes a\nat 1 set error":               "unknown state",
+		"nodes a\nat 1 maintenance a yes":       "neither on nor off",
+		"nodes a\nat 1 reload a vip false":      "unknown setting to reload",
+		"nodes a\nat 1 reload a priority x":     "not a whole number",
+		"nodes a\nset on_shutdown frieze":       "did you mean freeze?",
 		"nodes a\nat 1 expect":                  "at TIME expect WHAT",
 		"nodes a\nat 1 expect serving":          "NODE...|nobody",
 		"nodes a\nat 1 expect quiet-since 2":    "after the line's own time",
@@ -105,7 +111,8 @@ func TestBadScenarios(t *testing.T) {
 func FuzzScenario(f *testing.F) {
 	f.Add("\ufeffnodes a b # two\r\nset priority 1 on b\r\nat 1 stop a for 2s\r\nat 5s expect serving b\r\n")
 	for _, fault := range faults {
-		operands := strings.NewReplacer("NODE", "a", "PEER", "b", "HOOK", "become_active", "DURATION", "1s").
+		operands := strings.NewReplacer("NODE", "a", "PEER", "b", "HOOK", "become_active", "DURATION", "1s",
+			"STATE", "stopped", "on|off", "on", "KEY", "priority", "VALUE", "1").
 			Replace(strings.Join(namesOf(fault.operands, func(o operand) string { return string(o) }), " "))
 		f.Add("nodes a b\nat 0 " + fault.name + " " + operands + "\nat 5 " + fault.name + " " + operands)
 	}

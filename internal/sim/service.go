@@ -7,7 +7,7 @@ import (
 	"baton/internal/core"
 )
 
-var allHooks = []core.Hook{core.BecomeActive, core.BecomeStandby, core.BecomeClustered, core.BecomeDeclustered, core.TriggerFence}
+var allHooks = []core.Hook{core.BecomeActive, core.BecomeStandby, core.BecomeClustered, core.BecomeDeclustered, core.TriggerFence, core.Restart}
 
 // hookSet has a bit for each of allHooks.
 type hookSet uint8
@@ -22,6 +22,7 @@ type service struct {
 	inMode   bool // the latest of become_clustered and become_declustered succeeded
 	// synchronous are the replicas that get each write before a client is told of it.
 	synchronous hostSet
+	wedged      bool // unfit until it is restarted or demoted
 	stale       bool // it lacks a write that a client was told of
 }
 
@@ -34,10 +35,10 @@ type hookRun struct {
 
 func (h *host) runHook(g *guard, o core.RunHook) {
 	w, r := h.w, &hookRun{RunHook: o, ok: true}
-	if h.hook != nil {
-		w.violate(OneHook, h.name+" starts "+string(o.Hook)+" during "+string(h.hook.Hook))
+	if h.job != nil {
+		w.violate(OneHook, h.name+" starts "+string(o.Hook)+" during "+string(h.job.Hook))
 	}
-	h.hook = r
+	h.job = r
 	takes := ms / 10
 	if h.hooks || o.Hook == core.TriggerFence {
 		takes = w.between(ms, h.hookTime)
@@ -53,10 +54,10 @@ func (h *host) runHook(g *guard, o core.RunHook) {
 	w.hookStarted(h, g, o)
 	h.hookBegan(o)
 	w.after(takes, func() {
-		if h.hook != r {
+		if h.job != r {
 			return
 		}
-		h.hook = nil
+		h.job = nil
 		h.hookTookEffect(r)
 		if g.alive() {
 			g.finished = r
@@ -66,8 +67,8 @@ func (h *host) runHook(g *guard, o core.RunHook) {
 }
 
 func (h *host) killHook() {
-	if r := h.hook; r != nil {
-		h.hook = nil
+	if r := h.job; r != nil {
+		h.job = nil
 		h.log("kills ", string(r.Hook))
 	}
 }
@@ -82,6 +83,8 @@ func (h *host) hookBegan(o core.RunHook) {
 		s.synchronous &= h.w.hostSet(o.Standbys)
 	case core.BecomeStandby:
 		s.promoted = false
+	case core.Restart:
+		s.active, s.inMode = h.hooks, false
 	case core.TriggerFence:
 	}
 	h.acceptWrites()
@@ -109,6 +112,8 @@ func (h *host) hookTookEffect(r *hookRun) {
 		}
 	case core.TriggerFence:
 		h.w.host(r.FenceTarget).reset("is power-cycled by trigger_fence")
+	case core.Restart:
+		s.wedged = false
 	case core.BecomeDeclustered:
 		s.inMode = true
 	}

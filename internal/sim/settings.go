@@ -1,11 +1,13 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
 
+	"baton/internal/config"
 	"baton/internal/record"
 )
 
@@ -66,7 +68,7 @@ var settingTable = []setting{
 	spanSetting("hooks.timeout", 100*ms, func(s *settings) *time.Duration { return &s.hookTimeout }),
 	spanSetting("hooks.take", ms, func(s *settings) *time.Duration { return &s.hookTime }),
 	spanSetting("fence.wait", 0, func(s *settings) *time.Duration { return &s.Fencing.Wait }),
-	spanSetting("fence.watchdog.timeout", 0, func(s *settings) *time.Duration { return &s.Fencing.Watchdog }),
+	spanSetting("fence.watchdog.timeout", 0, func(s *settings) *time.Duration { return &s.watchdogTimeout }),
 	{"priority", func(s *settings, value string) (err error) {
 		if s.Priority, err = strconv.Atoi(value); err != nil {
 			return fmt.Errorf("%q is not a whole number", value)
@@ -80,12 +82,55 @@ var settingTable = []setting{
 	}),
 	choiceSetting("vip", "true", "false", func(s *settings) bool { return s.Addresses != "" }, func(s *settings, on bool) { s.Addresses = onlyIf(on, floatingAddress) }),
 	choiceSetting("health", "true", "false", func(s *settings) bool { return s.ChecksActive }, func(s *settings, on bool) { s.ChecksActive, s.ChecksStandby = on, on }),
+	{"failback_after", func(s *settings, value string) (err error) {
+		if s.FailsBack = value != "never"; s.FailsBack {
+			s.FailbackAfter, err = parseSpan(value)
+		}
+		return err
+	}, func(s *settings) string { return cmp.Or(onlyIf(s.FailsBack, s.FailbackAfter.String()), "never") }},
+	{"max_restart", func(s *settings, value string) (err error) {
+		s.MaxRestart, err = parseCount(value)
+		return err
+	}, func(s *settings) string { return strconv.Itoa(s.MaxRestart) }},
+	{"max_relocate", func(s *settings, value string) (err error) {
+		if s.LimitsRelocation = value != "unlimited"; s.LimitsRelocation {
+			s.MaxRelocate, err = parseCount(value)
+		}
+		return err
+	}, func(s *settings) string {
+		return cmp.Or(onlyIf(s.LimitsRelocation, strconv.Itoa(s.MaxRelocate)), "unlimited")
+	}},
+	{"health.position", func(s *settings, value string) (err error) {
+		s.position, err = record.ParseNumber(value)
+		s.HasPosition = true
+		return err
+	}, func(s *settings) string { return onlyIf(s.HasPosition, s.position.String()) }},
+	{"on_shutdown", func(s *settings, value string) error {
+		s.onShutdown = config.OnShutdown(value)
+		_, err := lookUp("policy", value, shutdownPolicies, func(p config.OnShutdown) string { return string(p) })
+		return err
+	}, func(s *settings) string { return string(s.onShutdown) }},
+	flagSetting("hooks.restart", func(s *settings) *bool { return &s.restartHook }),
 	flagSetting("vip.before_hook", func(s *settings) *bool { return &s.AddressBeforeHook }),
 	flagSetting("vip.probe", func(s *settings) *bool { return &s.Probe }),
 	flagSetting("hooks", func(s *settings) *bool { return &s.hooks }),
 	flagSetting("hooks.trigger_fence", func(s *settings) *bool { return &s.CanFence }),
 	flagSetting("heartbeat", func(s *settings) *bool { return &s.heartbeats }),
 	flagSetting("witness_only", func(s *settings) *bool { return &s.WitnessOnly }),
+}
+
+var shutdownPolicies = []config.OnShutdown{config.ShutdownFailover, config.ShutdownMigrate, config.ShutdownFreeze, config.ShutdownConditional}
+
+func findSetting(key string) (*setting, error) {
+	return lookUp("setting", key, settingTable, func(row setting) string { return row.key })
+}
+
+func parseCount(word string) (int, error) {
+	n, err := strconv.ParseUint(word, 10, 16)
+	if err != nil {
+		return 0, fmt.Errorf("%q is not a whole number from 0 to 65535", word)
+	}
+	return int(n), nil
 }
 
 // describe lists what differs from the defaults.

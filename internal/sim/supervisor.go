@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"strconv"
 	"time"
@@ -19,14 +20,15 @@ type supervisor struct {
 	stopping bool
 	backlog  []action // what arrived while it was frozen
 
-	tick, renewal, checkup, probing *timer
-	stepAt                          time.Duration
-	steps                           int // at that very moment
+	tick, checkup, probing *timer
+	stepAt                 time.Duration
+	steps                  int // at that very moment
 
-	lease    *lease
+	sessions []*session
 	key      record.Key
 	seen     *record.Snapshot // the latest that it was handed
 	seenAt   time.Duration
+	written  *record.Change // the latest that it sent
 	raised   bool
 	deadline core.SetDeadline
 	confirm  uint64       // the confirmation that the guard owes
@@ -39,25 +41,34 @@ var errPastDeadline = errors.New("the deadline has passed")
 
 func (h *host) startSupervisor() {
 	w, p := h.w, &supervisor{h: h, instance: h.newInstance()}
-	cfg := h.Config
-	cfg.Instance, cfg.Host, cfg.Legacy.Active = p.instance, h.id, h.activeMark
+	if h.frozenMark != 0 {
+		p.deadline = core.SetDeadline{Term: h.frozenMark, Until: core.Never, Frozen: true}
+	}
+	p.node, h.supervisor, h.watchdog.inUse = core.New(h.clock(), p.config()), p, false
+	p.tick = p.newTimer(func() { p.step(core.Tick{}) })
+	p.checkup, p.probing = p.newTimer(p.checkHealth), p.newTimer(p.finishProbe)
+	h.log("baton starts")
+	w.instanceStarted()
+	p.tick.set(w.now)
+	p.session(h.Timings.LeaseTTL)
+	p.checkup.set(w.now + ms)
+	p.reportLink()
+}
+
+// config is what the daemon makes of the host's settings.
+func (p *supervisor) config() core.Config {
+	h, cfg := p.h, p.h.Config
+	cfg.Instance, cfg.Host, cfg.Legacy = p.instance, h.id, core.Legacy{Active: h.activeMark, Frozen: h.frozenMark}
 	cfg.FreshKey = record.Key{1, byte(p.instance >> 8), byte(p.instance >> 16), byte(p.instance >> 24)}
 	cfg.AddressLinger = vip.MaxLifetime(cfg.Timings.LeaseTTL) - cfg.Timings.LeaseTTL + time.Second
+	cfg.Fencing.Watchdog, cfg.MaxRestart = 2*h.watchdogTimeout, onlyIf(h.restartHook, h.MaxRestart)
 	if h.heartbeats {
 		cfg.Heartbeat = h.udp
 	}
 	if cfg.WitnessOnly {
 		cfg.ChecksActive, cfg.ChecksStandby = false, false
 	}
-	p.node, h.supervisor, h.watchdog.inUse = core.New(h.clock(), cfg), p, false
-	p.tick, p.renewal = p.newTimer(func() { p.step(core.Tick{}) }), p.newTimer(p.renewLease)
-	p.checkup, p.probing = p.newTimer(p.checkHealth), p.newTimer(p.finishProbe)
-	h.log("baton starts")
-	w.instanceStarted()
-	p.tick.set(w.now)
-	p.renewal.set(w.now)
-	p.checkup.set(w.now + ms)
-	p.reportLink()
+	return cfg
 }
 
 func (p *supervisor) alive() bool { return p != nil && p.h.supervisor == p }
@@ -126,6 +137,7 @@ func (p *supervisor) obey(order core.Order) {
 		p.call(&call{request: o.Request})
 	case core.WriteTerm:
 		p.call(&call{request: o.Request, term: o.Change})
+		p.checkFailback(o.Change)
 		w.fireAimed(atWrite, h)
 	case core.WriteMember:
 		p.call(&call{request: o.Request, member: o.Change})
@@ -151,6 +163,11 @@ func (p *supervisor) obey(order core.Order) {
 		p.raised = false
 		h.dropAddress("the supervisor took it off")
 		p.post(0, core.AddressDropped{})
+	case core.LeaveAddress: // nothing else in the model touches the address
+	case core.AskPosition:
+		if !h.noPosition {
+			p.post(w.between(ms, h.hookTime), core.Positioned{Position: record.Position{Term: o.Term, Known: true, Value: h.position}})
+		}
 	case core.SetProbe:
 		p.probe = probe{interval: o.Interval, unheard: onlyIf(o.Interval == 0, p.probe.unheard)}
 		p.startProbe()
@@ -160,6 +177,7 @@ func (p *supervisor) obey(order core.Order) {
 		p.checkup.set(w.now + ms)
 	case core.Transition:
 		w.stirred("a change of role")
+		p.checkHandover(o)
 		if w.tracing {
 			h.log(string(o.From), " -> ", string(o.To), " (term ", strconv.FormatUint(o.Term, 10), "): ", o.Why)
 		}
@@ -176,6 +194,9 @@ func (p *supervisor) setDeadline(o core.SetDeadline) {
 	h, earlier := p.h, o.Until < p.deadline.Until
 	extends := !earlier && o.Term == p.deadline.Term && o.Confirm == 0
 	p.deadline, p.confirm = o, max(p.confirm, o.Confirm)
+	if !o.Frozen && p.seen != nil && !p.seen.Control.Freezes() {
+		h.conduct.frozen = false
+	}
 	if p.raised && h.clock() < o.Until {
 		h.holdAddress(o.Until, earlier)
 	}
@@ -201,7 +222,7 @@ func (p *supervisor) checkHealth() {
 		return
 	}
 	p.checkup.set(h.w.now + min(time.Second, h.Deadman/2))
-	switch h.health {
+	switch cmp.Or(h.health, onlyIf(h.service.wedged, record.Unfit)) {
 	case "":
 		p.step(core.Checked{Verdict: core.AsActive, Result: record.Fit})
 		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Fit})
@@ -230,13 +251,6 @@ func (p *supervisor) reportLink() {
 	p.h.w.after(ms/2, report)
 }
 
-func (p *supervisor) stop() {
-	if p.alive() {
-		p.stopping, p.h.wanted = true, false
-		p.post(0, core.Stop{})
-	}
-}
-
 func (p *supervisor) exit(err error) {
 	h := p.h
 	if errors.Is(err, core.ErrDuplicate) {
@@ -248,9 +262,11 @@ func (p *supervisor) exit(err error) {
 		h.log("baton exits")
 	}
 	if h.reachesEtcd() {
-		h.w.etcd.revoke(p.lease)
+		p.revokeLeases()
 	}
-	h.supervisor, h.guard = nil, nil
+	p.flush()
+	h.supervisor = nil
+	h.guardEnded()
 	h.processEnded()
 }
 

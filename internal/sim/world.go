@@ -31,6 +31,8 @@ type world struct {
 	aimed     []step
 	lastFault time.Duration // of a random schedule
 	audit     audit
+	operator  operator
+	operated  bool // a random schedule has commands and policies
 
 	tracing  bool
 	timeline []Entry

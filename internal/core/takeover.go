@@ -1,0 +1,68 @@
+package core
+
+import "baton/internal/record"
+
+// takeOver walks a new holder through to serving, as far as it can go now.
+func (n *Node) takeOver(t *tenure) {
+	if t.phase == fencing {
+		if !n.proveStopped(t) || n.service.busy() {
+			return
+		}
+		if n.view.Control.Stops() {
+			n.presume(t)
+			n.retire("the failed nodes are fenced, and the service stays stopped")
+			return
+		}
+		if !n.addressFree(t) {
+			return
+		}
+		t.phase = preparing
+		n.presume(t)
+	}
+	if t.phase == preparing {
+		reachable := n.cfg.AddressBeforeHook || !n.cfg.hasAddress()
+		if reachable && !n.openToClients(t) {
+			return
+		}
+		t.phase, t.waiting = promoting, "running become_active"
+		s := &n.service
+		s.dirty, s.term, s.failures = true, t.number, 0
+		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
+	}
+	if t.phase == promoted && n.openToClients(t) {
+		t.phase, t.recovery.fitSince = serving, n.now
+		t.gap = max(n.now-n.election.lastServed, 0)
+		n.membership.trouble = ""
+		n.become(RoleActive, "the service is promoted")
+		n.countStandbys(t)
+	}
+}
+
+// openToClients raises the address, but only once the in-sync set is this node
+// alone: the first write that a client makes leaves every other replica behind.
+func (n *Node) openToClients(t *tenure) bool {
+	if !n.aloneInSync() {
+		t.waiting = "recording in etcd that the standbys are no longer in sync"
+		if n.settled() && !n.view.regressed() {
+			next := n.view.Term.Next()
+			next.InSync = []string{n.cfg.Node}
+			n.write(record.Change{Term: next})
+		}
+		return false
+	}
+	return n.raiseAddress()
+}
+
+func (n *Node) aloneInSync() bool {
+	set := n.view.Term.InSync
+	return len(set) == 1 && set[0] == n.cfg.Node
+}
+
+func (n *Node) promoted(failure string) {
+	if failure != "" {
+		n.failToStart(failure)
+		return
+	}
+	n.tenure.phase = promoted
+	n.emit(CheckHealth{})
+}

@@ -1,0 +1,76 @@
+package core
+
+import (
+	"slices"
+
+	"baton/internal/record"
+)
+
+// keepRecord writes the one change of the term that matters most now, if any.
+func (n *Node) keepRecord(t *tenure) {
+	rec := n.view.Term
+	switch {
+	case n.finished(t):
+		n.giveUp(t)
+	case t.expired:
+	case !n.ownsRecord():
+		n.claimFrozen()
+	case n.view.regressed():
+		n.rewriteTerm()
+	case !n.view.Locked() || n.view.Key == record.Key{}:
+		// The term is rewritten too, which restarts the count of everyone who saw the lock absent.
+		// One of them may have set out to end it, and will never acknowledge this generation again.
+		n.write(record.Change{Term: nextGeneration(rec), Lock: record.TakeLock, Key: n.missingKey()})
+	case rec.Frozen:
+	case n.changeWitnesses(t):
+	case t.phase != serving:
+	case n.recordService(t):
+	case n.wantsFrozen():
+		n.recordFrozen(t)
+	default:
+		n.planMove(t)
+	}
+}
+
+// recordService writes that the node serves, and with which standbys.
+func (n *Node) recordService(t *tenure) bool {
+	rec := n.view.Term
+	inSync, clustered := t.mode.inSync(n.cfg.Node, rec)
+	failures := rec.Failures
+	if t.recovery.started {
+		failures = 0
+	}
+	if rec.Serving && rec.Clustered == clustered && slices.Equal(rec.InSync, inSync) && rec.Failures == failures {
+		return false
+	}
+	next := rec.Next()
+	next.InSync, next.Clustered, next.Failures = inSync, clustered, failures
+	if !rec.Serving {
+		next.Serving, next.Story.Served, next.Story.Gap = true, true, t.gap
+		next.Clear(n.cfg.Node) // this term's own entry will stand for it, should it end badly
+		t.recordProofs(next)
+	}
+	n.write(record.Change{Term: next})
+	return true
+}
+
+// giveUp writes the end of the node's own term.
+func (n *Node) giveUp(t *tenure) {
+	next := n.view.Term.Next()
+	t.recordProofs(next)
+	n.countFailure(t, next)
+	if t.move.To != "" {
+		next.Move = t.move
+	}
+	if n.service.dirty {
+		next.End(t.why + "; then " + n.membership.trouble)
+		next.Suspect(n.cfg.Node).DemotionFailed = true
+	} else {
+		next.Release(t.why)
+		next.AddressFree = t.raised
+		if me := next.Suspect(n.cfg.Node); me != nil && n.stopped(me.Instance) {
+			next.Clear(n.cfg.Node)
+		}
+	}
+	n.write(record.Change{Term: next, Lock: record.DropLock})
+}
