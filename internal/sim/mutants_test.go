@@ -45,7 +45,7 @@ var mutants = []mutant{
 	loosen("unsettled-uses-new-set", "core/deadline.go", "min(t.deadline, t.deadlineWith(c.Term.Witnesses))", "t.deadlineWith(c.Term.Witnesses)"),
 	loosen("guard-does-not-confirm", "core/heartbeat.go", "n.etcd.withheld = n.newID()", ""),
 	loosen("lock-retaken-without-rewrite", "sim/etcd.go",
-		"\ts := e.edit()\n\ts.Term, s.TermRev", `s := e.edit()
+		"\ts.Term, s.TermRev", `
 		if c.Lock == record.TakeLock && old.Term.IsHeld() && old.Term.Number == c.Term.Number {
 			s.Lock, e.lock = record.Lock{Node: c.Term.Holder.Node, Rev: s.TermRev, Leased: true}, l
 			return nil
