@@ -10,7 +10,9 @@ import (
 	"baton/internal/lease/embedded"
 )
 
-func TestCheckOnlineReportsEachEndpoint(t *testing.T) {
+// startEtcd returns the endpoint of an etcd that lasts as long as the test.
+func startEtcd(t *testing.T) string {
+	t.Helper()
 	// A loopback address of its own, so that no other test takes the port meanwhile.
 	free, err := net.Listen("tcp", "127.0.77.1:0")
 	if err != nil {
@@ -21,19 +23,23 @@ func TestCheckOnlineReportsEachEndpoint(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer server.Close()
+	t.Cleanup(func() { server.Close() })
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	if err := server.Ready(ctx); err != nil {
 		t.Fatal(err)
 	}
+	return server.ClientURL()
+}
+
+func TestCheckOnlineReportsEachEndpoint(t *testing.T) {
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer silent.Close()
 
-	file, live, dead := settingsFile(t), server.ClientURL(), "http://"+silent.Addr().String()
+	file, live, dead := settingsFile(t), startEtcd(t), "http://"+silent.Addr().String()
 	status, output := invoke(t, "check", "--online", "-c", file, "--endpoints", live)
 	if status != exitDone || !strings.Contains(output, live+": answers in") {
 		t.Errorf("a live endpoint: exit %d, %s", status, output)

@@ -80,6 +80,15 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 		{"b is witness_only", "a node that can serve", func(s *snapshot) { onlyB(s).WitnessOnly = true }},
 		{"b is backing off (no disk)", "tries again", func(s *snapshot) { b := onlyB(s); b.Obstacle, b.Trouble = record.BackingOff, "no disk" }},
 		{"b is not in sync", "Only a has", func(s *snapshot) { onlyB(s).Takeover, s.Term.InSync = record.TakeoverInSync, []string{"a"} }},
+		{"b is not in sync", "`baton switchover --to b --force`", func(s *snapshot) { onlyB(s).Takeover, s.Term.InSync = record.TakeoverInSync, []string{"a"} }},
+		{"b is in maintenance", "`baton maintenance b off`", func(s *snapshot) { onlyB(s); s.Control.Maintenance = []string{"b"} }},
+		{"b is stopping", "`baton run`", func(s *snapshot) { onlyB(s).Obstacle = record.Leaving }},
+		{"is paused", "`baton resume`", func(s *snapshot) { onlyB(s); s.Control.Paused = true }},
+		{"set to stopped", "`baton set started`", func(s *snapshot) { onlyB(s); s.Control.State = record.Stopped }},
+		{"set to disabled", "`baton set started`", func(s *snapshot) { onlyB(s); s.Control.State = record.Disabled }},
+		{"set to ignored", "`baton set started`", func(s *snapshot) { onlyB(s); s.Control.State = record.Ignored }},
+		{"error state: no disk", "`baton set disabled` and `baton set started`", func(s *snapshot) { onlyB(s); s.Term.Error = "no disk" }},
+		{"after a reboot", "`baton resume`", func(s *snapshot) { s.Control.Paused, s.Term.Frozen, s.Members[0].Instance = true, true, 9 }},
 		{"a failed to demote", "`baton fence a --confirm`", func(s *snapshot) {
 			onlyB(s)
 			s.Term.Accuse(record.Suspect{Peer: s.Term.Holder, DemotionFailed: true})
@@ -114,13 +123,16 @@ func TestTakeoverNamesOnlyTheNodeThatItWaitsFor(t *testing.T) {
 func TestWarnings(t *testing.T) {
 	c := []record.Suspect{{Peer: record.Peer{Node: "c"}}}
 	for want, edit := range map[string]func(*record.Snapshot){
-		"let UDP pass":          func(s *record.Snapshot) { s.Term.Witnesses = nil },
-		"Heartbeats are off":    func(s *record.Snapshot) { s.Term.Witnesses, s.Members[1].Heartbeat = nil, netip.AddrPort{} },
-		"on another node":       func(s *record.Snapshot) { s.Term.Witnesses, s.Members = nil, s.Members[:1] },
-		"c failed to demote":    func(s *record.Snapshot) { s.Term.Unproven = c },
-		"c is presumed stopped": func(s *record.Snapshot) { s.Term.Presumed = c },
-		"by timing, not proof":  func(s *record.Snapshot) { s.Term.Fencing.Wait = time.Second },
-		"wiped or restored":     func(s *record.Snapshot) { s.Term.Story.Rewritten = true },
+		"let UDP pass":                      func(s *record.Snapshot) { s.Term.Witnesses = nil },
+		"Heartbeats are off":                func(s *record.Snapshot) { s.Term.Witnesses, s.Members[1].Heartbeat = nil, netip.AddrPort{} },
+		"on another node":                   func(s *record.Snapshot) { s.Term.Witnesses, s.Members = nil, s.Members[:1] },
+		"c failed to demote":                func(s *record.Snapshot) { s.Term.Unproven = c },
+		"c is presumed stopped":             func(s *record.Snapshot) { s.Term.Presumed = c },
+		"by timing, not proof":              func(s *record.Snapshot) { s.Term.Fencing.Wait = time.Second },
+		"addresses (a: none; b: 192.0.2.9)": func(s *record.Snapshot) { s.Members[1].Addresses = "192.0.2.9" },
+		"disagree on timings":               func(s *record.Snapshot) { s.Members[1].Timings.LeaseTTL = time.Second },
+		"disagree on version":               func(s *record.Snapshot) { s.Members[1].Version = "2" },
+		"wiped or restored":                 func(s *record.Snapshot) { s.Term.Story.Rewritten = true },
 	} {
 		s := healthy()
 		edit(s)
@@ -138,5 +150,71 @@ func TestTextFromEtcdCannotDriveTheTerminal(t *testing.T) {
 	b.Node, b.Trouble, b.Active = "b"+escape, escape, record.Health(escape)
 	if text := Build("db", s).Text(); strings.Contains(text, "\x1b") {
 		t.Errorf("got %q", text)
+	}
+}
+
+func TestOrderOfAddressesIsNoDisagreement(t *testing.T) {
+	s := healthy()
+	s.Members[0].Addresses, s.Members[1].Addresses = "192.0.2.8 192.0.2.9", "192.0.2.9 192.0.2.8"
+	if got := Build("db", s).Warnings; len(got) != 0 {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestServingGroupShowsItsMarginAndStandingRequests(t *testing.T) {
+	type snapshot = record.Snapshot
+	for _, c := range []struct {
+		tolerated int
+		want      string
+		edit      func(*snapshot)
+	}{
+		{1, "b (not in sync) can take over", func(s *snapshot) { s.Term.InSync = []string{"a"} }},
+		{0, "NO more failures", func(s *snapshot) { s.Term.InSync, s.Members[1].Takeover = []string{"a"}, record.TakeoverInSync }},
+		{0, "NO more failures", func(s *snapshot) { s.Members[1].WitnessOnly = true }},
+		{0, "b is in maintenance until `baton maintenance b off`", func(s *snapshot) { s.Control.Maintenance = []string{"b"} }},
+		{1, "c is in maintenance, and gets the role back", func(s *snapshot) { s.Control.Maintenance, s.Term.Home = []string{"c"}, "c" }},
+		{0, "a has yet to freeze", func(s *snapshot) { s.Control.Paused = true }},
+		{0, "paused, frozen)", func(s *snapshot) { s.Control.Paused, s.Term.Frozen, s.Members[0].Frozen = true, true, true }},
+		{0, "No baton is running on a", func(s *snapshot) { s.Term.Frozen, s.Lock, s.Members = true, record.Lock{}, s.Members[1:] }},
+		{1, "moving to b", func(s *snapshot) { s.Term.Move.To = "b" }},
+		{1, "restarting the service; is unfit", func(s *snapshot) { s.Members[0].Active, s.Members[0].Waiting = record.Unfit, "restarting the service" }},
+	} {
+		s := healthy()
+		c.edit(s)
+		if r := Build("db", s); r.Active != "a" || r.FailuresTolerated != c.tolerated || !strings.Contains(r.Text(), c.want) {
+			t.Errorf("want %d and %q, got %d and\n%s", c.tolerated, c.want, r.FailuresTolerated, r.Text())
+		}
+	}
+}
+
+func TestNothingFailsOverUnderAnAlarm(t *testing.T) {
+	r := Build("db", healthy())
+	r.SetEtcd(Etcd{Endpoints: 3, Failing: []string{"e2"}, Alarm: "NOSPACE"})
+	if text := r.Text(); r.FailuresTolerated != 0 || !strings.Contains(text, "NO more failures") || !strings.Contains(text, "2 of 3 endpoints answer; mend e2") {
+		t.Errorf("got %d and\n%s", r.FailuresTolerated, text)
+	}
+}
+
+func TestHistoryTellsHowLongNobodyServed(t *testing.T) {
+	at := func(second int) time.Time { return time.Date(2026, 1, 2, 3, 4, second, 0, time.UTC) }
+	term := func(number uint64, node string, state record.TermState, story record.Story) record.Term {
+		return record.Term{Number: number, Holder: record.Peer{Node: node}, State: state, Story: story}
+	}
+	got := HistoryText(History([]record.Term{
+		term(1, "a", record.Ended, record.Story{Served: true, BeganAt: at(0), EndedAt: at(10), Ended: "it went silent"}),
+		term(2, "b", record.Released, record.Story{BeganAt: at(10), EndedAt: at(11), Ended: "become_active failed"}),
+		term(3, "c", record.Released, record.Story{Served: true, BeganAt: at(14), EndedAt: at(20), Ended: "stopped"}),
+		term(4, "a", record.Released, record.Story{Served: true, BeganAt: at(20), EndedAt: at(30), Ended: "stopped", Gap: 12 * time.Millisecond}),
+		term(6, "b", record.Held, record.Story{Served: true, BeganAt: at(50)}),
+	}), time.UTC)
+	want := `TERM  NODE  BEGAN                    LASTED  GAP BEFORE  WHY IT ENDED
+1     a     2026-01-02 03:04:00 UTC  10s     -           it went silent
+2     b     2026-01-02 03:04:10 UTC  1s      -           never served: become_active failed
+3     c     2026-01-02 03:04:14 UTC  6s      ~4s         stopped
+4     a     2026-01-02 03:04:20 UTC  10s     12ms        stopped
+6     b     2026-01-02 03:04:50 UTC  -       -           (current)
+`
+	if got != want {
+		t.Errorf("got:\n%s\nwant:\n%s", got, want)
 	}
 }

@@ -108,3 +108,20 @@ func TestDamagedMemberOrKeyStopsNobodyElse(t *testing.T) {
 		t.Errorf("got %+v and %+v", a, b)
 	}
 }
+
+func TestFormatOfRequestsAndPoliciesDoesNotDrift(t *testing.T) {
+	a := record.Peer{Node: "a", Instance: 0xa1}
+	position, err := record.ParseNumber("18446744073709551615.5")
+	if err != nil {
+		t.Fatal(err)
+	}
+	wantPinned(t, "control", record.Control{Format: 1, State: record.Stopped, Paused: true, Maintenance: []string{"a", "c"}})
+	wantPinned(t, "term_steered", record.Term{
+		Format: 1, Number: 7, Holder: a, State: record.Held, Frozen: true, ModeDue: true,
+		Move: record.Move{To: "b", Force: true, Why: "asked"}, Fallback: "c", Home: "d", Failures: 2, Error: "moved too often",
+	})
+	wantPinned(t, "member_steered", record.Member{
+		Format: 1, Profile: record.Profile{Peer: a, HasPosition: true, Failback: record.Failback{On: true, After: time.Minute}},
+		Lapses: 3, Frozen: true, Position: record.Position{Term: 8, Known: true, Value: position},
+	})
+}

@@ -1,0 +1,214 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"baton/internal/lease"
+	"baton/internal/record"
+	"baton/internal/store"
+)
+
+// serving is a group in which a serves and b is fit and in sync.
+func serving() *record.Snapshot {
+	s := &record.Snapshot{Lock: record.Lock{Node: "a", Rev: 1, Leased: true}, TermRev: 1, Control: record.Control{Format: 1}}
+	for i, node := range []string{"a", "b"} {
+		s.Members = append(s.Members, record.Member{
+			Format: 1, Active: record.Fit, Standby: record.Fit, Profile: record.Profile{Peer: record.Peer{Node: node, Instance: record.Instance(i + 1)}},
+		})
+	}
+	s.Term = &record.Term{
+		Format: 1, Number: 7, Holder: s.Members[0].Peer, State: record.Held, Serving: true, InSync: []string{"a", "b"},
+		Timings: record.Timings{FailoverTimeout: time.Second, LeaseTTL: time.Second},
+	}
+	return s
+}
+
+// stage is an etcd that holds records with no node behind them, so only a command changes them.
+type stage struct {
+	endpoint, file string
+	client         *lease.Client
+}
+
+func newStage(t *testing.T) stage {
+	s := stage{endpoint: startEtcd(t), file: settingsFile(t)}
+	var err error
+	if s.client, err = lease.New(lease.Config{Endpoints: []string{s.endpoint}}); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.client.Close)
+	return s
+}
+
+func (st stage) put(t *testing.T, service string, s *record.Snapshot) {
+	t.Helper()
+	id, err := st.client.Grant(t.Context(), time.Hour)
+	if err != nil {
+		t.Fatal(err)
+	}
+	change := &record.Change{Term: s.Term, Control: &s.Control, Archive: s.Term, Key: record.Key{1}}
+	if s.Term.IsHeld() {
+		change.Lock = record.TakeLock
+	}
+	records := store.New(st.client, "/baton", service)
+	if _, err := records.WriteTerm(t.Context(), change, id); err != nil {
+		t.Fatal(err)
+	}
+	for _, m := range s.Members {
+		if _, err := records.WriteMember(t.Context(), record.MemberChange{Node: m.Node, Member: &m}, id); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func (st stage) read(t *testing.T, service string) *record.Snapshot {
+	t.Helper()
+	s, err := store.New(st.client, "/baton", service).Read(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return s
+}
+
+func (st stage) want(t *testing.T, service, typed string, status int, phrases ...string) {
+	t.Helper()
+	got, output := invoke(t, append(strings.Fields(typed), "-c", st.file, "--endpoints", st.endpoint, "--service", service)...)
+	for _, phrase := range phrases {
+		if got != status || !strings.Contains(output, phrase) {
+			t.Errorf("%s: exit %d, %s; want exit %d and %q", typed, got, output, status, phrase)
+		}
+	}
+}
+
+func TestRefusalsGiveTheNextStepAndWriteNothing(t *testing.T) {
+	type snapshot = record.Snapshot
+	st := newStage(t)
+	dead := func(s *snapshot) { s.Members = nil }
+	for i, c := range []struct {
+		typed, cause, step string
+		edit               func(*snapshot)
+	}{
+		{"switchover --to z", `no node "z"`, "a, b", nil},
+		{"maintenance z on", `no node "z"`, "a, b", nil},
+		{"remove node z", `no node "z"`, "a, b", nil},
+		{"switchover --to b --force", "b is unfit (no disk)", "Mend the service", func(s *snapshot) { s.Members[1].Active, s.Members[1].HealthDetail = record.Unfit, "no disk" }},
+		{"switchover --to b --timeout 10ms", "b is not in sync", "--to b --force", func(s *snapshot) { s.Term.InSync = []string{"a"} }},
+		{"switchover", "b is in maintenance", "`baton maintenance b off`", func(s *snapshot) { s.Control.Maintenance = []string{"b"} }},
+		{"switchover --to b", "not running on b", "`baton run`", func(s *snapshot) { s.Members = s.Members[:1] }},
+		{"switchover", "already handing over to b", "Try again", func(s *snapshot) { s.Term.Move.To = "b" }},
+		{"switchover", "paused", "`baton resume`", func(s *snapshot) { s.Control.Paused = true }},
+		{"switchover", "set to stopped", "`baton set started`", func(s *snapshot) { s.Control.State = record.Stopped }},
+		{"switchover", "frozen on a", "`baton fence a --confirm`", func(s *snapshot) { s.Term.Frozen = true }},
+		{"maintenance a on", "no other node", "`baton set stopped`", func(s *snapshot) { s.Members = s.Members[:1] }},
+		{"set started", "error state: no disk", "`baton set disabled`", func(s *snapshot) { s.Term.Release(""); s.Term.Error = "no disk" }},
+		{"remove node b", "still running on b", "Stop it", nil},
+		{"remove node a", "not proven stopped", "`baton fence a --confirm`", dead},
+		{"remove node a", "only a has", "--force", func(s *snapshot) { dead(s); s.Term.Release(""); s.Term.InSync = []string{"a"} }},
+		{"remove service SERVICE --confirm", "still running on a, b", "Stop it", nil},
+		{"remove service SERVICE --confirm", "a is not proven stopped", "`baton fence a --confirm`", dead},
+		{"remove service SERVICE --confirm", "a is not proven stopped", "`baton fence a --confirm`", func(s *snapshot) { dead(s); s.Term.End("") }},
+	} {
+		service, s := fmt.Sprint("db", i), serving()
+		if c.edit != nil {
+			c.edit(s)
+		}
+		st.put(t, service, s)
+		before := st.read(t, service).Revision
+		st.want(t, service, strings.Replace(c.typed, "SERVICE", service, 1), exitFailed, c.cause, c.step)
+		if st.read(t, service).Revision != before {
+			t.Errorf("%s wrote to etcd", c.typed)
+		}
+	}
+}
+
+func TestRequestsThatNobodyCarriesOut(t *testing.T) {
+	st := newStage(t)
+	st.put(t, "db", serving())
+	st.want(t, "db", "switchover --to a", exitDone, "already active")
+	st.want(t, "db", "switchover --timeout 50ms", exitFailed, "gave up waiting", "hand over to b", "is withdrawn")
+	if move := st.read(t, "db").Term.Move; move.To != "" {
+		t.Errorf("the move stands: %+v", move)
+	}
+	st.want(t, "db", "pause --timeout 50ms", exitFailed, "a has yet to freeze", "the request stands")
+	st.want(t, "db", "pause --timeout soon", exitUsage, "needs a duration")
+	st.want(t, "db", "set error", exitUsage, "started, stopped")
+	st.want(t, "db", "resume", exitDone, "a is active")
+
+	t.Setenv("BATON_SERVICE", "db")
+	t.Setenv("BATON_HOOK", "become_clustered")
+	st.want(t, "db", "pause", exitDone, "not waiting")
+	if !st.read(t, "db").Control.Paused {
+		t.Error("the hook's request is not recorded")
+	}
+}
+
+func TestRemovingAServiceSparesItsNeighbours(t *testing.T) {
+	st, s := newStage(t), serving()
+	s.Members = nil
+	s.Term.Release("stopped")
+	for _, service := range []string{"db", "db2", "db/nested"} {
+		st.put(t, service, s)
+	}
+	st.want(t, "db", "remove service db", exitUsage, "--confirm")
+	st.want(t, "db", "remove service db --confirm", exitDone, "removed")
+	left, err := st.client.Txn(t.Context(), lease.Txn{Then: []lease.Op{lease.GetPrefix("/baton/")}})
+	if keys := left.KVs(); err != nil || len(keys) != 8 || st.read(t, "db2").Term == nil || st.read(t, "db/nested").Term == nil {
+		t.Errorf("want the four keys of each neighbour, got %d, %v", len(keys), err)
+	}
+	for _, typed := range []string{"status", "status --watch", "leader", "history", "pause", "switchover", "fence a --confirm", "remove service db --confirm"} {
+		st.want(t, "db", typed, exitFailed, `no service "db"`, "the services are: db2.")
+	}
+}
+
+func TestFailedMoveSaysWhyAndWhereTheRoleIs(t *testing.T) {
+	m, s := move{to: "b", term: 7}, serving()
+	if p := m.judge(s); p.failed == nil || !strings.Contains(p.failed.Error(), "withdrawn. a is active (term 7)") {
+		t.Errorf("a withdrawn move: %+v", p)
+	}
+	s.Term.Number, s.Term.Holder = 8, s.Members[1].Peer
+	s.Term.Release("become_active failed: no disk")
+	if p := m.judge(s); p.waiting == "" {
+		t.Errorf("while the role goes back: %+v", p)
+	}
+	s = serving()
+	s.Term.Number = 9
+	if p := m.judge(s); p.failed == nil || !strings.Contains(p.failed.Error(), "no disk. a is active (term 9)") {
+		t.Errorf("once it is back: %+v", p)
+	}
+}
+
+func TestMoveWarnsOfFailback(t *testing.T) {
+	m, s := move{to: "a", term: 6}, serving()
+	s.Members[0].Failback, s.Members[1].Priority = record.Failback{On: true, After: time.Minute}, 1
+	if p := m.judge(s); !strings.Contains(p.done, "b has a higher priority") {
+		t.Errorf("got %+v", p)
+	}
+}
+
+func TestHistoryIsBounded(t *testing.T) {
+	st, term := newStage(t), serving().Term
+	records, rev := store.New(st.client, "/baton", "db"), int64(0)
+	term.Release("stopped")
+	for range store.HistoryLength + 5 {
+		next := term.Next()
+		next.Number++
+		s, err := records.WriteTerm(t.Context(), &record.Change{IfTermRev: rev, Term: next, Archive: term}, 0)
+		if err != nil {
+			t.Fatal(err)
+		}
+		term, rev = next, s.TermRev
+	}
+	_, output := invoke(t, "history", "--json", "-c", st.file, "--endpoints", st.endpoint)
+	var terms []struct{ Term uint64 }
+	if err := json.Unmarshal([]byte(output), &terms); err != nil || len(terms) != store.HistoryLength+1 {
+		t.Fatalf("got %d terms, %v", len(terms), err)
+	}
+	for i, got := range terms {
+		if want := term.Number - store.HistoryLength + uint64(i); got.Term != want {
+			t.Fatalf("entry %d is term %d, want %d", i, got.Term, want)
+		}
+	}
+}
