@@ -1,0 +1,55 @@
+# promtool test rules alerts_test.yaml
+rule_files: [alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - name: a healthy group, a stopped one and a paused holder with no baton raise nothing
+    interval: 1m
+    input_series:
+      - {series: 'baton_active{service="db",instance="a"}', values: 1x20}
+      - {series: 'baton_active{service="db",instance="b"}', values: 0x20}
+      - {series: 'baton_spare_nodes{service="db",instance="a"}', values: 1x20}
+      - {series: 'baton_term{service="db",instance="a"}', values: 7x16 8x3}
+      - {series: 'baton_fit{service="db",instance="a",as="standby"}', values: 0x20}
+      - {series: 'baton_role{service="db",instance="a",role="standby"}', values: 0x20}
+      - {series: 'baton_active{service="off",instance="a"}', values: 0x20}
+      - {series: 'baton_state{service="off",instance="a",state="stopped"}', values: 1x20}
+      - {series: 'baton_active{service="held",instance="b"}', values: 0x20}
+      - {series: 'baton_group_serving{service="held",instance="b"}', values: 1x20}
+      - {series: 'baton_etcd_reachable{service="held",instance="b"}', values: 1x20}
+      - {series: 'baton_paused{service="held",instance="b"}', values: 1x20}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 20m, exp_samples: []}
+
+  - name: each fault raises its alert
+    interval: 1m
+    input_series:
+      # Its last view, from before etcd went away, still shows an active node.
+      - {series: 'baton_active{service="down",instance="a"}', values: 0x70}
+      - {series: 'baton_group_serving{service="down",instance="a"}', values: 1x70}
+      - {series: 'baton_etcd_reachable{service="down",instance="a"}', values: 0x70}
+      - {series: 'baton_active{service="split",instance="a"}', values: 1x70}
+      - {series: 'baton_active{service="split",instance="b"}', values: 1x70}
+      - {series: 'up{job="baton",instance="c"}', values: 0x70}
+      - {series: 'baton_active{service="db",instance="a"}', values: 1x70}
+      - {series: 'baton_spare_nodes{service="db",instance="a"}', values: 0x70}
+      - {series: 'baton_etcd_reachable{service="db",instance="a"}', values: 1x70}
+      - {series: 'baton_unproven_nodes{service="db",instance="a"}', values: 1x70}
+      - {series: 'baton_fit{service="db",instance="b",as="standby"}', values: 0x70}
+      - {series: 'baton_role{service="db",instance="b",role="standby"}', values: 1x70}
+      - {series: 'baton_hook_failures_total{service="db",instance="b",hook="become_active"}', values: 0x65 1x4}
+      - {series: 'baton_term{service="db",instance="a"}', values: 1+1x70}
+      - {series: 'baton_paused{service="db",instance="a"}', values: 1x70}
+    promql_expr_test:
+      - expr: count by (alertname, service) (ALERTS{alertstate="firing"})
+        eval_time: 70m
+        exp_samples:
+          - {labels: '{alertname="BatonNobodyServes",service="down"}', value: 1}
+          - {labels: '{alertname="BatonEtcdUnreachable",service="down"}', value: 1}
+          - {labels: '{alertname="BatonTwoActive",service="split"}', value: 1}
+          - {labels: '{alertname="BatonNodeDown"}', value: 1}
+          - {labels: '{alertname="BatonNoSpareNode",service="db"}', value: 1}
+          - {labels: '{alertname="BatonNotProvenStopped",service="db"}', value: 1}
+          - {labels: '{alertname="BatonNodeUnfit",service="db"}', value: 1}
+          - {labels: '{alertname="BatonHookFailed",service="db"}', value: 1}
+          - {labels: '{alertname="BatonFlapping",service="db"}', value: 1}
+          - {labels: '{alertname="BatonLeftPaused",service="db"}', value: 1}
