@@ -118,7 +118,7 @@ func TestSystemPageInChromium(t *testing.T) {
 	g.StartWithActive(a)
 	waitRoute(g, c, "/", 200)
 	page.call("Page.navigate", fmt.Sprintf(`{"url":%q}`, nodeURL(c, "/")))
-	page.waitText("body", "a is active", "as seen by c", "live")
+	page.waitText("body", "a is active", "as seen by c", "live", "holds no term")
 	page.eval("window.neverReloaded = true")
 	before := page.text(".part-clocks")
 	g.Wait("the countdowns to move", func() bool { return page.text(".part-clocks") != before })
@@ -173,7 +173,7 @@ func startBrowser(t *testing.T, g *harness.Group, chromium string) *browser {
 	t.Cleanup(func() { in.Close(); out.Close() })
 	// Chromium's sandbox does not start as root, which a test is in its user namespace.
 	cmd := exec.Command(chromium, "--headless", "--no-sandbox", "--no-zygote", "--disable-gpu", "--disable-background-networking",
-		"--no-proxy-server", "--no-first-run", "--remote-debugging-pipe", "--user-data-dir="+filepath.Join(g.Dir, "chromium"), "about:blank")
+		"--no-proxy-server", "--no-first-run", "--hide-scrollbars", "--remote-debugging-pipe", "--user-data-dir="+filepath.Join(g.Dir, "chromium"), "about:blank")
 	cmd.Env, cmd.ExtraFiles = append(os.Environ(), "HOME="+g.Dir, "TMPDIR="+g.Dir), []*os.File{theirIn, theirOut}
 	g.Background(g.AddHost("browser"), cmd, filepath.Join(g.Dir, "chromium.log"))
 	g.Must(theirIn.Close(), theirOut.Close())

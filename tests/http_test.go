@@ -57,8 +57,14 @@ func TestHTTPFollowsTheRole(t *testing.T) {
 	waitRoute(g, a, "/standby", 503)
 	waitRoute(g, b, "/active", 503)
 	waitRoute(g, b, "/standby", 200)
-	waitRoute(g, b, "/status", 200, `"active": "a"`, `"clustered": true`)
+	waitRoute(g, b, "/status", 200, `"active": "a"`, `"clustered": true`, `"deadline_seconds": null`)
 	waitRoute(g, a, "/metrics", 200, `baton_active{service="svc"} 1`, `baton_witnesses{service="svc"} 1`, `baton_spare_nodes{service="svc"} 1`)
+
+	g.MustRun("pause")
+	waitRoute(g, a, "/status", 200, `"frozen": true`, `"deadline_seconds": null`)
+	waitRoute(g, a, "/active", 200)
+	g.MustRun("resume")
+	g.WaitSteady()
 
 	b.SetHook(harness.BecomeActive, "test -e tried || { touch tried; exit 3; }")
 	a.SetFit(false)
@@ -103,7 +109,9 @@ func TestHTTPPortTaken(t *testing.T) {
 	if code := a.WaitExit(); code == 0 || !strings.Contains(a.Log(), "http.listen: "+httpPort+" is already in use") {
 		t.Errorf("exit %d, with the log %q", code, a.Log())
 	}
-	if s := g.Status(); s.Term != 0 || len(s.Members) > 0 || len(g.Hooks()) > 0 {
-		t.Errorf("it touched something: %v, %v", s, g.Hooks().Names())
+	stored, err := g.EtcdClient().Get(g.Context(), harness.Key("term"))
+	g.Must(err)
+	if stored.Header.Revision != 1 || len(g.Hooks()) > 0 {
+		t.Errorf("it touched something: etcd is at revision %d, and the hooks are %v", stored.Header.Revision, g.Hooks().Names())
 	}
 }

@@ -12,7 +12,7 @@ import (
 type Local struct {
 	Node string    `json:"node"`
 	Role core.Role `json:"role"`
-	// Term is the one that this node holds, or 0.
+	// Term is the one that this node holds, or else the latest that it knows of.
 	Term uint64 `json:"term"`
 	// Serving: the role is active, and the deadline has not passed.
 	Serving bool `json:"serving"`
@@ -42,7 +42,7 @@ func BuildLocal(service string, l core.Local, now core.Time) Report {
 		Node: l.Member.Node, Role: l.Role, Term: l.Term, Serving: Serving(l, now), Frozen: l.Deadline >= core.Never,
 		ActiveDeadman: timeLeft(l.ActiveUntil, now), StandbyDeadman: timeLeft(l.StandbyUntil, now),
 	}
-	if l.Term != 0 {
+	if l.Deadline != 0 {
 		self.Deadline = timeLeft(l.Deadline, now)
 	}
 	if l.EtcdErr != nil {

@@ -16,7 +16,7 @@ const words = (name) => name.replaceAll("_", " ");
 const pill = (tone, text) => el("span", `pill ${tone}`, text);
 const yesNo = (yes) => (yes ? "yes" : el("span", "dim", "no"));
 const notice = (tone, text) =>
-  el("p", `notice ${tone}`, ...text.split(/`([^`]+)`/).map((part, i) => (i % 2 ? el("code", "", part) : part)));
+  el("p", `notice ${tone}`, ...text.split(/`(baton [^`]+)`/).map((part, i) => (i % 2 ? el("code", "", part) : part)));
 
 function duration(seconds) {
   if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
@@ -91,7 +91,8 @@ function clocks(s) {
     countdown("Deadline to serve", l.deadline_seconds, l.frozen ? "frozen" : "holds no term"),
     countdown("Deadman as active", l.active_deadman_seconds, "no check", s.deadman),
     countdown("Deadman as standby", l.standby_deadman_seconds, "no check", s.deadman),
-    clock("etcd last answered", l.etcd_error || age === null ? "bad" : "plain", age === null ? "never" : `${duration(age + late)} ago`))];
+    lost ? clock("etcd last answered", "plain", "unknown")
+      : clock("etcd last answered", l.etcd_error || age === null ? "bad" : "plain", age === null ? "never" : `${duration(age + late)} ago`))];
 }
 
 const termTone = (t) => (t.state === "held" ? (t.served ? "good" : "warn") : t.served ? "calm" : "bad");
