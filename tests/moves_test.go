@@ -175,14 +175,10 @@ func TestElectionGoesByPriorityThenPosition(t *testing.T) {
 func TestFailbackWaitsForUnbrokenFitness(t *testing.T) {
 	t.Parallel()
 	const wait = 5 * time.Second
-	g := harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: harness.Settings{"failback_after": wait, "health.deadman": "1s"}})
-	a, b := g.Node("a"), g.Node("b")
-	// Only the verdict to be active breaks, so b stays in sync throughout.
-	b.Set(harness.Settings{"priority": 1})
-	a.Start()
-	g.WaitActive(a)
-	b.Start()
-	g.WaitStatus("b to be fit", func(s harness.Status) bool { return s.Member(b).FitActive })
+	g, a, b := groupLedByA(t, harness.Options{Nodes: 2, NodeSettings: map[string]harness.Settings{"b": {"priority": 1}}})
+	// The count begins with this reload, a deadman before the break. b stays in sync throughout.
+	a.Set(harness.Settings{"failback_after": wait})
+	hangUp(g, a, reloadDone)
 	b.SetFitness(false, true)
 	g.WaitStatus("b to be unfit", func(s harness.Status) bool { return !s.Member(b).FitActive })
 	mended := time.Now()

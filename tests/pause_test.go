@@ -1,7 +1,9 @@
 package tests
 
 import (
+	"strconv"
 	"testing"
+	"time"
 
 	"baton/tests/harness"
 )
@@ -28,6 +30,7 @@ func TestPauseOutlivesEveryBatonProcess(t *testing.T) {
 					end(n)
 				}
 				waitNoProcesses(g, g.Nodes...)
+				g.Stays(harness.LeaseTTL+time.Second, "a keeps the addresses with no baton anywhere", a.Holds)
 				// The standbys come back first, and find the lock gone for longer than any rule asks.
 				for _, n := range g.Others(a) {
 					n.Start()
@@ -85,4 +88,20 @@ func TestPauseWithADeadHolderWaitsForTheOperator(t *testing.T) {
 	wantPhrases(t, g.MustRun("status"), "baton fence a --confirm")
 	g.MustRun("fence", "a", "--confirm")
 	g.WaitActive(b)
+}
+
+func TestResumeHandsTheNewTermToEveryHook(t *testing.T) {
+	t.Parallel()
+	g, a, _ := groupLedByA(t, harness.Options{Nodes: 2, HooksOnly: true})
+	g.MustRun("pause")
+	g.MustRun("resume")
+	term := strconv.FormatUint(g.Status().Term, 10)
+	// The retry of a demotion runs when the term is already over.
+	a.SetHook(harness.BecomeStandby, "exit 3")
+	a.SetFit(false)
+	for nth := 1; nth <= 2; nth++ {
+		if got := g.WaitHook(a, harness.BecomeStandby, nth).Env["BATON_TERM"]; got != term {
+			t.Errorf("demotion %d was told term %s, want %s", nth, got, term)
+		}
+	}
 }

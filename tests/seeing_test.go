@@ -79,7 +79,8 @@ func TestHistorySaysWhoAndWhyAndIsBounded(t *testing.T) {
 	g.WaitActive(a)
 	text := g.MustRun("history")
 	wantLine(t, text, `^1 +a .*operator`)
-	wantLine(t, text, `^2 +b .*(heard|heartbeat|witness|silent)`)
+	wantLine(t, text, `^2 +b .*heard nothing`)
+	wantLine(t, text, `^3 +a .* ~?[0-9.]+m?s +\(current\)`) // how long nobody served
 
 	b.PowerOn()
 	b.Start()

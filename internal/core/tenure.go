@@ -72,6 +72,9 @@ func (n *Node) adopt(sent Time) {
 		n.tenure, n.election.since, n.election.position, n.service.reprieve = t, Never, record.Position{}, 0
 		n.become(RoleTakingOver, rec.Story.Began)
 	}
+	if n.service.term == t.number { // a thaw or a rewrite renumbers the term that the service is active in
+		n.service.term = rec.Number
+	}
 	t.number, t.beats.generation, t.beats.witnesses = rec.Number, rec.Generation, rec.Witnesses
 	if rec.Frozen {
 		t.beats.witnesses = nil // none of them can end it, and the term that follows has none
