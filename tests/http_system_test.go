@@ -137,6 +137,9 @@ func TestSystemPageInChromium(t *testing.T) {
 	active := g.WaitActive()
 	page.waitText("body", active.Name+" is active")
 	page.waitText(".part-terms", "released", "never served", "running")
+	g.Wait("the timeline to have every term", func() bool {
+		return page.eval(`document.querySelectorAll(".part-terms tbody tr").length`) == fmt.Sprint(g.Status().Term)
+	})
 	page.screenshot("serving-light", 1100, "light")
 
 	c.Cut()

@@ -79,17 +79,16 @@ func (s sink) node(l core.Local, self *status.Local) {
 }
 
 func (s sink) group(records *record.Snapshot, r *status.Report) {
-	var witnesses, spares float64
+	var witnesses float64
 	for _, m := range r.Members {
 		witnesses += bit(m.Witness)
-		spares += bit(m.Node != r.Active && m.Obstacle == "")
 	}
 	s.put("term", "The number of the group's latest term.", float64(r.Term))
 	s.put("group_serving", "1 while some node serves, as far as this one knows.", bit(r.Active != ""))
 	s.put("clustered", "1 while the active node has a fit standby.", bit(r.Clustered))
 	s.put("members", "Nodes that run baton for the service.", float64(len(r.Members)))
 	s.put("witnesses", "Standbys that witness the active node.", witnesses)
-	s.put("spare_nodes", "Nodes, besides the active one, that could take over.", spares)
+	s.put("spare_nodes", "Nodes, besides the active one, that could take over.", float64(r.FailuresTolerated))
 	s.put("unproven_nodes", "Earlier holders that are not proven stopped.", float64(len(r.Unproven)))
 	s.put("paused", "1 while the group is paused.", bit(records.Control.Paused))
 	for _, state := range states {

@@ -31,7 +31,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use etcd, so it cannot take {{ $labels.service }} over. Its /status has the error."
       - alert: BatonNoSpareNode
-        expr: baton_spare_nodes == 0 and baton_active == 1
+        expr: baton_spare_nodes == 0 and baton_active == 1 unless baton_paused == 1
         for: 5m
         labels: {severity: warning}
         annotations:

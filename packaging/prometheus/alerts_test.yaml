@@ -38,7 +38,7 @@ tests:
       - {series: 'baton_role{service="db",instance="b",role="standby"}', values: 1x70}
       - {series: 'baton_hook_failures_total{service="db",instance="b",hook="become_active"}', values: 0x65 1x4}
       - {series: 'baton_term{service="db",instance="a"}', values: 1+1x70}
-      - {series: 'baton_paused{service="db",instance="a"}', values: 1x70}
+      - {series: 'baton_paused{service="held",instance="a"}', values: 1x70}
     promql_expr_test:
       - expr: count by (alertname, service) (ALERTS{alertstate="firing"})
         eval_time: 70m
@@ -52,4 +52,4 @@ tests:
           - {labels: '{alertname="BatonNodeUnfit",service="db"}', value: 1}
           - {labels: '{alertname="BatonHookFailed",service="db"}', value: 1}
           - {labels: '{alertname="BatonFlapping",service="db"}', value: 1}
-          - {labels: '{alertname="BatonLeftPaused",service="db"}', value: 1}
+          - {labels: '{alertname="BatonLeftPaused",service="held"}', value: 1}
