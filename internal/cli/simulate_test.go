@@ -17,7 +17,7 @@ func TestSimulate(t *testing.T) {
 		{"nodes a b\nat 5s stop a\nat 6s expect serving b", "FILE", 0, "runs become_active"},
 		{"nodes a b\nat 5s stop a\nat 6s expect serving a", "FILE --seed 7", 1, "scenario:3: at 6s expect serving a, but it is b"},
 		{"nodes a b\nset hooks.take 9s\nset fence.wait 0\nat 30s isolate a", "FILE", 1, `"one active service" is broken`},
-		{"nodes a b\nat 5s stpo a", "FILE", 2, `scenario:2: unknown fault "stpo"; did you mean stop?`},
+		{"nodes a b\nat 5s stpo a", "FILE", 2, `scenario:2: unknown fault "stpo"; did you mean stop?`}, //nolint:misspell // the typo is the input
 		{"", "FILE.missing", 2, "no such file"},
 		{"", "--seed 3", 0, "heal"},
 		{"", "--seed x", 2, "baton simulate --help"},
