@@ -10,9 +10,10 @@ import (
 
 // These checks hold the operator's policies to their word. Records that etcd has lost void them.
 
+// noteFrozen leaves out an address that has a lifetime: baton was killed in the middle of a thaw.
 func (h *host) noteFrozen(p *supervisor) {
 	t := h.w.etcd.records.Term
-	h.conduct.frozen = p.deadline.Frozen && t.IsHeld() && t.Frozen && t.Holder.Node == h.name
+	h.conduct.frozen = p.deadline.Frozen && t.IsHeld() && t.Frozen && t.Holder.Node == h.name && (h.pinned() || !h.address)
 }
 
 func (h *host) checkFrozen(act string) {
