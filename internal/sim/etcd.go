@@ -103,10 +103,24 @@ func (e *etcd) edit() *record.Snapshot {
 }
 
 func (e *etcd) hint(revision int64) {
+	s := e.records
 	for _, h := range e.w.hosts {
-		if !h.noHints && !h.noReplies && h.reachesEtcd() {
-			h.supervisor.post(h.etcdDelay()+ms/2, core.Changed{Revision: revision})
+		if p := h.supervisor; p.alive() && !h.noHints && !h.noReplies && h.reachesEtcd() {
+			e.w.schedule(e.w.now+h.etcdDelay()+ms/2, &hint{p, s, revision})
 		}
+	}
+}
+
+// hint is a watch event. It carries the term if that is what was written.
+type hint struct {
+	p        *supervisor
+	records  *record.Snapshot
+	revision int64
+}
+
+func (m *hint) happen() {
+	if m.p.ready(m) {
+		m.p.step(core.Changed{Revision: m.revision, Term: onlyIf(m.records.TermRev == m.revision, m.records.Term)})
 	}
 }
 

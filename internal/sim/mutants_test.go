@@ -108,7 +108,8 @@ var mutants = []mutant{
 	loosen("witness-ends-a-frozen-term", "core/witness.go", "w != nil && !n.view.Term.Frozen &&", "w != nil &&"),
 	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
 	loosen("guard-ends-a-frozen-term", "core/windup.go", "s.Term == nil || o.Frozen", "s.Term == nil"),
-	loosen("frozen-holder-retires", "core/tenure.go", "t.phase == retiring || t.freeze.on:", "t.phase == retiring:"),
+	loosen("frozen-holder-retires", "core/tenure.go", "t.phase == retiring || t.freeze.on:", "t.phase == retiring || t.freeze.on && n.health(AsActive) != record.Unfit:").
+		and("core/tenure.go", "t.phase == serving && n.wantsFrozen():", "t.phase == serving && n.wantsFrozen() && !t.freeze.on:"),
 	loosen("frozen-mark-outlives-the-boot", "sim/host.go", "\th.frozenMark = 0\n", ""),
 	loosen("address-raised-before-the-record-is-read", "core/freeze.go", "\tif t.phase != serving || t.expired",
 		"if n.address.state == addressInherited && n.cfg.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),

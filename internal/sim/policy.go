@@ -10,9 +10,12 @@ import (
 
 // These checks hold the operator's policies to their word. Records that etcd has lost void them.
 
-// noteFrozen leaves out an address that has a lifetime: baton was killed in the middle of a thaw.
+// noteFrozen is called when a guard freezes. It leaves out an address that has a lifetime: baton was killed in the middle of a thaw.
 func (h *host) noteFrozen(p *supervisor) {
 	t := h.w.etcd.records.Term
+	if t.IsHeld() && t.Holder.Node == h.name && t.Fencing.Watchdog > 0 && !h.w.audit.lost {
+		h.w.violate(OneService, h.name+" stops a watchdog that a successor would take as proof")
+	}
 	h.conduct.frozen = p.deadline.Frozen && t.IsHeld() && t.Frozen && t.Holder.Node == h.name && (h.pinned() || !h.address)
 }
 
