@@ -54,6 +54,9 @@ func (n *Node) glimpse(e Changed) {
 		e.Revision <= v.Revision || !v.Term.IsHeld() || v.Term.Number != e.Term.Number {
 		return
 	}
+	if heir := e.Term.Heir(); heir != "" && heir != n.cfg.Node {
+		return // the members in view may be too old to show that the heir is ready
+	}
 	s := v.Snapshot
 	s.Revision, s.Term, s.TermRev, s.Lock = e.Revision, e.Term, e.Revision, record.Lock{}
 	n.see(&s, v.sent)

@@ -86,7 +86,7 @@ func Switchover(s *record.Snapshot, to string, force bool) (*record.Change, erro
 		return nil, RefusedError{obstacle}
 	}
 	change := request(s)
-	change.Term = t.Next()
+	change.Term = t.Amend()
 	change.Term.Move, change.Term.Home = record.Move{To: target.Node, Force: force, Why: "an operator asked for it"}, ""
 	return change, nil
 }
@@ -97,7 +97,7 @@ func CancelMove(s *record.Snapshot, term uint64) *record.Change {
 		return nil
 	}
 	change := request(s)
-	change.Term = s.Term.Next()
+	change.Term = s.Term.Amend()
 	change.Term.Move = record.Move{}
 	return change
 }
@@ -112,7 +112,7 @@ func SetState(s *record.Snapshot, state record.State) (*record.Change, error) {
 	}
 	change := withControl(s, func(c *record.Control) { c.State = state })
 	if s.State() == record.Error {
-		change.Term = s.Term.Next()
+		change.Term = s.Term.Amend()
 		change.Term.Error, change.Term.Failures = "", 0
 	}
 	return change, nil
@@ -164,7 +164,7 @@ func Forget(s *record.Snapshot, node string) (*record.Change, error) {
 	}
 	change := withControl(s, func(c *record.Control) { c.Maintenance = without(c.Maintenance, node) })
 	if inSync || home {
-		change.Term = t.Next()
+		change.Term = t.Amend()
 	}
 	if inSync {
 		change.Term.InSync = without(change.Term.InSync, node)

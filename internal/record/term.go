@@ -58,7 +58,7 @@ type Suspect struct {
 type Term struct {
 	Format int    `json:"format"`
 	Number uint64 `json:"number"`
-	// Writes counts the changes within the term. With Number it orders records
+	// Writes counts the nodes' changes within the term. With Number it orders records
 	// without etcd's revisions, which go back after a wipe or a restore.
 	Writes  uint64    `json:"writes"`
 	Holder  Peer      `json:"holder"`
@@ -178,6 +178,14 @@ func (t *Term) Next() *Term {
 	next.Presumed = slices.Clone(t.Presumed)
 	next.InSync = slices.Clone(t.InSync)
 	return &next
+}
+
+// Amend is Next for an operator's request, which does not count as a write. An operator
+// cannot tell a restored record, and must not make one look as new as the record that was lost.
+func (t *Term) Amend() *Term {
+	next := t.Next()
+	next.Writes = t.Writes
+	return next
 }
 
 // Release finishes the term with its holder proven stopped.

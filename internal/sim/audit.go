@@ -142,7 +142,7 @@ func (w *world) onlyTimingFailed(successor, other *host) bool {
 	if !other.conduct.hindered || other.watchdog.armed || w.now < other.conduct.overAt+other.Fencing.Wait {
 		return false
 	}
-	told := successor.supervisor.seen.Term
+	told := successor.supervisor.decided.Term
 	if told == nil {
 		return true // etcd was wiped, and the successor goes by its memory
 	}
@@ -167,7 +167,7 @@ func (w *world) checkTenure(h *host, act string) {
 func (w *world) termWritten(old, t *record.Term) {
 	h := w.host(t.Holder.Node)
 	// Revisions start again after a loss, so a write from before it can match one by chance.
-	w.audit.forgotten = w.audit.forgotten || w.audit.lost && !old.Before(t)
+	w.audit.forgotten = w.audit.forgotten || w.audit.lost && t.Before(old)
 	// A frozen term passes to its node's next instance, and then to the next term.
 	goesOn := old.IsHeld() && old.Frozen && t.IsHeld() && t.Holder.Node == old.Holder.Node
 	if goesOn {
@@ -175,7 +175,7 @@ func (w *world) termWritten(old, t *record.Term) {
 	} else if t.IsHeld() && (old == nil || t.Number != old.Number) {
 		h.termBegan(old)
 	}
-	if old != nil && (!old.Before(t) || t.Number == old.Number && (t.Holder != old.Holder && !goesOn || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
+	if old != nil && (t.Before(old) || t.Number == old.Number && (t.Holder != old.Holder && !goesOn || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
 		w.violate(TermsGrow, describe(t)+" after "+describe(old))
 	}
 	if !old.IsHeld() || t.IsHeld() {

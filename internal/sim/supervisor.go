@@ -28,7 +28,8 @@ type supervisor struct {
 	key      record.Key
 	seen     *record.Snapshot // the latest that it was handed
 	seenAt   time.Duration
-	written  *record.Change // the latest that it sent
+	decided  *record.Snapshot // what it had seen when it last asked for a hook
+	written  *record.Change   // the latest that it sent
 	raised   bool
 	deadline core.SetDeadline
 	confirm  uint64       // the confirmation that the guard owes
@@ -145,7 +146,7 @@ func (p *supervisor) obey(order core.Order) {
 		if p.hook.ID != 0 {
 			w.violate(OneHook, h.name+" asks for "+string(o.Hook)+" during "+string(p.hook.Hook))
 		}
-		p.hook = o
+		p.hook, p.decided = o, p.seen
 		p.tellGuard(order)
 		w.fireAimed(atHook, h)
 	case core.KillHook:
