@@ -4,12 +4,14 @@ import (
 	"encoding/json"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
 	"baton/internal/lab"
 	"baton/internal/record"
+	"baton/internal/status"
 	"baton/internal/store"
 	"baton/tests/harness"
 
@@ -82,23 +84,31 @@ func TestHistorySaysWhoAndWhyAndIsBounded(t *testing.T) {
 	wantLine(t, text, `^2 +b .*heard nothing`)
 	wantLine(t, text, `^3 +a .* ~?[0-9.]+m?s +\(current\)`) // how long nobody served
 
-	b.PowerOn()
-	b.Start()
-	g.WaitStandby(b)
-	for range store.HistoryLength + 2 {
-		g.MustRun("switchover", "--force")
+	// Skipping ahead in the record stands for many terms, which would take a minute.
+	a.Stop()
+	last := storedTerm(g)
+	last.Number = store.HistoryLength + 1
+	value, err := json.Marshal(last)
+	g.Must(err)
+	_, err = g.EtcdClient().Put(g.Context(), harness.Key("term"), string(value))
+	g.Must(err)
+	stored := keysUnder(g, harness.Key("history/"))
+	for range 2 {
+		a.Start()
+		g.WaitActive(a)
+		a.Stop()
 	}
-	var terms []struct {
-		Term uint64 `json:"term"`
-	}
+	var terms []status.Term
 	g.Must(json.Unmarshal([]byte(g.MustRun("history", "--json")), &terms))
-	if len(terms) < store.HistoryLength || len(terms) > store.HistoryLength+1 {
-		t.Errorf("history has %d terms, want %d and perhaps the running one", len(terms), store.HistoryLength)
-	}
+	var numbers []uint64
 	for _, term := range terms {
-		if term.Term <= 2 {
-			t.Errorf("term %d is still there", term.Term)
-		}
+		numbers = append(numbers, term.Term)
+	}
+	if slices.Contains(numbers, 1) || slices.Contains(numbers, 2) || !slices.Contains(numbers, store.HistoryLength+2) {
+		t.Errorf("the history has the terms %v, want the newest in place of the oldest", numbers)
+	}
+	if now := keysUnder(g, harness.Key("history/")); now != stored {
+		t.Errorf("the history grew from %d keys to %d", stored, now)
 	}
 }
 
