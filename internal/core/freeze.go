@@ -121,7 +121,9 @@ func (n *Node) claimFrozen() {
 // succeedFrozen ends a frozen term whose host has rebooted, and reports whether
 // it did. The role was kept for this node, so its service gets time to start.
 func (n *Node) succeedFrozen() bool {
-	ready := n.health(AsActive) == record.Fit && n.fitness.link.Up
+	// The others hold back only for a node whose member key shows it ready.
+	me := n.view.Member(n.cfg.Node)
+	ready := n.health(AsActive) == record.Fit && n.fitness.link.Up && me != nil && me.Active == record.Fit && me.Obstacle != record.LinkDown
 	if n.view.Control.Freezes() || !ready && !n.due(n.started+3*n.cfg.Deadman) {
 		return false
 	}
