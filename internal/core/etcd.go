@@ -54,8 +54,8 @@ func (n *Node) glimpse(e Changed) {
 		e.Revision <= v.Revision || !v.Term.IsHeld() || v.Term.Number != e.Term.Number {
 		return
 	}
-	if heir := e.Term.Heir(); heir != "" && heir != n.cfg.Node {
-		return // the members in view may be too old to show that the heir is ready
+	if heir := e.Term.Heir(); heir != n.cfg.Node && (heir != "" || e.Term.State != record.Released) {
+		return // the members in view may be too old to show the heir, or the holder's next instance
 	}
 	s := v.Snapshot
 	s.Revision, s.Term, s.TermRev, s.Lock = e.Revision, e.Term, e.Revision, record.Lock{}
