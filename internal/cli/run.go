@@ -9,10 +9,13 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/daemon"
 	"baton/internal/footprint"
 	"baton/internal/logging"
+	"baton/internal/notify"
+	"baton/internal/status"
 )
 
 func init() {
@@ -43,6 +46,7 @@ func runRun(c *cli.Context) error {
 	level.Set(cfg.Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, cfg.Log.Format == config.LogJSON, &level))
 	defer flush()
+	systemd := notify.Starting(cfg)
 	service, err := daemon.Start(starting, cfg, daemon.Options{Log: log})
 	if err != nil {
 		if starting.Err() != nil {
@@ -53,6 +57,9 @@ func runRun(c *cli.Context) error {
 
 	ctx, cancel := context.WithCancel(c.Context)
 	defer cancel()
+	go systemd.Follow(ctx, notify.Node{Responds: service.Responds, Status: func() string {
+		return notify.Line(status.BuildLocal(cfg.Service, service.Local(), clock.Now()))
+	}})
 	// Apart from stopping, which a reload that is stuck on a disk must not delay.
 	go onSignal(ctx, reloads, func() {
 		next, err := loadConfig(c)
@@ -67,6 +74,7 @@ func runRun(c *cli.Context) error {
 	})
 	stop := service.Stop
 	go onSignal(ctx, stops, func() {
+		systemd.Stopping(service.Config())
 		stop()
 		stop = service.StopNow
 	})
