@@ -21,10 +21,13 @@ const (
 type beats struct {
 	generation uint64           // the last settled one
 	witnesses  []record.Witness // likewise
-	seq        uint64
-	next       Time
-	sent       [64]Time // by seq
-	standbys   []listener
+	// firstTerm is the first that this instance sent heartbeats in. An answer for an
+	// earlier one is to a predecessor, whose sequence numbers mean other times.
+	firstTerm uint64
+	seq       uint64
+	next      Time
+	sent      [64]Time // by seq
+	standbys  []listener
 }
 
 // listener is a witness, or a member that may become one.
@@ -82,10 +85,12 @@ func hasWitness(ws []record.Witness, instance record.Instance) bool {
 // slow hook never looks like death. After that they could only delay a successor.
 func (n *Node) sendHeartbeats(t *tenure) {
 	b := &t.beats
-	if !n.cfg.Heartbeat.IsValid() || len(b.standbys) == 0 || t.freeze.on || n.finished(t) || !n.due(b.next) {
+	if !n.cfg.Heartbeat.IsValid() || len(b.standbys) == 0 || t.freeze.on || n.view.Term.Frozen || n.finished(t) || !n.due(b.next) {
 		return
 	}
-	b.seq++
+	if b.seq++; b.firstTerm == 0 {
+		b.firstTerm = t.number
+	}
 	b.sent[b.seq%uint64(len(b.sent))] = n.now
 	b.next = n.now + t.timings.FailoverTimeout/beatsPerTimeout
 	n.due(b.next)
@@ -97,7 +102,7 @@ func (n *Node) sendHeartbeats(t *tenure) {
 
 func (e Ack) apply(n *Node) {
 	t := n.tenure
-	if t == nil || e.Beat.Term < t.firstNumber || e.Beat.Term > t.number {
+	if t == nil || e.Beat.Term < t.beats.firstTerm || e.Beat.Term > t.number {
 		return
 	}
 	b, seq := &t.beats, e.Beat.Seq

@@ -40,10 +40,11 @@ type conduct struct {
 	hindered                       bool
 	addressExcused, serviceExcused bool
 
-	frozen bool // its guard has frozen the term, and its baton has seen no reason to thaw
-	clean  bool // it served, demoted and released, and has held no term since
-	forced bool // an operator has forced a move to it
-	spell  spell
+	frozen   bool   // its guard has frozen the term, and its baton has seen no reason to thaw
+	clean    bool   // it served, demoted and released, and has held no term since
+	forced   bool   // an operator has forced a move to it
+	forgiven uint64 // the term that such a move began
+	spell    spell
 }
 
 func (w *world) stirred(by string) {
@@ -120,7 +121,7 @@ func (w *world) checkPromotion(h *host, term uint64) {
 			w.breach(OneService, h.name+" starts become_active while the service runs on "+other.name)
 		}
 	}
-	if h.Takeover == record.TakeoverInSync && h.service.stale {
+	if h.Takeover == record.TakeoverInSync && h.service.stale && h.conduct.forgiven != term {
 		w.breach(NoStale, h.name+" is promoted without a write that a client was told of")
 	}
 	if term <= w.audit.promotedTerm {

@@ -87,6 +87,8 @@ func (e *etcd) takeBackup() {
 // replace is a wipe or a restore.
 func (e *etcd) replace(c contents) {
 	e.w.recordsLost()
+	// A lock that comes back with no write of the term restarts nobody's count.
+	e.w.audit.forgotten = e.w.audit.forgotten || c.records.Locked() && !e.records.Locked()
 	e.contents = c
 	e.leases = slices.Clone(c.leases)
 	e.elect(0)

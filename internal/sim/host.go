@@ -179,7 +179,10 @@ func (h *host) reset(why string) {
 }
 
 // attended reports whether any process of baton's can act on this host.
-func (h *host) attended() bool { return h.supervisor.running() || h.guard.running() }
+// A new guard beside a frozen supervisor does not count: it has been told of no term.
+func (h *host) attended() bool {
+	return h.supervisor.running() || h.guard.running() && (h.guard.deadline.Term != 0 || !h.supervisor.alive())
+}
 
 // holdAddress adds or refreshes the address. The kernel is as late as it can be.
 func (h *host) holdAddress(until core.Time, cut bool) {

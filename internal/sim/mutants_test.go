@@ -54,7 +54,7 @@ var mutants = []mutant{
 		and("core/view.go", "!c.Possible(s) {", "(!c.Possible(s) || c.Lock == record.TakeLock && s.Locked()) {"),
 
 	// Witnesses.
-	loosen("heartbeat-names-no-term", "core/heartbeat.go", "t == nil || e.Beat.Term < t.firstNumber || e.Beat.Term > t.number", "t == nil").
+	loosen("heartbeat-names-no-term", "core/heartbeat.go", "t == nil || e.Beat.Term < t.beats.firstTerm || e.Beat.Term > t.number", "t == nil").
 		and("core/heartbeat.go", "Beat{Term: t.number,", "Beat{").
 		and("core/witness.go", "\tswitch {\n\tcase b.Witness", "if v.Term != nil { b.Term = v.Term.Number }\nswitch {\ncase b.Witness"),
 	loosen("heartbeat-names-unsettled-generation", "core/heartbeat.go", "\tb.seq++\n",

@@ -28,7 +28,7 @@ func (h *host) checkFrozen(act string) {
 // termBegan forgives a replica its missing writes if an operator has.
 func (h *host) termBegan(old *record.Term) {
 	if h.conduct.forced && old != nil && old.Move.To == h.name && old.Move.Force {
-		h.service.stale = false
+		h.service.stale, h.conduct.forgiven = false, old.Number+1
 	}
 	h.conduct.clean = false
 	for _, other := range h.w.hosts {

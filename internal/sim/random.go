@@ -177,6 +177,9 @@ func (w *world) awaitRest() {
 	var echo time.Duration
 	for _, h := range w.hosts {
 		echo = max(echo, h.Timings.LeaseTTL, h.Deadman, leastTTL+sweepEvery)
+		if w.audit.lost { // a node may doubt a new record for two lifespans
+			echo = max(echo, 3*(h.Timings.LeaseTTL+leastTTL))
+		}
 	}
 	healedAt := w.now
 	for w.broken == nil {

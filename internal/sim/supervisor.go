@@ -152,6 +152,7 @@ func (p *supervisor) obey(order core.Order) {
 	case core.KillHook:
 		p.tellGuard(order)
 	case core.RaiseAddress:
+		p.flush() // the deadline is in the guard's socket by now
 		var err error
 		if p.raised = h.clock() < p.deadline.Until; p.raised {
 			h.conduct.instance, h.conduct.term = p.instance, p.deadline.Term
