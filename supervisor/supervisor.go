@@ -108,6 +108,9 @@ func Run(ctx context.Context, c Config) error {
 	if err != nil {
 		return err
 	}
+	if _, listed := cfg.Etcd.Embedded.Member(cfg.Node); listed {
+		return config.Problems{cfg.Problem("etcd.embedded.members", "lists this node, but only `baton run` can run an etcd member; list other hosts, or set etcd.endpoints")}
+	}
 	if c.Callbacks.BecomeStandbyFromActive != nil && !cfg.Fence.WaitSet {
 		cfg.Fence.Wait = cfg.Hooks.Timeout
 	}

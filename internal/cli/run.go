@@ -12,6 +12,7 @@ import (
 	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/daemon"
+	"baton/internal/etcdmember"
 	"baton/internal/footprint"
 	"baton/internal/logging"
 	"baton/internal/notify"
@@ -54,6 +55,7 @@ func runRun(c *cli.Context) error {
 		}
 		return err
 	}
+	defer etcdmember.Keep(cfg, log)() // stopped after the service, whose release needs etcd
 
 	ctx, cancel := context.WithCancel(c.Context)
 	defer cancel()

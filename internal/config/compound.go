@@ -20,6 +20,7 @@ type shape int
 const (
 	scalarShape shape = iota
 	listShape
+	mapShape
 	commandShape
 	checkShape
 )
@@ -44,6 +45,8 @@ func (s shape) structured(value string) bool {
 	case listShape: // but not [::1]:2379, nor [::1],[::2]
 		inner, closed := strings.CutSuffix(value, "]")
 		return closed && strings.HasPrefix(value, "[") && (strings.ContainsAny(inner, `"'`) || !strings.Contains(inner, "]"))
+	case mapShape:
+		return strings.HasPrefix(value, "{")
 	case commandShape, checkShape:
 		return structuredCommand.MatchString(value)
 	}

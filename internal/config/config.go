@@ -58,6 +58,7 @@ type Etcd struct {
 	TLS          TLS      `json:"tls"`
 	Username     string   `json:"username,omitempty"`
 	PasswordFile string   `json:"password_file,omitempty"`
+	Embedded     Embedded `json:"embedded"`
 }
 
 // TLS names PEM files.

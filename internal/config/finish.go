@@ -32,6 +32,7 @@ func (c *Config) Finish() {
 	}
 	c.finishPaths()
 	c.finishEtcd()
+	c.finishEmbedded()
 	c.finishCommands()
 	if c.LeaseTTL == 0 {
 		c.LeaseTTL = max(defaultLeaseTTL, c.FailoverTimeout)

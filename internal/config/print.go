@@ -16,6 +16,9 @@ var plainValue = regexp.MustCompile(`^[\w/]([\w/.:-]*[\w/])?$|^-[0-9]+$`)
 func (c Config) YAML() string {
 	c.Health.Active.HTTP = redact(c.Health.Active.HTTP)
 	c.Health.Standby.HTTP = redact(c.Health.Standby.HTTP)
+	if len(c.Etcd.Embedded.Members) > 0 {
+		c.Etcd.Endpoints = nil // derived
+	}
 	var out strings.Builder
 	opened := map[string]bool{}
 	for _, k := range keys {

@@ -90,7 +90,7 @@ func (v *validator) identity() {
 	v.refuse(v.RunDir == "", "run_dir", "must name a folder")
 }
 
-func (v *validator) etcd() {
+func (v *validator) endpoints() {
 	const key = "etcd.endpoints"
 	e := v.Etcd
 	if len(e.Endpoints) == 0 {
@@ -111,6 +111,15 @@ func (v *validator) etcd() {
 	}
 	v.refuse(plain && secure, key, "http and https are mixed; give every endpoint the same scheme")
 	v.refuse(plain && !secure && e.TLS.IsSet(), key, "http:// would leave etcd.tls unused; write https://, or no scheme")
+}
+
+func (v *validator) etcd() {
+	e := v.Etcd
+	if len(e.Embedded.Members) > 0 {
+		v.embedded()
+	} else {
+		v.endpoints()
+	}
 	v.refuse(e.Prefix == "" || e.Prefix == "/", "etcd.prefix", "must name a folder of keys, such as /baton")
 	v.refuse(len(e.Prefix) > maxPrefixBytes, "etcd.prefix", "longer than the limit of %d bytes", maxPrefixBytes)
 	v.refuse(strings.ContainsFunc(e.Prefix, unicode.IsSpace), "etcd.prefix", "must not contain spaces")

@@ -19,6 +19,9 @@ func (c Config) Warnings() []string {
 	}
 	warn(c.Etcd.Username != "" && len(c.Etcd.Endpoints) > 0 && strings.HasPrefix(c.Etcd.Endpoints[0], "http:"), "etcd.username",
 		"the password travels unencrypted; use https endpoints")
+	warn(c.Etcd.Embedded.Insecure && len(c.Etcd.Embedded.Members) > 0, "etcd.embedded.insecure",
+		"whoever reaches etcd's ports can take over the service; firewall them, or use `baton certs`")
+	warn(len(c.Etcd.Embedded.Members) == 0 && c.Etcd.Embedded.DataDir != "", "etcd.embedded.data_dir", "has no effect without etcd.embedded.members")
 	if c.WitnessOnly {
 		return warnings
 	}

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
@@ -21,6 +22,9 @@ type Config struct {
 	DataDir   string
 	ClientURL string // such as http://127.0.0.1:2379; https needs TLS
 	PeerURL   string // such as http://127.0.0.1:2380; https needs TLS
+
+	// ListenEverywhere binds every address of the host, for URLs with a host name: etcd binds no name.
+	ListenEverywhere bool
 
 	// Members maps every member's name, this one's included, to its peer URL.
 	// Empty means a cluster of one. It counts only while DataDir is new.
@@ -39,7 +43,7 @@ type Config struct {
 // certificate signed by CA.
 type TLS struct{ CA, Cert, Key string }
 
-func (c Config) etcdConfig() (*embed.Config, error) {
+func (c Config) etcdConfig(stopping *atomic.Bool) (*embed.Config, error) {
 	if c.DataDir == "" {
 		return nil, errors.New("no data directory is set")
 	}
@@ -54,6 +58,12 @@ func (c Config) etcdConfig() (*embed.Config, error) {
 		return nil, err
 	}
 	ec.AdvertiseClientUrls, ec.AdvertisePeerUrls = ec.ListenClientUrls, ec.ListenPeerUrls
+	if c.ListenEverywhere {
+		ec.ListenClientUrls, ec.ListenPeerUrls = everywhere(ec.ListenClientUrls[0]), everywhere(ec.ListenPeerUrls[0])
+	}
+	// A host with several addresses may call from one that its certificate does not name.
+	// The CA's signature is what admits a peer, as it does a client.
+	ec.PeerTLSInfo.SkipClientSANVerify = true
 
 	members := c.Members
 	if len(members) == 0 {
@@ -79,8 +89,13 @@ func (c Config) etcdConfig() (*embed.Config, error) {
 	if c.TokenTTL > 0 {
 		ec.AuthTokenTTL = uint(max(c.TokenTTL/time.Second, 1))
 	}
-	ec.ZapLoggerBuilder = embed.NewZapLoggerBuilder(newZap(c.Logger))
+	ec.ZapLoggerBuilder = embed.NewZapLoggerBuilder(newZap(c.Logger, stopping))
 	return ec, nil
+}
+
+func everywhere(u url.URL) []url.URL {
+	u.Host = "0.0.0.0:" + u.Port() // Go listens on IPv6 too
+	return []url.URL{u}
 }
 
 func (c Config) listener(kind, raw string) ([]url.URL, transport.TLSInfo, error) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"go.etcd.io/etcd/server/v3/embed"
 	"google.golang.org/grpc"
@@ -17,6 +18,7 @@ type Server struct {
 	etcd      *embed.Etcd
 	clientURL string
 	closeOnce sync.Once
+	stopping  atomic.Bool
 
 	mu   sync.Mutex
 	apis []*grpc.Server
@@ -28,11 +30,11 @@ type Server struct {
 // etcd exits the process on faults that it cannot survive, such as a failed
 // write to its log.
 func Start(cfg Config) (*Server, error) {
-	ec, err := cfg.etcdConfig()
+	s := &Server{clientURL: cfg.ClientURL}
+	ec, err := cfg.etcdConfig(&s.stopping)
 	if err != nil {
 		return nil, fmt.Errorf("embedded etcd: %w", err)
 	}
-	s := &Server{clientURL: cfg.ClientURL}
 	ec.ServiceRegister = func(api *grpc.Server) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -84,6 +86,7 @@ func (s *Server) Kill() { s.stop(false) }
 
 func (s *Server) stop(handOver bool) {
 	s.closeOnce.Do(func() {
+		s.stopping.Store(true)
 		// etcd would wait seconds for watch streams, which never end.
 		s.mu.Lock()
 		for _, api := range s.apis {

@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"os"
 	"strings"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
@@ -11,13 +12,17 @@ import (
 
 // newZap passes etcd's errors to log. Without a log, the message with which
 // etcd ends the process still goes to standard error: an exit is never silent.
-func newZap(log *slog.Logger) *zap.Logger {
+// While it stops, etcd reports each closed listener as an error; those are dropped.
+func newZap(log *slog.Logger, stopping *atomic.Bool) *zap.Logger {
 	level := zapcore.ErrorLevel
 	if log == nil {
 		log, level = slog.New(slog.NewTextHandler(os.Stderr, nil)), zapcore.PanicLevel
 	}
 	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "msg", ConsoleSeparator: " "})
-	return zap.New(zapcore.NewCore(encoder, zapcore.AddSync(logWriter{log}), level))
+	enabled := zap.LevelEnablerFunc(func(l zapcore.Level) bool {
+		return l >= zapcore.PanicLevel || l >= level && !stopping.Load()
+	})
+	return zap.New(zapcore.NewCore(encoder, zapcore.AddSync(logWriter{log}), enabled))
 }
 
 type logWriter struct{ log *slog.Logger }
