@@ -59,7 +59,8 @@ END
 } >>"$new/pg_hba.conf"
 
 # The grants are what pg_rewind and follow.sh need. A failed statement is not logged, as one holds the password.
-"$bin/postgres" --single -D "$new" -c exit_on_error=on -c log_min_error_statement=panic postgres >/dev/null <<END
+"$bin/postgres" --single -D "$new" -c synchronous_commit=local -c exit_on_error=on \
+	-c log_checkpoints=off -c log_min_error_statement=panic postgres >/dev/null <<END
 create role replicator login replication password '$password' in role pg_checkpoint
 grant execute on function pg_ls_dir(text, boolean, boolean), pg_stat_file(text, boolean), pg_ls_waldir() to replicator
 grant execute on function pg_read_binary_file(text), pg_read_binary_file(text, bigint, bigint, boolean) to replicator
