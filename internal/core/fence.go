@@ -46,11 +46,19 @@ func (t *tenure) proven(s record.Suspect) bool {
 	return slices.Contains(t.proofs, proof{node: s.Node, term: s.Term})
 }
 
+// yieldsToSuspect gives the term up if the list has an entry that this node cannot clear, and reports whether it did.
+func (n *Node) yieldsToSuspect() bool {
+	s := Unprovable(n.view.Term, &n.cfg.Profile)
+	if s != nil {
+		n.retire(s.Node + " failed to demote, and this node has no trigger_fence hook")
+	}
+	return s != nil
+}
+
 // proveStopped reports whether every other node on the list is accounted for, and works toward that.
 func (n *Node) proveStopped(t *tenure) bool {
 	rec := n.view.Term
-	if s := Unprovable(rec, &n.cfg.Profile); s != nil {
-		n.retire(s.Node + " failed to demote, and this node has no trigger_fence hook")
+	if n.yieldsToSuspect() {
 		return false
 	}
 	done, targeted := true, false

@@ -20,6 +20,9 @@ func (n *Node) takeOver(t *tenure) {
 		n.presume(t)
 	}
 	if t.phase == preparing {
+		if n.yieldsToSuspect() {
+			return // a node that was presumed stopped has since said that it is not
+		}
 		reachable := n.cfg.AddressBeforeHook || !n.cfg.hasAddress()
 		if reachable && !n.openToClients(t) {
 			return

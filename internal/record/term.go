@@ -123,6 +123,9 @@ func (t *Term) Before(u *Term) bool {
 	if t == nil || u == nil {
 		return u != nil
 	}
+	if t.Number == u.Number && t.Holder == u.Holder && t.IsHeld() != u.IsHeld() {
+		return t.IsHeld() // an end stands, even one written on a restored record
+	}
 	return t.Number < u.Number || t.Number == u.Number && t.Writes < u.Writes
 }
 
