@@ -6,9 +6,9 @@ etcd:
   embedded:
     # Each node's name (its host name, or --node) and its own address.
     members:
-      db1: 192.0.2.11
-      db2: 192.0.2.12
-      witness: 192.0.2.13
+      db1: 192.0.2.21
+      db2: 192.0.2.22
+      witness: 192.0.2.23
     data_dir: /var/lib/baton/etcd
   # `baton certs` makes these three files for each host.
   tls:

@@ -128,6 +128,9 @@ func (l *link) authenticate(attempt *loginAttempt, password string, timeout time
 	case err == nil:
 		g.refused, g.timeouts = nil, 0
 	case isVerdict(attempt.err):
+		if g.refused == nil { // a caller that already reports an outage may not report its new cause
+			l.client.log.Warn("etcd is up, but refuses the login", "user", l.client.cfg.Username, "reason", attempt.err.Error())
+		}
 		g.refused = attempt
 	case errors.Is(attempt.err, errNoAnswer):
 		g.timeouts = min(g.timeouts+1, 3)

@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"context"
 	"log/slog"
 	"os"
 	"strings"
@@ -28,6 +29,10 @@ func newZap(log *slog.Logger, stopping *atomic.Bool) *zap.Logger {
 type logWriter struct{ log *slog.Logger }
 
 func (w logWriter) Write(line []byte) (int, error) {
-	w.log.Error("embedded etcd", "message", strings.TrimSpace(string(line)))
+	message, level := strings.TrimSpace(string(line)), slog.LevelError
+	if strings.Contains(message, "readonly txn") && strings.Contains(message, "context cancel") {
+		level = slog.LevelDebug // the client left, as a hedged read does once another member has answered
+	}
+	w.log.Log(context.Background(), level, "embedded etcd", "message", message)
 	return len(line), nil
 }
