@@ -19,7 +19,7 @@ import (
 	"baton/tests/harness"
 )
 
-// outsideEtcd is one member, on a host of its own, whose tokens expire after a second.
+// outsideEtcd is one member, on a host of its own, whose tokens expire after two seconds.
 type outsideEtcd struct {
 	t       *testing.T
 	g       *harness.Group
@@ -38,7 +38,7 @@ func (e *outsideEtcd) address() string { return e.host.IP4.String() + ":2379" }
 func (e *outsideEtcd) start(tls *embedded.TLS) (stop func()) {
 	cfg := embedded.Config{
 		DataDir: filepath.Join(e.g.Dir, "etcd"), ClientURL: "http://" + e.address(), PeerURL: "http://127.0.0.1:2380",
-		TLS: tls, TokenTTL: time.Second, NoSync: true,
+		TLS: tls, TokenTTL: 2 * time.Second, NoSync: true,
 	}
 	var flags []string
 	if tls != nil {
@@ -51,7 +51,7 @@ func (e *outsideEtcd) start(tls *embedded.TLS) (stop func()) {
 		e.t.Cleanup(server.Kill)
 		return server.Kill
 	}
-	cmd := exec.Command(e.program, append(flags, "--data-dir", cfg.DataDir, "--auth-token-ttl", "1", "--unsafe-no-fsync",
+	cmd := exec.Command(e.program, append(flags, "--data-dir", cfg.DataDir, "--auth-token-ttl", "2", "--unsafe-no-fsync",
 		"--listen-client-urls", cfg.ClientURL, "--advertise-client-urls", cfg.ClientURL, "--listen-peer-urls", cfg.PeerURL)...)
 	cmd.Env = []string{}
 	process := e.g.Background(e.host, cmd, cfg.DataDir+".log")
@@ -119,7 +119,7 @@ func testEtcdPassword(t *testing.T, program string) {
 	waitSaid("grant the user's role", outage, "status", "--set", "etcd.prefix=/other")
 	standby := g.Others(active)[0]
 	standby.Freeze() // any use would prolong its token
-	time.Sleep(3 * time.Second)
+	time.Sleep(4 * time.Second)
 	standby.Thaw()
 	g.WaitSteady()
 	for _, command := range []string{"check --online", "etcd members", "pause", "resume", "switchover", "leader", "history"} {

@@ -3,7 +3,6 @@ package lease
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -16,20 +15,20 @@ import (
 const (
 	// refusalPause spaces tries of a refused password: each costs etcd a bcrypt hash.
 	refusalPause = 5 * time.Second
-	// loginTimeout doubles, up to three times, while logins time out. It starts
-	// short because an etcd election drops a login without a word.
-	loginTimeout = time.Second
+	// An etcd election drops a login without a word, so another copy follows after
+	// loginResend, and again at doubling pauses. The earlier copies stay, for an etcd that is only slow.
+	loginResend  = time.Second
+	loginTimeout = 7 * time.Second
 )
 
 // login is a link's token. It does not outlive the connection, because a wiped
 // etcd leaves a call with a token from its earlier life hanging.
 type login struct {
-	mu       sync.Mutex
-	token    string
-	valid    bool // also with an empty token, when etcd has authentication off
-	pending  *loginAttempt
-	refused  *loginAttempt
-	timeouts int
+	mu      sync.Mutex
+	token   string
+	valid   bool // also with an empty token, when etcd has authentication off
+	pending *loginAttempt
+	refused *loginAttempt
 }
 
 type loginAttempt struct {
@@ -103,22 +102,40 @@ func (l *link) tokenOrAttempt() (string, *loginAttempt, error) {
 	if r := g.refused; r != nil && r.password == attempt.password && time.Since(r.ended) < refusalPause {
 		return "", nil, r.err
 	}
-	timeout := loginTimeout << g.timeouts
-	if !l.client.spawn(func() { l.authenticate(attempt, password, timeout) }) {
+	if !l.client.spawn(func() { l.authenticate(attempt, password) }) {
 		return "", nil, ErrClosed
 	}
 	g.pending = attempt
 	return "", attempt, nil
 }
 
-func (l *link) authenticate(attempt *loginAttempt, password string, timeout time.Duration) {
-	ctx, cancel := context.WithTimeout(requireLeader(l.ctx), timeout)
+// requestToken returns the first answer to any copy of the login.
+func (l *link) requestToken(password string) (string, error) {
+	ctx, cancel := context.WithTimeout(requireLeader(l.ctx), loginTimeout)
 	defer cancel()
-	resp, err := pb.NewAuthClient(l.conn).Authenticate(ctx, &pb.AuthenticateRequest{Name: l.client.cfg.Username, Password: password})
+	answers := make(chan attempt[string], 1)
+	for pause := loginResend; ; pause *= 2 {
+		go func() {
+			resp, err := pb.NewAuthClient(l.conn).Authenticate(ctx, &pb.AuthenticateRequest{Name: l.client.cfg.Username, Password: password})
+			select {
+			case answers <- attempt[string]{value: resp.GetToken(), err: err}:
+			default:
+			}
+		}()
+		select {
+		case a := <-answers:
+			return a.value, a.err
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (l *link) authenticate(attempt *loginAttempt, password string) {
+	token, err := l.requestToken(password)
 	if said(err, rpctypes.ErrGRPCAuthNotEnabled) {
 		err = nil
 	}
-	attempt.token, attempt.err, attempt.ended = resp.GetToken(), explainRPC(err), time.Now()
+	attempt.token, attempt.err, attempt.ended = token, explainRPC(err), time.Now()
 
 	g := &l.login
 	g.mu.Lock()
@@ -126,14 +143,12 @@ func (l *link) authenticate(attempt *loginAttempt, password string, timeout time
 	g.token, g.valid, g.pending = attempt.token, err == nil, nil
 	switch {
 	case err == nil:
-		g.refused, g.timeouts = nil, 0
+		g.refused = nil
 	case isVerdict(attempt.err):
 		if g.refused == nil { // a caller that already reports an outage may not report its new cause
 			l.client.log.Warn("etcd is up, but refuses the login", "user", l.client.cfg.Username, "reason", attempt.err.Error())
 		}
 		g.refused = attempt
-	case errors.Is(attempt.err, errNoAnswer):
-		g.timeouts = min(g.timeouts+1, 3)
 	}
 	close(attempt.done)
 }

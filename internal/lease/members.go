@@ -2,6 +2,7 @@ package lease
 
 import (
 	"context"
+	"fmt"
 	"strings"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -28,27 +29,46 @@ func (c *Client) Members(ctx context.Context) ([]Member, error) {
 	})
 }
 
-// RemoveMember makes sure that the member is gone. While etcd finds the
-// cluster too weak for that, it tries again until ctx ends.
+// RemoveMember makes sure that the member is gone.
 func (c *Client) RemoveMember(ctx context.Context, id uint64) error {
-	_, err := call(ctx, c, localCall, func(ctx context.Context, l *link) (struct{}, error) {
-		_, err := pb.NewClusterClient(l.conn).MemberRemove(ctx, &pb.MemberRemoveRequest{ID: id})
-		if said(err, rpctypes.ErrGRPCMemberNotFound) { // another copy of this call came first
-			err = nil
+	return c.reconfigure(ctx, func(ctx context.Context, cluster pb.ClusterClient) error {
+		_, err := cluster.MemberRemove(ctx, &pb.MemberRemoveRequest{ID: id})
+		if said(err, rpctypes.ErrGRPCMemberNotFound) { // an earlier try got through
+			return nil
 		}
-		return struct{}{}, err
+		return err
 	})
-	return err
 }
 
-// AddMember makes sure that a member has this peer URL. It tries again as RemoveMember does.
+// AddMember makes sure that a member has this peer URL.
 func (c *Client) AddMember(ctx context.Context, peerURL string) error {
-	_, err := call(ctx, c, localCall, func(ctx context.Context, l *link) (struct{}, error) {
-		_, err := pb.NewClusterClient(l.conn).MemberAdd(ctx, &pb.MemberAddRequest{PeerURLs: []string{peerURL}})
+	return c.reconfigure(ctx, func(ctx context.Context, cluster pb.ClusterClient) error {
+		_, err := cluster.MemberAdd(ctx, &pb.MemberAddRequest{PeerURLs: []string{peerURL}})
 		if said(err, rpctypes.ErrGRPCPeerURLExist) || said(err, rpctypes.ErrGRPCMemberExist) {
-			err = nil
+			return nil
 		}
-		return struct{}{}, err
+		return err
 	})
-	return err
+}
+
+// reconfigure tries one endpoint at a time until ctx ends, since etcd refuses
+// while its members have only just connected. It does not hedge: every member
+// would log a second copy as an error.
+func (c *Client) reconfigure(ctx context.Context, rpc func(context.Context, pb.ClusterClient) error) error {
+	ctx, cancel := withDefaultTimeout(ctx)
+	defer cancel()
+	err := errNoAnswer
+	for turn := 0; sleep(ctx, retryPause); turn++ {
+		l := c.endpoints[turn%len(c.endpoints)].healthy()
+		if l == nil {
+			continue
+		}
+		try, cancel := context.WithTimeout(requireLeader(ctx), DefaultTimeout)
+		err = l.do(try, func(ctx context.Context) error { return rpc(ctx, pb.NewClusterClient(l.conn)) })
+		cancel()
+		if err == nil || isVerdict(err) {
+			return err
+		}
+	}
+	return fmt.Errorf("etcd did not change its members: %w", err)
 }

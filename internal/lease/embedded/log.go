@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"os"
+	"regexp"
 	"strings"
 	"sync/atomic"
 
@@ -26,12 +27,17 @@ func newZap(log *slog.Logger, stopping *atomic.Bool) *zap.Logger {
 	return zap.New(zapcore.NewCore(encoder, zapcore.AddSync(logWriter{log}), enabled))
 }
 
+// routine matches what etcd calls errors, and are none: a read whose client has
+// left, as a hedged one does; a check that comes too early on a new member, and
+// is repeated; and the listeners of a member that stops before it was ready.
+var routine = regexp.MustCompile(`readonly txn.*context cancel|^failed to update storage version.*missing term|^setting up serving.*server is stopping`)
+
 type logWriter struct{ log *slog.Logger }
 
 func (w logWriter) Write(line []byte) (int, error) {
 	message, level := strings.TrimSpace(string(line)), slog.LevelError
-	if strings.Contains(message, "readonly txn") && strings.Contains(message, "context cancel") {
-		level = slog.LevelDebug // the client left, as a hedged read does once another member has answered
+	if routine.MatchString(message) {
+		level = slog.LevelDebug
 	}
 	w.log.Log(context.Background(), level, "embedded etcd", "message", message)
 	return len(line), nil
