@@ -44,6 +44,10 @@ func (n *Node) countStandbys(t *tenure) {
 	for i := range m.counted {
 		if s := &m.counted[i]; FitStandby(&v.Snapshot, v.Member(s.node)) {
 			s.unfitSince = Never
+		} else if n.health(AsActive) != record.Fit {
+			// A standby cannot follow a service that is down. Striking it off for
+			// that would leave nobody in sync to take over if the restart fails.
+			s.unfitSince = n.now
 		} else {
 			s.unfitSince = min(s.unfitSince, n.now)
 		}

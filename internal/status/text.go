@@ -7,6 +7,7 @@ import (
 	"text/tabwriter"
 
 	"baton/internal/hooks"
+	"baton/internal/core"
 	"baton/internal/record"
 )
 
@@ -133,7 +134,7 @@ func (m Member) health() string {
 	switch {
 	case m.Role == RoleWitness:
 		return "-"
-	case m.HealthActive == m.HealthStandby:
+	case m.HealthActive == m.HealthStandby, m.Role == core.RoleActive && m.HealthActive == record.Fit: // a primary does not replicate
 		return healthWords(m.HealthActive)
 	case m.HealthActive == record.Fit:
 		return "fit, but " + healthWords(m.HealthStandby) + " as standby"
