@@ -105,9 +105,11 @@ source="host=$address port=$port user=replicator dbname=postgres keepalives_idle
 
 # A promotion waits for the lock, so it is not held while a dead host is asked.
 confirm_active
-identity=$(ask 'select system_identifier from pg_control_system()')
-lineage=$(ask "select pg_read_file('pg_wal/' || left(pg_walfile_name(pg_current_wal_lsn()), 8) || '.history', 0, 16777216, true)")
-oldest=$(ask "select min(substr(name, 9)) from pg_ls_waldir() where name ~ '^[0-9A-F]{24}\$'")
+facts=$(ask "select (select system_identifier from pg_control_system()),
+	(select min(substr(name, 9)) from pg_ls_waldir() where name ~ '^[0-9A-F]{24}\$'),
+	pg_read_file('pg_wal/' || left(pg_walfile_name(pg_current_wal_lsn()), 8) || '.history', 0, 16777216, true)")
+identity=${facts%% *} facts=${facts#* }
+oldest=${facts%% *} lineage=${facts#* }
 # Nothing is known of the position while the server refuses connections.
 place=$(sql "select pg_last_wal_replay_lsn(), greatest(timeline_id, min_recovery_end_timeline)
 	from pg_control_checkpoint(), pg_control_recovery() where pg_is_in_recovery()" 2>/dev/null) || place=

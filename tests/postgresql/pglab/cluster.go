@@ -13,6 +13,8 @@ import (
 	"os/exec"
 	"os/user"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -223,13 +225,15 @@ func Log(n *harness.Node, name string) string {
 	return string(text)
 }
 
+var routine = regexp.MustCompile(`read-only transaction|STATEMENT:|waiting for WAL|could not connect to the primary|Is the server running`)
+
 func (c *Cluster) showLogs() {
 	if !c.t.Failed() && os.Getenv("HARNESS_LOGS") == "" {
 		return
 	}
 	for _, n := range c.Nodes {
 		for _, name := range []string{"follow.log", "postgresql.log"} {
-			lines := strings.Split(Log(n, name), "\n")
+			lines := slices.DeleteFunc(strings.Split(Log(n, name), "\n"), routine.MatchString)
 			c.t.Logf("the end of %s on %s:\n%s", name, n, strings.Join(lines[max(0, len(lines)-60):], "\n"))
 		}
 	}

@@ -158,7 +158,8 @@ func (w *Writer) connect(ctx context.Context) (*pgconn.PgConn, error) {
 	return pgconn.ConnectConfig(ctx, config)
 }
 
-// insert never cancels a statement: PostgreSQL would then report a commit that no standby has.
+// insert reports whether the connection is still usable. It never cancels a
+// statement that it waits for: PostgreSQL would then report a commit that no standby has.
 func (w *Writer) insert(ctx context.Context, conn *pgconn.PgConn) bool {
 	ctx, cancel := context.WithTimeout(ctx, abandonAfter)
 	defer cancel()
@@ -172,7 +173,7 @@ func (w *Writer) insert(ctx context.Context, conn *pgconn.PgConn) bool {
 		commit.Timeline, err = strconv.ParseInt(string(row[1]), 16, 64)
 	}
 	w.note(commit, err)
-	return err == nil
+	return !conn.IsClosed()
 }
 
 func (w *Writer) note(commit Commit, err error) {
