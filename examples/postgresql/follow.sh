@@ -111,10 +111,9 @@ facts=$(ask "select (select system_identifier from pg_control_system()),
 identity=${facts%% *} facts=${facts#* }
 oldest=${facts%% *} lineage=${facts#* }
 # Nothing is known of the position while the server refuses connections.
-place=$(sql "select pg_last_wal_replay_lsn(), greatest(timeline_id, min_recovery_end_timeline)
-	from pg_control_checkpoint(), pg_control_recovery() where pg_is_in_recovery()" 2>/dev/null) || place=
+place=$(sql 'select pg_last_wal_replay_lsn() where pg_is_in_recovery()' 2>/dev/null) || place=
 last=
-[ -z "$place" ] || last=$(ask "select substr(pg_walfile_name('${place% *}'::pg_lsn + 1), 9)")
+[ -z "$place" ] || last=$(ask "select substr(pg_walfile_name('$place'::pg_lsn + 1), 9)")
 lock -n || exit 0
 
 [ -e "$data" ] || clone "this node has no database"
@@ -139,8 +138,11 @@ if [ -n "$history" ] && grep '^# baton' "$history" | grep -qvxF -e "$lineage"; t
 fi
 
 if [ -n "$place" ]; then
-	fork=$(printf '%s\n' "$lineage" | awk -v timeline="${place#* }" '$1 == timeline { print $2 }')
-	if [ -n "$fork" ] && [ "$(sql "select '${place% *}'::pg_lsn > '$fork'")" = t ]; then
+	# The newest segment tells this node's timeline. The control file lags behind a switch.
+	for segment in "$data"/pg_wal/????????????????????????; do :; done
+	segment=${segment##*/}
+	fork=$(printf '%s\n' "$lineage" | awk -v timeline="$((0x${segment%????????????????}))" '$1 == timeline { print $2 }')
+	if [ -n "$fork" ] && [ "$(sql "select '$place'::pg_lsn > '$fork'")" = t ]; then
 		rewind "$fork"
 	fi
 	# A server that still has WAL to replay may need none of what is gone.

@@ -26,7 +26,8 @@ die() {
 # become_owner ARGS runs the script again as the database's user, if this is root.
 become_owner() {
 	cd /
-	if [ "$(id -u)" = 0 ]; then
+	# shellcheck disable=SC3067 # every Linux sh has -O, which spares each check a process
+	if { [ ! -O "$home" ] || [ -O / ]; } && [ "$(id -u)" = 0 ]; then
 		exec setpriv --reuid "$owner" --regid "$(id -g "$owner")" --init-groups "$here/${0##*/}" "$@"
 	fi
 }

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"baton/internal/hooks"
 	"baton/internal/core"
+	"baton/internal/hooks"
 	"baton/internal/record"
 )
 

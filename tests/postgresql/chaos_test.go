@@ -107,6 +107,7 @@ func TestSystemChaos(t *testing.T) {
 	deck, total := slices.Clone(faults), len(faults)
 	if *rounds > 0 {
 		deck, total = slices.Concat(faults, rarer), *rounds
+		c.Timeout = 10 * time.Minute // a long run outlasts whatever else the machine does
 	}
 	random := rand.New(rand.NewPCG(*seed, 0))
 	primary, commits := audit(t, c, writers...)
@@ -114,7 +115,7 @@ func TestSystemChaos(t *testing.T) {
 	defer func() {
 		rewinds := 0
 		for _, n := range c.Nodes {
-			rewinds += strings.Count(pglab.Log(n, "follow.log"), "rewinding to")
+			rewinds += strings.Count(pglab.Log(n, "follow.log"), "pg_rewind: Done!")
 		}
 		fmt.Printf("tally: seed %d, %d of %d rounds passed, %d acknowledged commits checked, %d changes of primary, %d rewinds, %d fresh copies\n",
 			*seed, passed, total, len(commits), moves, rewinds, copies)
