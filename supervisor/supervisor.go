@@ -79,6 +79,9 @@ type Callbacks struct {
 	TriggerFence Callback
 	// Restart restarts an unfit active service in place, up to max_restart times.
 	Restart Callback
+	// DataChanged tells a standby that the shared data has changed. It has
+	// succeeded for the latest change before BecomeActive is called.
+	DataChanged Callback
 
 	// CheckActive returns nil when the node is fit to be or become active.
 	CheckActive func(ctx context.Context) error
@@ -162,7 +165,7 @@ func (c Callbacks) internal() daemon.Callbacks {
 	for hook, callback := range map[core.Hook]Callback{
 		core.BecomeActive: c.BecomeActive, core.BecomeStandby: c.BecomeStandbyFromActive,
 		core.BecomeClustered: c.BecomeClustered, core.BecomeDeclustered: c.BecomeDeclustered, core.TriggerFence: c.TriggerFence,
-		core.Restart: c.Restart,
+		core.Restart: c.Restart, core.DataChanged: c.DataChanged,
 	} {
 		if callback == nil {
 			continue

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"baton/internal/hooks"
+	"baton/internal/record"
 )
 
 // Config holds every setting of one service. It survives a JSON round trip.
@@ -39,6 +40,14 @@ type Config struct {
 	MaxRestart    int                  `json:"max_restart"`
 	MaxRelocate   Limit[int]           `json:"max_relocate"`
 	OnShutdown    OnShutdown           `json:"on_shutdown"`
+
+	// Resources is what the service needs, and Capacity what this node has for all services.
+	Resources  record.Resources `json:"resources"`
+	Capacity   record.Resources `json:"capacity"`
+	BestEffort bool             `json:"best_effort"`
+	StartOrder int              `json:"start_order"`
+	MaxStarts  int              `json:"max_starts"`
+	AppVersion string           `json:"app_version,omitempty"`
 
 	// File is the absolute path of the file that was read, if there was one.
 	File string `json:"file,omitempty"`
@@ -109,6 +118,7 @@ type Hooks struct {
 	BecomeDeclustered       hooks.Command `json:"become_declustered"`
 	TriggerFence            hooks.Command `json:"trigger_fence"`
 	Restart                 hooks.Command `json:"restart"`
+	DataChanged             hooks.Command `json:"data_changed"`
 	SelfFence               hooks.Command `json:"self_fence"`
 	Timeout                 time.Duration `json:"timeout"`
 }
@@ -159,8 +169,9 @@ type Takeover string
 
 // The values of takeover.
 const (
-	TakeoverAny    Takeover = "any"
-	TakeoverInSync Takeover = "in_sync"
+	TakeoverAny      Takeover = "any"
+	TakeoverInSync   Takeover = "in_sync"
+	TakeoverOnDemand Takeover = "on_demand"
 )
 
 // OnShutdown says what an active node does when it is told to stop.
@@ -203,6 +214,7 @@ func Default() Config {
 		FailoverTimeout: 2500 * time.Millisecond,
 		ClusterDeadman:  5 * time.Second,
 		Takeover:        TakeoverAny,
+		MaxStarts:       4,
 		MaxRestart:      1,
 		OnShutdown:      ShutdownFailover,
 	}

@@ -64,6 +64,7 @@ var keys = []key{
 	row("hooks.trigger_fence", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.TriggerFence }),
 	row("hooks.restart", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.Restart }),
 	row("hooks.self_fence", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.SelfFence }),
+	row("hooks.data_changed", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.DataChanged }),
 	row("hooks.timeout", onReload, positiveDuration, func(c *Config) *time.Duration { return &c.Hooks.Timeout }),
 	row("fence.wait", onReload, duration, func(c *Config) *time.Duration { return &c.Fence.Wait }),
 	row("fence.watchdog.device", onRestart, textOrOff, func(c *Config) *string { return &c.Fence.Watchdog.Device }),
@@ -80,13 +81,21 @@ var keys = []key{
 	row("max_restart", onReload, integer, func(c *Config) *int { return &c.MaxRestart }),
 	row("max_relocate", onReload, limit(integer, "unlimited"), func(c *Config) *Limit[int] { return &c.MaxRelocate }),
 	row("on_shutdown", onReload, enum(shutdowns), func(c *Config) *OnShutdown { return &c.OnShutdown }),
+	row("resources.cpu", onReload, cores, func(c *Config) *int64 { return &c.Resources.MilliCPU }),
+	row("resources.memory", onReload, size, func(c *Config) *int64 { return &c.Resources.Memory }),
+	row("capacity.cpu", onReload, cores, func(c *Config) *int64 { return &c.Capacity.MilliCPU }),
+	row("capacity.memory", onReload, size, func(c *Config) *int64 { return &c.Capacity.Memory }),
+	row("best_effort", onReload, boolean, func(c *Config) *bool { return &c.BestEffort }),
+	row("start_order", onReload, integer, func(c *Config) *int { return &c.StartOrder }),
+	row("max_starts", onReload, positive, func(c *Config) *int { return &c.MaxStarts }),
+	row("app_version", onReload, label, func(c *Config) *string { return &c.AppVersion }),
 	row("http.listen", onRestart, textOrOff, func(c *Config) *string { return &c.HTTP.Listen }),
 	row("log.format", onRestart, enum(logFormats), func(c *Config) *LogFormat { return &c.Log.Format }),
 	row("log.level", onReload, logLevel, func(c *Config) *slog.Level { return &c.Log.Level }),
 }
 
 var (
-	takeovers  = []Takeover{TakeoverAny, TakeoverInSync}
+	takeovers  = []Takeover{TakeoverAny, TakeoverInSync, TakeoverOnDemand}
 	shutdowns  = []OnShutdown{ShutdownFailover, ShutdownMigrate, ShutdownFreeze, ShutdownConditional}
 	logFormats = []LogFormat{LogText, LogJSON}
 )
@@ -225,5 +234,6 @@ func (c *Config) commandFields() []commandField {
 		{"hooks.trigger_fence", &c.Hooks.TriggerFence},
 		{"hooks.restart", &c.Hooks.Restart},
 		{"hooks.self_fence", &c.Hooks.SelfFence},
+		{"hooks.data_changed", &c.Hooks.DataChanged},
 	}
 }

@@ -37,6 +37,11 @@ type Config struct {
 	LimitsRelocation bool
 	MaxRelocate      int
 
+	// Pooled: the driver answers AskPlacement and ConfirmRoom.
+	Pooled bool
+	// TakesData: there is a data_changed hook.
+	TakesData bool
+
 	// FreshKey becomes the heartbeat key if the group has none.
 	FreshKey record.Key
 	// Legacy is what the previous instance on this host left behind.

@@ -38,20 +38,32 @@ func Obstacle(s *record.Snapshot, m *record.Member) record.Obstacle {
 		return m.Obstacle
 	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node) && (!s.Term.Move.Force || s.Term.Move.To != m.Node):
 		return record.OutOfSync
+	case m.Takeover == record.TakeoverOnDemand && AwaitsDemand(s) && s.Term.Holder.Node != m.Node && s.Term.Move.To != m.Node:
+		return record.NoDemand
 	case Unprovable(s.Term, &m.Profile) != nil:
 		return record.CannotFence
 	}
 	return ""
 }
 
+// AwaitsDemand reports whether the last term ended uncleanly, and no client has asked for the service since.
+func AwaitsDemand(s *record.Snapshot) bool {
+	return s.Term != nil && s.Term.State == record.Ended && !s.Term.Demanded
+}
+
 // compareRank orders candidates, best first.
 func compareRank(s *record.Snapshot, a, b *record.Member) int {
+	return cmp.Or(compareMerit(s, a, b), cmp.Compare(a.Node, b.Node))
+}
+
+// compareMerit is the part of the rank that the service's own records decide.
+func compareMerit(s *record.Snapshot, a, b *record.Member) int {
 	return cmp.Or(
 		compareBool(a.Node != s.Term.Heir(), b.Node != s.Term.Heir()),
 		compareBool(hadItsTurn(s.Term, a), hadItsTurn(s.Term, b)),
+		compareBool(s.Data.HeldBack(a.AppVersion), s.Data.HeldBack(b.AppVersion)),
 		cmp.Compare(b.Priority, a.Priority),
 		comparePosition(s, a, b),
-		cmp.Compare(a.Node, b.Node),
 	)
 }
 
@@ -92,17 +104,18 @@ const heirsHeadStart = time.Second
 // stand takes the vacant term, after giving each better candidate a moment to.
 func (n *Node) stand() {
 	s, me := &n.view.Snapshot, n.member()
-	if !n.membership.joined || !n.addressOff() || n.service.busy() || !n.termIsWanted() || Obstacle(s, &me) != "" {
+	busy := n.service.busy() && n.service.running.Hook != DataChanged
+	if !n.membership.joined || !n.addressOff() || busy || !n.termIsWanted() || Obstacle(s, &me) != "" {
 		n.election.since, n.election.asked = Never, 0
 		return
 	}
 	n.election.since = min(n.election.since, n.now)
 	holdBack, ready := n.awaitPositions(&me)
-	if !ready {
+	if !ready || !n.placed() || n.crowdedOut(me.Node) {
 		return
 	}
 	for i := range s.Members {
-		if m := &s.Members[i]; m.Node != me.Node && Obstacle(s, m) == "" && compareRank(s, m, &me) < 0 {
+		if m := &s.Members[i]; m.Node != me.Node && Obstacle(s, m) == "" && !n.crowdedOut(m.Node) && n.compareCandidates(m, &me) < 0 {
 			holdBack += min(max(n.cfg.Timings.FailoverTimeout/5, 50*time.Millisecond), 500*time.Millisecond)
 			if m.Node == s.Term.Heir() {
 				holdBack += heirsHeadStart
@@ -118,7 +131,7 @@ func (n *Node) acquire() {
 	prev := n.view.Term
 	next := &record.Term{
 		Format: record.Format, Number: 1, Holder: n.cfg.Peer, State: record.Held,
-		Timings: n.cfg.Timings, Fencing: n.cfg.Fencing, Generation: 1,
+		Timings: n.cfg.Timings, Fencing: n.cfg.Fencing, Needs: n.cfg.Needs, Generation: 1,
 		Story: record.Story{Began: "the group has had no active node yet"},
 	}
 	if prev != nil {

@@ -27,6 +27,23 @@ const (
 	Freeze                   // keep role and address for the next instance
 )
 
+// Placed answers AskPlacement. A node in neither list is one that the pool knows nothing of.
+type Placed struct {
+	Term   uint64
+	Ranked []string // the nodes with room, best first
+	Full   []string
+}
+
+// RoomChanged says whether this node lacks the memory for the service, beside what it holds now.
+type RoomChanged struct{ Full bool }
+
+// RoomConfirmed answers ConfirmRoom.
+type RoomConfirmed struct {
+	Term uint64
+	Fits bool
+	Err  error
+}
+
 // Positioned answers AskPosition.
 type Positioned struct {
 	Position record.Position

@@ -85,7 +85,7 @@ func (n *Node) proveStopped(t *tenure) bool {
 		}
 		done = false
 	}
-	if !targeted {
+	if !targeted && n.service.running.Hook == TriggerFence {
 		n.killHook() // its target was proven stopped some other way
 	}
 	return done

@@ -57,6 +57,8 @@ func (n *Node) member() record.Member {
 	if n.service.dirty && n.service.failures > 0 {
 		m.Standby = record.Unfit // it may still be acting as the active, whatever its check says
 	}
+	m.DataSeq = n.handout.seq
+	m.Eligible = n.wouldStand(m)
 	if m.Obstacle == record.LinkDown {
 		m.Trouble = n.fitness.link.Why
 	}
@@ -67,6 +69,15 @@ func (n *Node) member() record.Member {
 		m.Waiting = "restarting the service"
 	}
 	return m
+}
+
+// wouldStand reports whether m would take a vacant term if it had the room.
+func (n *Node) wouldStand(m record.Member) bool {
+	if m.Obstacle == record.NoRoom {
+		m.Obstacle = ""
+	}
+	s := &n.view.Snapshot
+	return n.cfg.Pooled && s.State() == record.Started && !s.Control.Paused && Obstacle(s, &m) == ""
 }
 
 func (n *Node) countLapses() {
@@ -88,6 +99,8 @@ func (n *Node) ownObstacle() record.Obstacle {
 		return record.Demoting
 	case !n.due(n.election.restUntil):
 		return record.BackingOff
+	case n.siting.full && n.tenure == nil:
+		return record.NoRoom
 	}
 	return ""
 }

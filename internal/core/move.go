@@ -74,9 +74,10 @@ func (n *Node) planMove(t *tenure) {
 		n.warn("not handing over, because " + rec.Move.To + " cannot take the role")
 	case drained || n.migrating():
 		m := Relief(s)
-		if m == nil {
+		if m == nil || !n.placed() {
 			return
 		}
+		m = n.leastLoaded(m)
 		move = record.Move{To: m.Node, Force: !rec.IsInSync(m.Node), Why: n.cfg.Node + " is stopping"}
 		if drained {
 			if move.Why = n.cfg.Node + " is in maintenance"; home == "" {

@@ -32,6 +32,8 @@ type Node struct {
 	probe      probe
 	witness    witness
 	election   election
+	siting     siting
+	handout    handout
 	shutdown   shutdown
 	tenure     *tenure // nil unless this instance holds a term, or is still giving one up
 	told       SetDeadline
@@ -70,6 +72,7 @@ func (n *Node) Step(now Time, event Event) []Order {
 	n.demote()
 	if n.tenure == nil {
 		n.standBy()
+		n.followData()
 	}
 	n.steerProbe()
 	n.ignoreAddress()

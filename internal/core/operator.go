@@ -91,6 +91,18 @@ func Switchover(s *record.Snapshot, to string, force bool) (*record.Change, erro
 	return change, nil
 }
 
+// Demand returns the change by which a client asks for a service that waits for
+// that, or nil. It only makes a standby eligible: every safety wait follows as usual.
+func Demand(s *record.Snapshot) *record.Change {
+	waits := func(m record.Member) bool { return m.Takeover == record.TakeoverOnDemand }
+	if !AwaitsDemand(s) || !slices.ContainsFunc(s.Members, waits) {
+		return nil
+	}
+	change := &record.Change{IfTermRev: s.TermRev, Term: s.Term.Amend()}
+	change.Term.Demanded = true
+	return change
+}
+
 // CancelMove returns the change that withdraws the move asked of a term, or nil if there is none.
 func CancelMove(s *record.Snapshot, term uint64) *record.Change {
 	if s.Term == nil || s.Term.Number != term || s.Term.Move.To == "" {

@@ -35,6 +35,7 @@ const (
 	BecomeClustered   Hook = "become_clustered"
 	BecomeDeclustered Hook = "become_declustered"
 	TriggerFence      Hook = "trigger_fence"
+	DataChanged       Hook = "data_changed"
 	Restart           Hook = "restart"
 )
 
@@ -50,6 +51,7 @@ type RunHook struct {
 	Previous    string
 	FenceTarget string
 	Standbys    []string
+	DataSeq     uint64
 }
 
 // KillHook ends the running hook. Its HookDone still follows.
@@ -77,6 +79,18 @@ type LeaveAddress struct{}
 
 // AskPosition runs health.position for the election of a term, to be answered with Positioned.
 type AskPosition struct{ Term uint64 }
+
+// AskPlacement asks which nodes suit a term best, given the other services in
+// the pool. It is to be answered at once, with Placed. Lost names a node that has
+// probably lost all its services.
+type AskPlacement struct {
+	Term uint64
+	Lost string
+}
+
+// ConfirmRoom asks etcd whether the node has the memory for the term that it has
+// taken, to be answered with RoomConfirmed.
+type ConfirmRoom struct{ Term uint64 }
 
 // SetProbe starts probing at an interval, or stops it when Interval is 0.
 type SetProbe struct{ Interval time.Duration }
@@ -125,6 +139,8 @@ func (RaiseAddress) order()  {}
 func (DropAddress) order()   {}
 func (LeaveAddress) order()  {}
 func (AskPosition) order()   {}
+func (AskPlacement) order()  {}
+func (ConfirmRoom) order()   {}
 func (SetProbe) order()      {}
 func (SetKey) order()        {}
 func (SendHeartbeat) order() {}

@@ -66,6 +66,9 @@ func (n *Node) countFailure(t *tenure, next *record.Term) {
 	if t.recovery.started {
 		next.Failures = 0
 	}
+	if t.failed && !t.recovery.started && n.cfg.BestEffort {
+		next.Error = "it is best_effort, and its one try failed on " + n.cfg.Node + ": " + t.why
+	}
 	if !t.failed || !n.cfg.LimitsRelocation {
 		return
 	}

@@ -71,6 +71,8 @@ func (e HookDone) apply(n *Node) {
 		n.demoted(e.OK)
 	case BecomeActive:
 		n.promoted(failure)
+	case DataChanged:
+		n.dataOffered(failure)
 	case Restart:
 		n.restarted(e.OK)
 	case TriggerFence:

@@ -26,7 +26,7 @@ func (n *Node) standBy() {
 		n.restoreTerm()
 	case rec.IsHeld() && (n.succeedSelf() || n.withdraw() || n.outwait()):
 	case n.testify():
-	case !rec.IsHeld():
+	case !rec.IsHeld() && !n.abandon():
 		n.stand()
 	}
 }

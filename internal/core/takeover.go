@@ -13,7 +13,7 @@ func (n *Node) takeOver(t *tenure) {
 			n.retire("the failed nodes are fenced, and the service stays stopped")
 			return
 		}
-		if !n.addressFree(t) {
+		if !n.hasRoom(t) || !n.hasLatestData(t) || !n.addressFree(t) {
 			return
 		}
 		t.phase = preparing

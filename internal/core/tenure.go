@@ -40,6 +40,7 @@ type tenure struct {
 	gap         time.Duration
 	mode        mode
 	recovery    recovery
+	room        room
 	failback    failback
 	freeze      freeze
 

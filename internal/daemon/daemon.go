@@ -19,32 +19,40 @@ type Options struct {
 	Callbacks Callbacks
 }
 
-// Start begins to supervise one service. Settings that this host cannot run are
-// refused before anything is touched. ctx bounds only the wait for the host lock.
+// Start begins to supervise a service in a Process of its own, which Wait closes.
 func Start(ctx context.Context, cfg config.Config, opts Options) (*Service, error) {
+	p := NewProcess(opts.Log)
+	s, err := p.Start(ctx, cfg, opts.Callbacks)
+	if err != nil {
+		p.Close()
+		return nil, err
+	}
+	s.alone = true
+	return s, nil
+}
+
+// Start begins to supervise a service. Settings that this host cannot run are
+// refused before anything is touched. ctx bounds only the wait for the host lock.
+func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callbacks) (*Service, error) {
 	addresses, err := preflight.Check(cfg)
 	if err != nil {
 		return nil, err
 	}
-	log := opts.Log.With("service", cfg.Service, "node", cfg.Node)
+	log := p.log.With("service", cfg.Service, "node", cfg.Node)
 	place, err := claimPlace(ctx, cfg, log)
 	if err != nil {
 		return nil, err
 	}
-	shared := newShared(opts.Log)
-	// After the host lock: a predecessor that is stopping has let go of the port, and a namesake is named as such.
-	if err := shared.listen(cfg.HTTP); err != nil {
-		place.close()
-		return nil, err
-	}
-	s, err := startService(serviceSpec{cfg: cfg, addresses: addresses, callbacks: opts.Callbacks, place: place, shared: shared, log: log})
+	// After the host lock: a predecessor that is stopping has let go of its ports, and a namesake is named as such.
+	shared, err := p.share(cfg, len(addresses) > 0)
 	if err != nil {
-		shared.close()
 		place.close()
 		return nil, err
 	}
+	s := startService(serviceSpec{cfg: cfg, addresses: addresses, callbacks: callbacks, place: place, process: p, shared: shared, log: log})
 	s.show()
-	shared.serve()
+	p.enrol(s)
+	s.poolChanged()
 	return s, nil
 }
 
@@ -64,9 +72,12 @@ func Run(ctx context.Context, cfg config.Config, opts Options) error {
 // Wait returns once the service has stopped, and everything is closed. Call it once.
 func (s *Service) Wait() error {
 	err := <-s.exited
+	s.process.strike(s)
 	s.hide()
 	s.close()
-	s.shared.close()
+	if s.alone {
+		s.process.Close()
+	}
 	s.place.close()
 	return err
 }

@@ -42,7 +42,7 @@ func (s *Service) writeMember(o core.WriteMember) {
 
 // callLeased is callEtcd for a write that needs a lease.
 func (s *Service) callLeased(request core.Request, ttl time.Duration, call func(context.Context, lease.ID) (*record.Snapshot, error)) {
-	session := s.shared.session(ttl)
+	session := s.process.session(s.shared.etcd, ttl)
 	s.callEtcd(request, func(ctx context.Context) (*record.Snapshot, error) {
 		// The first grant gets a moment, so that a normal start reports no failure.
 		for session.ID() == 0 && session.Err() == nil && sleep(ctx, 2*time.Millisecond) {

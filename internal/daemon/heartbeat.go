@@ -15,7 +15,7 @@ const (
 )
 
 func (s *Service) startHeartbeats() {
-	socket := s.shared.socket
+	socket := s.shared.udp
 	if socket == nil {
 		return
 	}

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"os"
+	"slices"
 	"time"
 
 	"baton/internal/core"
@@ -16,6 +17,9 @@ import (
 type hookDriver struct {
 	guard  *guard.Handle
 	caller caller
+	// ticket is the place in the gate of a become_active that has not ended; queued until it is sent.
+	ticket *ticket
+	queued bool
 	// after is the callback that follows the guard's answer, if any.
 	after  func(context.Context) error
 	ctx    context.Context
@@ -48,6 +52,8 @@ func (s *Service) runHook(o core.RunHook) {
 	h.ctx, h.cancel = context.WithCancel(s.ctx)
 	call := h.caller.prepare(s.callbacks.Hooks[o.Hook], job.Context, s.cfg.Hooks.Timeout)
 	switch ctx := h.ctx; {
+	case o.Hook == core.BecomeActive && job.Command.IsSet() && len(s.callbacks.Hooks) == 0:
+		s.queueStart(job)
 	case len(s.callbacks.Hooks) == 0:
 		h.guard.Run(job)
 	case o.Hook == core.BecomeStandby:
@@ -62,9 +68,38 @@ func (s *Service) runHook(o core.RunHook) {
 	}
 }
 
+// queueStart has the guard run become_active when the gate lets it through.
+func (s *Service) queueStart(job guard.Job) {
+	h, t := &s.hooks, &ticket{order: s.cfg.StartOrder, name: s.cfg.Service, limit: s.cfg.MaxStarts}
+	t.start = func() {
+		s.do(func() {
+			if h.ticket == t {
+				h.queued = false
+				h.guard.Run(job)
+			}
+		})
+	}
+	h.ticket, h.queued = t, true
+	s.process.gate.enter(t, slices.ContainsFunc(s.process.running(), func(other *Service) bool {
+		return other.settings.Load().StartOrder < t.order && other.Local().Role != core.RoleActive
+	}))
+}
+
 func (s *Service) killHook(id uint64) {
+	if s.hooks.queued {
+		s.do(func() { s.fromGuard(core.HookDone{ID: id, Detail: "it was still waiting for its turn to start"}) })
+		s.leaveGate()
+		return
+	}
 	s.hooks.cancel()
 	s.hooks.guard.Kill(id)
+}
+
+func (s *Service) leaveGate() {
+	if h := &s.hooks; h.ticket != nil {
+		s.process.gate.leave(h.ticket)
+		h.ticket, h.queued = nil, false
+	}
 }
 
 func (s *Service) fromGuard(event core.Event) {
@@ -74,6 +109,7 @@ func (s *Service) fromGuard(event core.Event) {
 		s.step(event)
 		return
 	}
+	s.leaveGate()
 	call, ctx, cancel := h.after, h.ctx, h.cancel
 	if h.after = nil; call == nil || !done.OK || ctx.Err() != nil {
 		cancel()
@@ -108,6 +144,8 @@ func (s *Service) command(hook core.Hook) hooks.Command {
 		return h.BecomeClustered
 	case hook == core.BecomeDeclustered:
 		return h.BecomeDeclustered
+	case hook == core.DataChanged:
+		return h.DataChanged
 	case hook == core.Restart:
 		return h.Restart
 	case hook == core.TriggerFence:
@@ -122,6 +160,7 @@ func (s *Service) hookContext(o core.RunHook) hooks.Context {
 	c := hooks.Context{
 		Hook: string(o.Hook), Service: s.cfg.Service, Node: s.cfg.Node, Role: hookRole(o.Role), Term: o.Term,
 		Reason: o.Reason, VIPs: s.vips(), Active: o.Active, Previous: o.Previous, FenceTarget: o.FenceTarget, Standbys: o.Standbys,
+		DataSeq: o.DataSeq,
 	}
 	if o.Hook == core.BecomeActive {
 		c.Role = hookRole(core.RoleActive)

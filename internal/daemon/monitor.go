@@ -4,26 +4,11 @@ import (
 	"context"
 
 	"baton/internal/clock"
-	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/status"
 	"baton/internal/web"
 )
-
-// listen takes the HTTP port, if there is one.
-func (s *shared) listen(cfg config.HTTP) (err error) {
-	if cfg.Listen != "" {
-		s.web, err = web.Listen(cfg.Listen, s.log)
-	}
-	return err
-}
-
-func (s *shared) serve() {
-	if s.web != nil {
-		s.web.Serve()
-	}
-}
 
 // show puts the service on HTTP and on its socket. It matters more than the socket, so it runs without.
 func (s *Service) show() {
@@ -31,6 +16,7 @@ func (s *Service) show() {
 	name := cfg.Service
 	if s.shared.web != nil {
 		s.shared.web.Add(name, s)
+		s.shared.web.Serve()
 	}
 	socket, err := web.ListenLocal(cfg, func() status.Report { return status.BuildLocal(name, s.Local(), clock.Now()) })
 	if err != nil {

@@ -24,7 +24,8 @@ type serviceSpec struct {
 	addresses []vip.Address
 	callbacks Callbacks
 	place     *place
-	shared    *shared
+	process   *Process
+	shared    shared
 	log       *slog.Logger
 }
 
@@ -36,6 +37,7 @@ type Service struct {
 	instance record.Instance
 	freshKey record.Key
 	socket   *web.Socket
+	alone    bool // the process is this service's own
 
 	ctx      context.Context // ends when the service closes
 	cancel   context.CancelFunc
@@ -59,16 +61,15 @@ type Service struct {
 	advertised netip.AddrPort
 	hooks      hookDriver
 	health     healthDriver
+	full       bool // as last told to the core
 }
 
-func startService(spec serviceSpec) (*Service, error) {
+func startService(spec serviceSpec) *Service {
 	// Busy from the start, so that early events wait until all is in place.
 	s := &Service{serviceSpec: spec, instance: newInstance(), exited: make(chan error, 1), busy: true}
 	rand.Read(s.freshKey[:])
 	s.settings.Store(&spec.cfg)
-	if err := s.shared.open(s.cfg, len(s.addresses) > 0, func() { s.post(core.Changed{}) }); err != nil {
-		return nil, err
-	}
+	s.process.session(s.shared.etcd, s.cfg.LeaseTTL) // granted while the first read is under way
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.log.Info("starting", "instance", s.instance, "version", s.coreConfig().Version)
 	for _, warning := range s.cfg.Warnings() {
@@ -86,7 +87,7 @@ func startService(spec serviceSpec) (*Service, error) {
 	s.startHealth()
 	s.post(core.Tick{})
 	s.work()
-	return s, nil
+	return s
 }
 
 // close ends what the service started. The core has exited by then.
@@ -184,6 +185,10 @@ func (s *Service) obey(order core.Order) {
 		s.address.manager.Leave()
 	case core.AskPosition:
 		s.askPosition(o.Term)
+	case core.AskPlacement:
+		s.askPlacement(o)
+	case core.ConfirmRoom:
+		s.confirmRoom(o)
 	case core.SetProbe:
 		s.setProbe(o.Interval)
 	case core.SetKey:

@@ -35,9 +35,10 @@ func (s *Service) coreConfig() core.Config {
 			CanFence:    cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
 			HasPosition: cfg.Health.Position.IsSet(),
 			Failback:    record.Failback{On: cfg.FailbackAfter.Finite, After: cfg.FailbackAfter.Value},
-			Timings:     record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
-			Fencing:     record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
-			Addresses:   strings.Join(s.vips(), " "), Heartbeat: s.advertised,
+			Needs:       cfg.Resources, Capacity: cfg.Capacity, BestEffort: cfg.BestEffort, AppVersion: cfg.AppVersion,
+			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
+			Fencing:   record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
+			Addresses: strings.Join(s.vips(), " "), Heartbeat: s.advertised,
 		},
 		ChecksActive:   active && !cfg.WitnessOnly,
 		ChecksStandby:  (active || cfg.Health.Standby.IsSet() || s.callbacks.CheckStandby != nil) && !cfg.WitnessOnly,
@@ -52,6 +53,8 @@ func (s *Service) coreConfig() core.Config {
 
 		FailsBack: cfg.FailbackAfter.Finite, FailbackAfter: cfg.FailbackAfter.Value,
 		MaxRestart: restarts, LimitsRelocation: cfg.MaxRelocate.Finite, MaxRelocate: cfg.MaxRelocate.Value,
+
+		Pooled: true, TakesData: s.hasHook(core.DataChanged) && !cfg.WitnessOnly,
 
 		FreshKey: s.freshKey,
 		Legacy:   s.place.legacy,

@@ -150,7 +150,7 @@ func (w *ward) fenceSelf(demotion Job, failure string) {
 	}
 }
 
-// execute runs a job's command. Only what stops the service may start past the deadline.
+// execute runs a job's command. Only what stops the service, or is a standby's, may start past the deadline.
 func (w *ward) execute(ctx context.Context, job Job) error {
 	w.mu.Lock()
 	charge := w.charge
@@ -159,7 +159,7 @@ func (w *ward) execute(ctx context.Context, job Job) error {
 	mayStart := func() bool {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		return stops || w.mayServe()
+		return stops || job.Hook == core.DataChanged || w.mayServe()
 	}
 	// A hook of a guard that died, or one that outlived SIGKILL, could undo this one's work.
 	ledger := charge.Files.Ledger()

@@ -20,6 +20,7 @@ type Context struct {
 	Previous    string   `json:"previous,omitempty"`
 	FenceTarget string   `json:"fence_target,omitempty"`
 	Standbys    []string `json:"standbys,omitempty"`
+	DataSeq     uint64   `json:"data_seq,omitempty"`
 }
 
 // maxValue stays under the kernel's 128 KiB for one variable, past which exec fails.
@@ -29,22 +30,25 @@ const maxValue = 64 << 10
 // does not apply (term 0 is no term). It drops what is addressed to baton
 // alone: a service that saw NOTIFY_SOCKET would report to systemd in its name.
 func Environ(base []string, c Context) []string {
-	term := ""
-	if c.Term != 0 {
-		term = strconv.FormatUint(c.Term, 10)
+	number := func(n uint64) string {
+		if n == 0 {
+			return ""
+		}
+		return strconv.FormatUint(n, 10)
 	}
 	own := [][2]string{
 		{"BATON_HOOK", c.Hook},
 		{"BATON_SERVICE", c.Service},
 		{"BATON_NODE", c.Node},
 		{"BATON_ROLE", c.Role},
-		{"BATON_TERM", term},
+		{"BATON_TERM", number(c.Term)},
 		{"BATON_REASON", c.Reason},
 		{"BATON_VIPS", strings.Join(c.VIPs, " ")},
 		{"BATON_ACTIVE", c.Active},
 		{"BATON_PREVIOUS", c.Previous},
 		{"BATON_FENCE_TARGET", c.FenceTarget},
 		{"BATON_STANDBYS", strings.Join(c.Standbys, " ")},
+		{"BATON_DATA_SEQ", number(c.DataSeq)},
 	}
 	env := make([]string, 0, len(base)+len(own))
 	for _, entry := range base {

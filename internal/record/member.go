@@ -19,8 +19,9 @@ const (
 type Takeover string
 
 const (
-	TakeoverAny    Takeover = "any"
-	TakeoverInSync Takeover = "in_sync"
+	TakeoverAny      Takeover = "any"
+	TakeoverInSync   Takeover = "in_sync"
+	TakeoverOnDemand Takeover = "on_demand"
 )
 
 // Obstacle is a reason why a node may not become active. The zero value is none.
@@ -32,6 +33,7 @@ const (
 	LinkDown   Obstacle = "link_down"
 	Demoting   Obstacle = "demoting"
 	BackingOff Obstacle = "backing_off"
+	NoRoom     Obstacle = "no_room"
 )
 
 // Obstacles that anyone can work out from the records.
@@ -40,6 +42,7 @@ const (
 	NotFit      Obstacle = "not_fit"
 	OutOfSync   Obstacle = "out_of_sync"
 	Maintenance Obstacle = "maintenance"
+	NoDemand    Obstacle = "no_demand"
 	CannotFence Obstacle = "cannot_fence"
 )
 
@@ -53,16 +56,20 @@ type Failback struct {
 type Profile struct {
 	Peer
 	// Host is shared by successive instances that use one run_dir, and so one host lock.
-	Host        Instance `json:"host"`
-	Version     string   `json:"version"`
-	Priority    int      `json:"priority"`
-	WitnessOnly bool     `json:"witness_only,omitempty"`
-	CanFence    bool     `json:"can_fence,omitempty"`
-	HasPosition bool     `json:"has_position,omitempty"`
-	Takeover    Takeover `json:"takeover"`
-	Failback    Failback `json:"failback,omitzero"`
-	Timings     Timings  `json:"timings"`
-	Fencing     Fencing  `json:"fencing"`
+	Host        Instance  `json:"host"`
+	Version     string    `json:"version"`
+	Priority    int       `json:"priority"`
+	WitnessOnly bool      `json:"witness_only,omitempty"`
+	CanFence    bool      `json:"can_fence,omitempty"`
+	HasPosition bool      `json:"has_position,omitempty"`
+	Takeover    Takeover  `json:"takeover"`
+	Failback    Failback  `json:"failback,omitzero"`
+	Timings     Timings   `json:"timings"`
+	Fencing     Fencing   `json:"fencing"`
+	Needs       Resources `json:"needs,omitzero"`
+	Capacity    Resources `json:"capacity,omitzero"`
+	BestEffort  bool      `json:"best_effort,omitempty"`
+	AppVersion  string    `json:"app_version,omitempty"`
 	// Addresses are the floating ones, space-separated, which keeps members comparable with ==.
 	Addresses string         `json:"addresses,omitempty"`
 	Heartbeat netip.AddrPort `json:"heartbeat,omitzero"`
@@ -79,6 +86,10 @@ type Member struct {
 	Obstacle     Obstacle `json:"obstacle,omitempty"`
 	// Trouble is the node's latest unmended failure, such as a hook's last words.
 	Trouble string `json:"trouble,omitempty"`
+	// Eligible: it would take a vacant term, room permitting. It is for the pool, which sees no more of this service.
+	Eligible bool `json:"eligible,omitempty"`
+	// DataSeq is the last change of the shared data for which data_changed has succeeded.
+	DataSeq uint64 `json:"data_seq,omitempty"`
 	// Lapses counts the times that it stopped being eligible, so that a break between two reads still shows.
 	Lapses uint64 `json:"lapses,omitempty"`
 	// Frozen: it holds a frozen term, and the service would outlive its baton.

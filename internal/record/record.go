@@ -49,6 +49,8 @@ type Snapshot struct {
 	Key        Key
 	Control    Control // the zero value when there is no record
 	ControlRev int64
+	Data       Data // the zero value when there is none
+	DataRev    int64
 }
 
 // Locked reports whether the term is held and its holder has the lock. baton

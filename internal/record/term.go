@@ -87,6 +87,11 @@ type Term struct {
 	InSync    []string `json:"in_sync,omitempty"`
 	Clustered bool     `json:"clustered"`
 
+	// Needs is what the holder declared that the service needs.
+	Needs Resources `json:"needs,omitzero"`
+	// Demanded: since the term ended, a client has asked for the service.
+	Demanded bool `json:"demanded,omitempty"`
+
 	Move Move `json:"move,omitzero"`
 	// Fallback handed this term over, and gets the role back if it never serves.
 	Fallback string `json:"fallback,omitempty"`

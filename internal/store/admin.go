@@ -66,8 +66,13 @@ func (s *Store) Remove(ctx context.Context, seen *record.Snapshot, nodes []strin
 	for _, node := range nodes[:min(len(nodes), maxAbsent)] {
 		conditions = append(conditions, lease.Absent(s.root+membersPrefix+node))
 	}
-	return s.commit(ctx, conditions, []lease.Op{
+	writes := []lease.Op{
 		lease.Delete(s.root + leaderKey), lease.Delete(s.root + termKey), lease.Delete(s.root + controlKey),
 		lease.Delete(s.root + heartbeatKey), lease.DeleteRange(s.root+historyPrefix+"0", s.root+historyPrefix+":"), // the numbered slots
-	})
+		lease.Delete(s.root + dataIndexKey), lease.Delete(s.vacantKey()),
+	}
+	if seen.Term != nil {
+		writes = append(writes, lease.Delete(s.heldKey(seen.Term.Holder.Node)))
+	}
+	return s.commit(ctx, conditions, writes)
 }

@@ -36,6 +36,12 @@ func (s *Store) decode(response lease.Response) (*record.Snapshot, error) {
 				return nil, err
 			}
 			snapshot.Control, snapshot.ControlRev = control, kv.ModRevision
+		case dataIndexKey:
+			data, err := decode[record.Data](kv)
+			if err != nil {
+				return nil, err
+			}
+			snapshot.Data, snapshot.DataRev = data, kv.ModRevision
 		case heartbeatKey:
 			// A damaged key counts as none, and the holder writes another.
 			if k, err := decode[keyRecord](kv); err == nil && len(k.Key) == len(snapshot.Key) {

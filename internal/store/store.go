@@ -21,6 +21,7 @@ const (
 	leaderKey     = "leader"
 	termKey       = "term"
 	controlKey    = "control"
+	dataIndexKey  = "data_index"
 	heartbeatKey  = "heartbeat_key"
 	membersPrefix = "members/"
 	historyPrefix = "history/"
@@ -43,13 +44,15 @@ func Dial(e config.Etcd, log *slog.Logger) (*lease.Client, error) {
 
 // Store is one service's records.
 type Store struct {
-	client *lease.Client
-	root   string
+	client  *lease.Client
+	service string
+	root    string
+	pool    string
 }
 
 // New returns the store of a service.
 func New(client *lease.Client, prefix, service string) *Store {
-	return &Store{client: client, root: prefix + "/" + service + "/"}
+	return &Store{client: client, service: service, root: prefix + "/" + service + "/", pool: PoolPrefix(prefix)}
 }
 
 // Watch calls hint whenever a record may have changed, until ctx ends. The
@@ -77,7 +80,7 @@ func (s *Store) Read(ctx context.Context) (*record.Snapshot, error) {
 func (s *Store) commit(ctx context.Context, conditions []lease.Cmp, writes []lease.Op) (*record.Snapshot, error) {
 	reads := []lease.Op{
 		lease.Get(s.root + leaderKey), lease.Get(s.root + termKey), lease.Get(s.root + heartbeatKey), lease.Get(s.root + controlKey),
-		lease.GetPrefix(s.root + membersPrefix).Limit(MaxMembers),
+		lease.Get(s.root + dataIndexKey), lease.GetPrefix(s.root + membersPrefix).Limit(MaxMembers),
 	}
 	txn := lease.Txn{If: conditions, Then: append(writes, reads...)}
 	if len(conditions) > 0 {
@@ -119,6 +122,7 @@ func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*
 		writes = append(writes, lease.Delete(s.root+leaderKey))
 	case record.KeepLock:
 	}
+	writes = append(writes, s.berthWrites(c)...)
 	if c.Key != (record.Key{}) {
 		writes = append(writes, lease.Put(s.root+heartbeatKey, encode(keyRecord{Format: record.Format, Key: c.Key[:]})))
 	}
@@ -132,14 +136,14 @@ func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*
 // WriteMember sends a change of a member's key, which lives under the lease id.
 func (s *Store) WriteMember(ctx context.Context, c record.MemberChange, id lease.ID) (*record.Snapshot, error) {
 	key := s.root + membersPrefix + c.Node
-	write := lease.Delete(key)
+	writes := []lease.Op{lease.Delete(key), lease.Delete(s.seatKey(c.Node))}
 	if c.Member != nil {
 		if id == 0 {
 			return nil, ErrNoLease
 		}
-		write = lease.PutLeased(key, encode(*c.Member), id)
+		writes = []lease.Op{lease.PutLeased(key, encode(*c.Member), id), lease.PutLeased(s.seatKey(c.Node), encode(c.Member.Seat()), id)}
 	}
-	return s.commit(ctx, []lease.Cmp{lease.ModRevision(key, lease.Equal, c.IfRev)}, []lease.Op{write})
+	return s.commit(ctx, []lease.Cmp{lease.ModRevision(key, lease.Equal, c.IfRev)}, writes)
 }
 
 // encodeTerm stamps the wall clock, which the core does not have, on a copy.
@@ -154,7 +158,7 @@ func encodeTerm(t *record.Term) []byte {
 
 // stored are the types that are kept as JSON.
 type stored interface {
-	record.Term | record.Member | record.Control | keyRecord
+	record.Term | record.Member | record.Control | record.Data | record.Seat | record.Berth | keyRecord
 }
 
 type keyRecord struct {

@@ -41,6 +41,7 @@ type Service interface {
 
 // Server answers HTTP for all the services of a process.
 type Server struct {
+	serving  sync.Once
 	log      *slog.Logger
 	listener net.Listener
 	http     *http.Server
@@ -83,12 +84,14 @@ func Listen(address string, log *slog.Logger) (*Server, error) {
 	return s, nil
 }
 
-// Serve starts to answer, and returns.
+// Serve starts to answer, unless it has already, and returns.
 func (s *Server) Serve() {
-	s.spawn(func() {
-		if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
-			s.log.Error("the HTTP routes have stopped; restart baton to get them back", "err", err)
-		}
+	s.serving.Do(func() {
+		s.spawn(func() {
+			if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
+				s.log.Error("the HTTP routes have stopped; restart baton to get them back", "err", err)
+			}
+		})
 	})
 }
 

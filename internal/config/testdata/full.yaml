@@ -37,6 +37,7 @@ hooks:
   trigger_fence: [fence, --off]
   restart: pg_ctl restart
   self_fence: echo fence
+  data_changed: echo data
   timeout: 4s
 fence:
   wait: 0
@@ -56,6 +57,12 @@ takeover: in_sync
 max_restart: 2
 max_relocate: 3
 on_shutdown: migrate
+resources: {cpu: 1.5, memory: 512MiB}
+capacity: {cpu: 8, memory: 16GB}
+best_effort: true
+start_order: 10
+max_starts: 2
+app_version: "1.10"
 http:
   listen: 127.0.0.1:7401
 log:

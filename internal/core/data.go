@@ -1,0 +1,66 @@
+package core
+
+import (
+	"fmt"
+	"time"
+)
+
+// handout tracks which change of the shared data the service has been told of.
+// The hook reads all of the data each time, so a gap of any length is one run.
+type handout struct {
+	// Revisions, because sequence numbers start again in a wiped etcd.
+	applied, offered int64
+	seq, offeredSeq  uint64
+	failures         int
+	retryAt          Time
+}
+
+func (n *Node) dataIsDue() bool {
+	v := &n.view
+	return n.cfg.TakesData && v.Data.Seq != 0 && v.DataRev != n.handout.applied && !v.Data.HeldBack(n.cfg.AppVersion)
+}
+
+func (n *Node) offerData() {
+	h, data := &n.handout, &n.view.Data
+	h.offered, h.offeredSeq = n.view.DataRev, data.Seq
+	n.run(RunHook{Hook: DataChanged, DataSeq: data.Seq, Reason: fmt.Sprintf("the data is at change %d, from term %d", data.Seq, data.Term)})
+}
+
+// followData keeps a standby up to date.
+func (n *Node) followData() {
+	s := &n.service
+	if s.running.Hook == DataChanged && (s.dirty || n.shutdown.asked) {
+		n.killHook() // the demotion or the exit is waiting
+	}
+	if n.dataIsDue() && n.membership.joined && !s.busy() && !s.dirty && !n.shutdown.asked &&
+		!n.view.Control.Freezes() && n.due(n.handout.retryAt) {
+		n.offerData()
+	}
+}
+
+// hasLatestData holds a takeover back until the service has the data. No
+// earlier term can change it now, so what the acquisition showed is the latest.
+func (n *Node) hasLatestData(t *tenure) bool {
+	if !n.dataIsDue() {
+		return true
+	}
+	t.waiting = "running data_changed"
+	n.offerData()
+	return false
+}
+
+func (n *Node) dataOffered(failure string) {
+	h := &n.handout
+	if failure == "" {
+		if h.failures > 0 {
+			n.membership.trouble = ""
+		}
+		h.applied, h.seq, h.failures = h.offered, h.offeredSeq, 0
+		return
+	}
+	h.failures++
+	h.retryAt = n.now + backoff(h.failures, 500*time.Millisecond, 30*time.Second)
+	if n.tenure != nil {
+		n.fail(failure)
+	}
+}

@@ -1,0 +1,170 @@
+package daemon
+
+import (
+	"context"
+	"math"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"baton/internal/lease"
+	"baton/internal/placement"
+	"baton/internal/record"
+	"baton/internal/store"
+)
+
+const (
+	// freshFor is how long a takeover counts as part of the wave that caused it.
+	freshFor = 10 * time.Second
+	// mirrorSettle spaces rereads of the pool, and the news of its changes.
+	mirrorSettle = 100 * time.Millisecond
+	// mirrorReread mends what a silent watch has missed.
+	mirrorReread = time.Minute
+)
+
+// mirror follows the pool's records, so that an election asks no question of etcd.
+type mirror struct {
+	changed func() // called some time after a change
+
+	mu      sync.Mutex
+	pool    *store.Pool // nil until the first read
+	reading bool
+	missed  []lease.KV // while reading
+	taken   map[string]time.Time
+	news    *time.Timer // set while changed is due
+	// The rest is worked out from pool, and forgotten when it changes.
+	services []placement.Service
+	choices  map[string]map[string]placement.Choice // by lost node
+	loads    map[string]placement.Load
+}
+
+func (p *Process) startMirror(client *lease.Client, prefix string, changed func()) *mirror {
+	m := &mirror{changed: changed, taken: map[string]time.Time{}}
+	reread := make(chan struct{}, 1)
+	client.Watch(p.ctx, store.PoolPrefix(prefix), func(kv lease.KV) {
+		if kv.Key != "" {
+			m.apply(kv)
+			return
+		}
+		select {
+		case reread <- struct{}{}:
+		default:
+		}
+	})
+	p.workers.Go(func() {
+		for wait := time.Duration(0); ; {
+			select {
+			case <-p.ctx.Done():
+				return
+			case <-reread:
+			case <-time.After(wait):
+			}
+			if wait = mirrorReread; !m.read(p.ctx, client, prefix) {
+				wait = time.Second
+			}
+			sleep(p.ctx, mirrorSettle)
+		}
+	})
+	return m
+}
+
+func (m *mirror) read(ctx context.Context, client *lease.Client, prefix string) bool {
+	m.mu.Lock()
+	m.reading = true
+	m.mu.Unlock()
+	pool, err := store.ReadPool(ctx, client, prefix)
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if err == nil {
+		for _, kv := range m.missed {
+			if kv.ModRevision > pool.Revision {
+				pool.Apply(kv)
+			}
+		}
+		m.pool = pool
+		m.touch()
+	}
+	m.reading, m.missed = false, nil
+	return err == nil
+}
+
+func (m *mirror) apply(kv lease.KV) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.reading {
+		m.missed = append(m.missed, kv)
+	}
+	if m.pool == nil || kv.ModRevision <= m.pool.Revision {
+		return
+	}
+	if service := m.pool.Apply(kv); service != "" {
+		m.taken[service] = time.Now()
+	}
+	m.touch()
+}
+
+func (m *mirror) touch() {
+	m.services, m.choices, m.loads = nil, nil, nil
+	if m.news == nil {
+		m.news = time.AfterFunc(mirrorSettle, func() {
+			m.mu.Lock()
+			m.news = nil
+			m.mu.Unlock()
+			m.changed()
+		})
+	}
+}
+
+// find returns the named service, or nil.
+func (m *mirror) find(name string) *placement.Service {
+	if m.pool == nil {
+		return nil
+	}
+	if m.services == nil {
+		m.services, m.choices = m.pool.Services(), map[string]map[string]placement.Choice{}
+		m.loads = placement.Loads(m.services)
+		for i := range m.services {
+			s := &m.services[i]
+			if s.Fresh = time.Since(m.taken[s.Name]) < freshFor; !s.Fresh {
+				delete(m.taken, s.Name)
+			}
+		}
+	}
+	i, found := slices.BinarySearchFunc(m.services, name, func(s placement.Service, name string) int { return strings.Compare(s.Name, name) })
+	if !found {
+		return nil
+	}
+	return &m.services[i]
+}
+
+// choose says where a service should go. lost is its last holder if that has
+// probably lost all its other services too, or else "".
+func (m *mirror) choose(service, lost string) placement.Choice {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := m.find(service)
+	if s == nil {
+		return placement.Choice{}
+	}
+	if s.Holder != "" && s.Holder != lost {
+		// Its vacancy is yet to come, or yet to be heard of. It is the latest, either way.
+		pool := slices.Clone(m.services)
+		i := slices.IndexFunc(pool, func(s placement.Service) bool { return s.Name == service })
+		pool[i].Holder, pool[i].Berth.From, pool[i].Since = "", s.Holder, math.MaxInt64
+		return placement.Place(pool)[service]
+	}
+	if m.choices[lost] == nil {
+		m.choices[lost] = placement.Place(m.services, strings.Fields(lost)...)
+	}
+	return m.choices[lost][service]
+}
+
+// hasRoom reports whether node could take a service beside all else that it holds.
+func (m *mirror) hasRoom(service, node string, needs, capacity record.Resources) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := m.find(service)
+	return s == nil || s.Holder == node || placement.Fits(m.loads[node].Used, needs, capacity)
+}

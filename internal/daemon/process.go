@@ -1,0 +1,185 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"baton/internal/config"
+	"baton/internal/core"
+	"baton/internal/guard"
+	"baton/internal/lease"
+	"baton/internal/store"
+	"baton/internal/vip"
+	"baton/internal/web"
+	"baton/internal/witness"
+)
+
+// Process holds what any number of services share: the guard, the kernel's
+// address events, and one etcd client, lease, socket and HTTP server for each
+// distinct setting. Each is opened for the first service that needs it, and lasts until Close.
+type Process struct {
+	log     *slog.Logger
+	ctx     context.Context
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
+	gate    gate
+
+	mu       sync.Mutex
+	services map[*Service]struct{}
+	guard    *guard.Link
+	host     *vip.Host
+	clients  map[string]*lease.Client
+	sessions map[sessionKey]*lease.Session
+	mirrors  map[mirrorKey]*mirror
+	sockets  map[string]*witness.Socket
+	servers  map[string]*web.Server
+}
+
+// A running term keeps its lock on the lease that it began with, whatever a reload does to lease_ttl.
+type sessionKey struct {
+	client *lease.Client
+	ttl    time.Duration
+}
+
+type mirrorKey struct {
+	client *lease.Client
+	prefix string
+}
+
+// shared is one service's share of a Process.
+type shared struct {
+	etcd   *lease.Client
+	mirror *mirror
+	guard  *guard.Link
+	host   *vip.Host       // nil with no floating address
+	udp    *witness.Socket // nil with heartbeats off
+	web    *web.Server     // nil without http.listen
+}
+
+// NewProcess opens nothing yet. log must never block: see package logging.
+func NewProcess(log *slog.Logger) *Process {
+	p := &Process{
+		log: log, services: map[*Service]struct{}{}, clients: map[string]*lease.Client{}, sessions: map[sessionKey]*lease.Session{},
+		mirrors: map[mirrorKey]*mirror{}, sockets: map[string]*witness.Socket{}, servers: map[string]*web.Server{},
+	}
+	p.ctx, p.cancel = context.WithCancel(context.Background())
+	return p
+}
+
+// once returns the value under key, and makes it if there is none.
+func once[K comparable, V comparable](made map[K]V, key K, create func() (V, error)) (V, error) {
+	value, ok := made[key]
+	if ok {
+		return value, nil
+	}
+	value, err := create()
+	if err == nil {
+		made[key] = value
+	}
+	return value, err
+}
+
+// share opens what cfg needs, or finds it open.
+func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if address := cfg.HTTP.Listen; address != "" {
+		if s.web, err = once(p.servers, address, func() (*web.Server, error) { return web.Listen(address, p.log) }); err != nil {
+			return s, err
+		}
+	}
+	if address := cfg.Heartbeat.Listen; !cfg.Heartbeat.Off {
+		if s.udp, err = once(p.sockets, address, func() (*witness.Socket, error) { return witness.Listen(address) }); err != nil {
+			return s, err
+		}
+	}
+	if hasAddresses && p.host == nil {
+		if p.host, err = vip.NewHost(); err != nil {
+			return s, err
+		}
+	}
+	// After the packet sockets: a dying process's files close newest first, and
+	// those take tens of milliseconds, which the guard should not wait for.
+	if p.guard == nil {
+		if p.guard, err = guard.Start(p.log); err != nil {
+			return s, err
+		}
+	}
+	s.host, s.guard = p.host, p.guard
+
+	connection := cfg.Etcd
+	connection.Prefix = ""
+	if s.etcd, err = once(p.clients, fmt.Sprint(connection), func() (*lease.Client, error) { return store.Dial(cfg.Etcd, p.log) }); err != nil {
+		return s, err
+	}
+	s.mirror, err = once(p.mirrors, mirrorKey{s.etcd, cfg.Etcd.Prefix}, func() (*mirror, error) {
+		return p.startMirror(s.etcd, cfg.Etcd.Prefix, func() { p.each((*Service).poolChanged) }), nil
+	})
+	return s, err
+}
+
+func (p *Process) session(client *lease.Client, ttl time.Duration) *lease.Session {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	key := sessionKey{client, ttl}
+	if p.sessions[key] == nil {
+		p.sessions[key] = client.NewSession(ttl, func(lease.ID) { go p.each(func(s *Service) { s.post(core.Changed{}) }) })
+	}
+	return p.sessions[key]
+}
+
+// running returns the services, in no order.
+func (p *Process) running() []*Service {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Collect(maps.Keys(p.services))
+}
+
+func (p *Process) each(f func(*Service)) {
+	for _, s := range p.running() {
+		f(s)
+	}
+}
+
+func (p *Process) enrol(s *Service) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.services[s] = struct{}{}
+}
+
+func (p *Process) strike(s *Service) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.services, s)
+}
+
+// Close ends all that is shared. Every service's Wait must have returned.
+func (p *Process) Close() {
+	for _, server := range p.servers {
+		server.Close()
+	}
+	if p.guard != nil {
+		p.guard.Close()
+	}
+	p.cancel()
+	p.workers.Wait()
+	ctx, cancel := context.WithTimeout(context.Background(), 250*time.Millisecond)
+	defer cancel()
+	for _, session := range p.sessions {
+		_ = session.Close(ctx) // else the lease runs out by itself
+	}
+	for _, client := range p.clients {
+		client.Close()
+	}
+	for _, socket := range p.sockets {
+		socket.Close()
+	}
+	if p.host != nil {
+		p.host.Close()
+	}
+}

@@ -1,0 +1,40 @@
+package record
+
+// The pool's records summarise every service under one etcd.prefix, so that a
+// node can weigh the others' load without reading each service's own records.
+// They only rank candidates: neither promise rests on them.
+
+// Resources is what a service needs, or what a node has. Zero is undeclared.
+type Resources struct {
+	MilliCPU int64 `json:"milli_cpu,omitempty"`
+	Memory   int64 `json:"memory,omitempty"` // bytes
+}
+
+// Plus returns the sum.
+func (r Resources) Plus(other Resources) Resources {
+	return Resources{MilliCPU: r.MilliCPU + other.MilliCPU, Memory: r.Memory + other.Memory}
+}
+
+// Seat is one node's offer to run one service. It is written with the member's key, under its lease.
+type Seat struct {
+	Format     int       `json:"format"`
+	Eligible   bool      `json:"eligible"`
+	Priority   int       `json:"priority,omitempty"`
+	BestEffort bool      `json:"best_effort,omitempty"`
+	Needs      Resources `json:"needs,omitzero"`
+	Capacity   Resources `json:"capacity,omitzero"`
+}
+
+// Seat returns the member's offer.
+func (m *Member) Seat() Seat {
+	return Seat{Format: Format, Eligible: m.Eligible, Priority: m.Priority, BestEffort: m.BestEffort, Needs: m.Needs, Capacity: m.Capacity}
+}
+
+// Berth says where a service's term is held, or where it last was. It is written with the lock.
+type Berth struct {
+	Format int       `json:"format"`
+	Needs  Resources `json:"needs,omitzero"`
+	// From is the node that gave the service up, and Unclean that it did so without a release.
+	From    string `json:"from,omitempty"`
+	Unclean bool   `json:"unclean,omitempty"`
+}

@@ -1,0 +1,133 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"baton/internal/lease"
+	"baton/internal/placement"
+	"baton/internal/record"
+)
+
+// The keys under <prefix>/.pool/. No service's name starts with a dot.
+const (
+	poolFolder   = "/.pool/"
+	heldPrefix   = "held/"   // <node>/<service>
+	vacantPrefix = "vacant/" // <service>
+	seatsPrefix  = "seats/"  // <service>/<node>
+)
+
+// MaxPoolKeys bounds a read of the pool's records: about four for each service.
+const MaxPoolKeys = 65536
+
+func (s *Store) heldKey(node string) string { return s.pool + heldPrefix + node + "/" + s.service }
+
+func (s *Store) vacantKey() string { return s.pool + vacantPrefix + s.service }
+
+func (s *Store) seatKey(node string) string { return s.pool + seatsPrefix + s.service + "/" + node }
+
+// berthWrites keeps the pool in step with a change of the lock.
+func (s *Store) berthWrites(c *record.Change) []lease.Op {
+	if c.Lock == record.KeepLock {
+		return nil
+	}
+	t := c.Term
+	berth := record.Berth{Format: record.Format, Needs: t.Needs}
+	if !t.IsHeld() {
+		berth.From, berth.Unclean = t.Holder.Node, t.State == record.Ended
+		return []lease.Op{lease.Delete(s.heldKey(t.Holder.Node)), lease.Put(s.vacantKey(), encode(berth))}
+	}
+	writes := []lease.Op{lease.Delete(s.vacantKey())}
+	if last := c.Archive; last != nil && last.Holder.Node != t.Holder.Node {
+		berth.From, berth.Unclean = last.Holder.Node, last.State == record.Ended
+		writes = append(writes, lease.Delete(s.heldKey(last.Holder.Node))) // there only after a restore
+	}
+	return append(writes, lease.Put(s.heldKey(t.Holder.Node), encode(berth)))
+}
+
+// HasRoom reports whether node has the memory for the term that it has just
+// taken. Terms count in the order in which they were taken, so of two that do not
+// both fit, exactly the later one gives way, whichever process holds it.
+func (s *Store) HasRoom(ctx context.Context, node string, needs, capacity record.Resources) (bool, error) {
+	response, err := s.client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.GetPrefix(s.pool + heldPrefix + node + "/").Limit(MaxPoolKeys)}})
+	if err != nil {
+		return false, err
+	}
+	own, held := response.Find(s.heldKey(node))
+	var used record.Resources
+	for _, kv := range response.KVs() {
+		if berth, err := decode[record.Berth](kv); err == nil && (!held || kv.CreateRevision < own.CreateRevision) {
+			used = used.Plus(berth.Needs)
+		}
+	}
+	return placement.Fits(used, needs, capacity), nil
+}
+
+// Pool is a copy of the pool's records. It is not safe for concurrent use.
+type Pool struct {
+	root     string
+	Revision int64 // of the read that it began as
+	services map[string]*placement.Service
+}
+
+// PoolPrefix is where the records of the pool under an etcd.prefix are.
+func PoolPrefix(prefix string) string { return prefix + poolFolder }
+
+// ReadPool returns the records of every service under prefix.
+func ReadPool(ctx context.Context, client *lease.Client, prefix string) (*Pool, error) {
+	p := &Pool{root: PoolPrefix(prefix), services: map[string]*placement.Service{}}
+	response, err := client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.GetPrefix(p.root).Limit(MaxPoolKeys)}})
+	if err != nil {
+		return nil, err
+	}
+	p.Revision = response.Revision
+	for _, kv := range response.KVs() {
+		p.Apply(kv)
+	}
+	return p, nil
+}
+
+// Apply takes in one key, which is deleted if it has no value that can be read.
+// It returns the service if that has just been given a holder, or else "".
+func (p *Pool) Apply(kv lease.KV) (taken string) {
+	kind, rest, _ := strings.Cut(strings.TrimPrefix(kv.Key, p.root), "/")
+	first, second, _ := strings.Cut(rest, "/")
+	name := first
+	if kind+"/" == heldPrefix {
+		name = second
+	}
+	s := cmp.Or(p.services[name], &placement.Service{Name: name})
+	switch berth, err := decode[record.Berth](kv); {
+	case kind+"/" == seatsPrefix:
+		s.Seats = slices.DeleteFunc(slices.Clone(s.Seats), func(seat placement.Seat) bool { return seat.Node == second })
+		if seat, err := decode[record.Seat](kv); err == nil {
+			s.Seats = append(s.Seats, placement.Seat{Node: second, Seat: seat})
+			slices.SortFunc(s.Seats, func(a, b placement.Seat) int { return cmp.Compare(a.Node, b.Node) })
+		}
+	case kind+"/" == heldPrefix && err == nil:
+		if s.Holder != first {
+			s.Holder, s.Berth, s.Since, taken = first, berth, kv.ModRevision, name
+		}
+		s.Berth.Needs = berth.Needs
+	case kind+"/" == heldPrefix && s.Holder == first:
+		s.Holder = ""
+	case kind+"/" == vacantPrefix && err == nil:
+		s.Holder, s.Berth, s.Since = "", berth, kv.ModRevision
+	}
+	if p.services[name] = s; s.Holder == "" && len(s.Seats) == 0 && len(kv.Value) == 0 {
+		delete(p.services, name)
+	}
+	return taken
+}
+
+// Services returns the pool, sorted by name.
+func (p *Pool) Services() []placement.Service {
+	list := make([]placement.Service, 0, len(p.services))
+	for _, name := range slices.Sorted(maps.Keys(p.services)) {
+		list = append(list, *p.services[name])
+	}
+	return list
+}
