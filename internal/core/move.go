@@ -77,7 +77,9 @@ func (n *Node) planMove(t *tenure) {
 		if m == nil || !n.placed() {
 			return
 		}
-		m = n.leastLoaded(m)
+		if m = n.leastLoaded(m); n.crowdedOut(m.Node) {
+			return // serving on is better than a move that the target would have to refuse
+		}
 		move = record.Move{To: m.Node, Force: !rec.IsInSync(m.Node), Why: n.cfg.Node + " is stopping"}
 		if drained {
 			if move.Why = n.cfg.Node + " is in maintenance"; home == "" {

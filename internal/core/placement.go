@@ -3,6 +3,7 @@ package core
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"baton/internal/record"
 )
@@ -11,13 +12,40 @@ import (
 type siting struct {
 	full    bool // this node lacks the memory for the service
 	latest  Placed
-	askedAt Time
+	lost    string // as latest was asked for
+	heardAt Time
 	pending bool
 }
 
 func (e RoomChanged) apply(n *Node) { n.siting.full = e.Full }
 
-func (e Placed) apply(n *Node) { n.siting.latest, n.siting.pending = e, false }
+// An answer ages from when it came, or a node too busy to answer promptly would never have a recent one.
+func (e Placed) apply(n *Node) {
+	n.siting.latest, n.siting.heardAt, n.siting.pending = e, n.now, false
+}
+
+// presumedLost returns the last holder while its other services are likely to
+// follow this one, or "". If they have not within the time that a term takes to
+// end, they are staying, and no room may be kept for them.
+func (n *Node) presumedLost() string {
+	t, since := n.view.Term, n.view.overSince
+	switch {
+	case t == nil:
+		return ""
+	case n.migrating():
+		since = n.shutdown.since
+	case t.State == record.Ended:
+	case t.State != record.Released || !n.cfg.BestEffort || t.Heir() != "":
+		return "" // a host that stops cleanly may release a best-effort service before the protected ones
+	}
+	if n.due(since + wave(t)) {
+		return ""
+	}
+	return t.Holder.Node
+}
+
+// wave is the longest between the ends of a dead host's terms: the lease rule's failover time.
+func wave(t *record.Term) Time { return 2*t.Timings.LeaseTTL + time.Second }
 
 // placed reports whether a recent placement for the next term is in, and asks for one if not.
 func (n *Node) placed() bool {
@@ -25,15 +53,10 @@ func (n *Node) placed() bool {
 		return true
 	}
 	p, term := &n.siting, electing(&n.view.Snapshot)
-	if !p.pending && (p.latest.Term != term || n.now >= p.askedAt+retryAfter) {
-		ask := AskPlacement{Term: term}
-		if t := n.view.Term; t != nil && (t.State == record.Ended || n.migrating()) {
-			ask.Lost = t.Holder.Node
-		}
-		p.pending, p.askedAt = true, n.now
-		n.emit(ask)
+	if lost := n.presumedLost(); !p.pending && (p.latest.Term != term || p.lost != lost || n.due(p.heardAt+retryAfter)) {
+		p.pending, p.lost = true, lost
+		n.emit(AskPlacement{Term: term, Lost: lost})
 	}
-	n.due(p.askedAt + retryAfter)
 	return !p.pending
 }
 
@@ -52,8 +75,8 @@ func (n *Node) compareCandidates(a, b *record.Member) int {
 func (n *Node) leastLoaded(m *record.Member) *record.Member {
 	s := &n.view.Snapshot
 	for i := range s.Members {
-		if c := &s.Members[i]; c.Node != n.cfg.Node && Obstacle(s, c) == "" &&
-			s.Term.IsInSync(c.Node) == s.Term.IsInSync(m.Node) && n.compareCandidates(c, m) < 0 {
+		if c := &s.Members[i]; c.Node != n.cfg.Node && Obstacle(s, c) == "" && !n.crowdedOut(c.Node) &&
+			s.Term.IsInSync(c.Node) == s.Term.IsInSync(m.Node) && (n.crowdedOut(m.Node) || n.compareCandidates(c, m) < 0) {
 			m = c
 		}
 	}
@@ -82,29 +105,36 @@ func (n *Node) hasRoom(t *tenure) bool {
 
 func (e RoomConfirmed) apply(n *Node) {
 	t := n.tenure
-	if t == nil || e.Term < t.firstNumber {
+	if t == nil || t.phase != fencing || e.Term < t.firstNumber {
 		return
 	}
 	t.room = room{confirmed: e.Fits, retryAt: n.now + retryAfter}
 	if e.Err == nil && !e.Fits {
-		n.retire("another service took the memory that it needs")
+		n.fail("another service took the memory that it needs") // the copy may go on lagging, so it backs off
 	}
 }
+
+// NoRoomLeft is the Term.Error of a best-effort service that found no room.
+const NoRoomLeft = "it is best_effort, and no node had room for it after the protected services"
 
 // abandon puts a best-effort service to rest if, when it has lost its node, no
 // other has room for it. It reports whether it wrote.
 func (n *Node) abandon() bool {
 	rec := n.view.Term
-	if !n.cfg.BestEffort || !n.cfg.Pooled || rec == nil || !rec.Story.Served || rec.Heir() != "" ||
+	if !n.cfg.BestEffort || !n.cfg.Pooled || rec == nil || !rec.Story.Served && rec.Story.Previous == "" || rec.Heir() != "" ||
 		!n.membership.joined || n.view.State() != record.Started || n.view.Control.Paused {
 		return false
 	}
 	// The wait lets the protected services settle, and the copy of the pool catch up.
-	if p := &n.siting.latest; !n.due(n.view.overSince+n.cfg.Timings.FailoverTimeout) || !n.placed() || len(p.Ranked) > 0 || len(p.Full) == 0 {
+	if p := &n.siting.latest; !n.due(n.view.overSince+wave(rec)) || !n.placed() || len(p.Ranked) > 0 || len(p.Full) == 0 {
+		return false
+	}
+	// The copy may not show yet that a node has become eligible, as just after `baton set started`.
+	if s := &n.view.Snapshot; slices.ContainsFunc(s.Members, func(m record.Member) bool { return Obstacle(s, &m) == "" && !n.crowdedOut(m.Node) }) {
 		return false
 	}
 	next := rec.Next()
-	next.Error = "it is best_effort, and no node had room for it after the protected services"
+	next.Error = NoRoomLeft
 	n.write(record.Change{Term: next, OnControl: true, IfControlRev: n.view.ControlRev})
 	return true
 }

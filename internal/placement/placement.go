@@ -19,7 +19,9 @@ type Service struct {
 	Since int64
 	// Fresh marks a holder that has only just taken over.
 	Fresh bool
-	Seats []Seat // sorted by node
+	// NotStarted is known only to a plan, which does not count on such a service having a node.
+	NotStarted bool
+	Seats      []Seat // sorted by node
 }
 
 // Seat is a node that runs baton for a service.
@@ -131,13 +133,15 @@ func (s *Service) BestEffort() bool {
 func (s *Service) candidates(lost []string, loads, booked map[string]Load) (seats []Seat, full []string) {
 	weighed := true
 	for _, seat := range s.Seats {
-		switch {
-		case !seat.Eligible || slices.Contains(lost, seat.Node):
-		case !Fits(booked[seat.Node].Used, seat.Needs, seat.Capacity):
-			full = append(full, seat.Node)
-		default:
+		if !seat.Eligible || slices.Contains(lost, seat.Node) {
+			continue
+		}
+		// Full nodes have a say too, or the rule would change as they fill up during a wave.
+		weighed = weighed && seat.Needs != record.Resources{} && seat.Capacity != record.Resources{}
+		if Fits(booked[seat.Node].Used, seat.Needs, seat.Capacity) {
 			seats = append(seats, seat)
-			weighed = weighed && seat.Needs != record.Resources{} && seat.Capacity != record.Resources{}
+		} else {
+			full = append(full, seat.Node)
 		}
 	}
 	gaveUp := func(seat Seat) int {

@@ -16,6 +16,7 @@ type audit struct {
 	inFlight     time.Duration // until when a late request may still reach etcd
 	healed       bool          // a random schedule has had its last fault
 	mustRest     bool
+	demanded     uint64 // the latest term after whose end a client asked for the service
 	excused      bool
 	// lost: etcd has lost records. forgotten: some instance may not remember
 	// them either, and then nothing is promised but recovery.
@@ -45,6 +46,7 @@ type conduct struct {
 	forced   bool   // an operator has forced a move to it
 	forgiven uint64 // the term that such a move began
 	spell    spell
+	roomFor  uint64 // the latest term for which etcd showed it to have the memory
 }
 
 func (w *world) stirred(by string) {
@@ -105,6 +107,8 @@ func (w *world) hookStarted(h *host, g *guard, o core.RunHook) {
 	if o.Hook == core.BecomeActive {
 		h.conduct.instance, h.conduct.term, h.conduct.serviceExcused = g.supervisor.instance, o.Term, false
 		w.checkPromotion(h, o.Term)
+		h.checkRoom(o.Term)
+		h.checkData()
 		w.checkTenure(h, "starts become_active")
 		h.conduct.hindered = false
 	}
@@ -175,6 +179,7 @@ func (w *world) termWritten(old, t *record.Term) {
 		h.conduct.instance, h.conduct.term = t.Holder.Instance, t.Number
 	} else if t.IsHeld() && (old == nil || t.Number != old.Number) {
 		h.termBegan(old)
+		h.checkDemand(old)
 	}
 	if old != nil && (t.Before(old) || t.Number == old.Number && (t.Holder != old.Holder && !goesOn || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
 		w.violate(TermsGrow, describe(t)+" after "+describe(old))
@@ -243,6 +248,8 @@ func (w *world) unrest() string {
 		case h.service.wedged || h.rebooting:
 			return h.name + " is about to fail"
 		case h == active:
+		case h.lacksData():
+			return h.name + " lacks the latest data"
 		case active.FailsBack && !h.WitnessOnly && h.Priority > active.Priority:
 			return "the role has not gone back to " + h.name
 		case h.service.active || h.address || h.watchdog.armed || h.guard == nil || h.guard.failed:

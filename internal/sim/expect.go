@@ -39,6 +39,7 @@ var expectations = []expectation{
 		return onlyIf(runs != args.count, fmt.Sprintf("the count is %d", runs))
 	}},
 	{"frozen", onNodes, hostsWhere(func(h *host) bool { return h.frozenMark != 0 })},
+	{"has-data", onNodes, hostsWhere(func(h *host) bool { return h.data.Seq != 0 && h.data == h.w.etcd.records.Data })},
 	{"state", []operand{aState}, func(w *world, args arguments) string {
 		state := w.etcd.records.State()
 		return onlyIf(state != args.state, "it is "+string(state))

@@ -124,6 +124,12 @@ var failures = []fault{
 	{"wedge-service", onNode, 2, func(t target) { t.service.wedged = t.service.promoted && t.ChecksActive }, nil},
 	lasting("hang-position", onNode, 1, func(t target, on bool) { t.noPosition = on }),
 
+	lasting("fill", onNode, 2, func(t target, on bool) { t.full = on && t.limited(); t.supervisor.reportRoom() }),
+	lasting("confuse-pool", onNode, 3, func(t target, on bool) { t.confused = on; t.supervisor.reportRoom() }),
+	// Clients do these two, at times of their own in the schedules that have a use for them.
+	{"put-data", onNode, 0, func(t target) { t.putData() }, nil},
+	{"demand", nil, 0, func(t target) { t.w.command(demand) }, nil},
+
 	{"fence", onNode, 3, vouch, nil},
 	{"heal", nil, 0, func(t target) { t.w.heal() }, nil},
 }
@@ -145,6 +151,7 @@ func (w *world) heal() {
 		h.troubles = troubles{}
 		thaw(target{host: h})
 		h.supervisor.reportLink()
+		h.supervisor.reportRoom()
 		h.ensureRunning()
 	}
 }

@@ -111,7 +111,7 @@ func (g *guard) run(o core.RunHook) {
 		g.report(o.ID, true, "")
 	case demotion && h.job != nil && h.job.ID == 0:
 		h.job.ID = o.ID // it is under way already
-	case !demotion && !g.mayServe():
+	case !demotion && o.Hook != core.DataChanged && !g.mayServe():
 		g.report(o.ID, false, "the deadline has passed")
 	default:
 		if o.Hook == core.BecomeActive {

@@ -21,6 +21,7 @@ type settings struct {
 
 	watchdogTimeout time.Duration // the device's
 	restartHook     bool
+	load            int // how many other services of the pool the host runs
 	position        record.Number
 	onShutdown      config.OnShutdown
 }
@@ -33,6 +34,7 @@ func defaults(name string) settings {
 	s.Node, s.Takeover, s.Addresses, s.Probe = name, record.TakeoverAny, floatingAddress, true
 	s.Timings = record.Timings{FailoverTimeout: 2500 * ms, LeaseTTL: 5 * time.Second, Grace: record.Unlimited}
 	s.Fencing.Wait, s.MaxRestart, s.onShutdown = s.hookTimeout, 1, config.ShutdownFailover
+	s.Pooled = true
 	s.ChecksActive, s.ChecksStandby, s.Deadman, s.ClusterDeadman = true, true, 5*time.Second, 5*time.Second
 	return s
 }
@@ -64,6 +66,7 @@ type host struct {
 	guard      *guard
 	job        *hookRun
 	service    service
+	data       record.Data // the shared data that the service has
 	conduct    conduct
 }
 
@@ -73,6 +76,7 @@ type troubles struct {
 	blocked                     hostSet // the hosts that its packets do not reach
 	noEtcd, noReplies, noHints  bool
 	lossy, noPosition           bool
+	full, confused              bool // other services have its memory; its copy of the pool is wrong
 	slowNet, slowEtcd, lateEtcd time.Duration
 	health                      record.Health // "" is fit
 	failing, hanging            hookSet
@@ -160,6 +164,7 @@ func (h *host) powerOff() {
 	h.on, h.wanted, h.rebooting, h.activeMark = false, false, false, false
 	h.frozenMark = 0
 	h.supervisor, h.guard, h.job = nil, nil, nil
+	h.data = record.Data{}
 	h.disarmWatchdog()
 	h.serviceStopped()
 }

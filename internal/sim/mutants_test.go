@@ -114,6 +114,15 @@ var mutants = []mutant{
 	loosen("address-raised-before-the-record-is-read", "core/freeze.go", "\tif t.phase != serving || t.expired",
 		"if n.address.state == addressInherited && n.cfg.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),
 
+	// The pool, demands and shared data.
+	loosen("room-is-not-confirmed", "core/takeover.go", "!n.hasRoom(t) || ", ""),
+	loosen("error-confirms-room", "core/placement.go", "confirmed: e.Fits,", "confirmed: e.Fits || e.Err != nil,"),
+	loosen("demand-is-not-awaited", "core/election.go", "m.Takeover == record.TakeoverOnDemand && AwaitsDemand(s)", "false"),
+	loosen("demand-proves-the-holder-stopped", "core/operator.go", "change.Term.Demanded = true", "change.Term.Demanded, change.Term.Unproven = true, nil"),
+	loosen("data-is-not-awaited", "core/takeover.go", "!n.hasLatestData(t) || ", ""),
+	loosen("failed-data-hook-counts", "core/data.go", "if failure == \"\" {", "if true {"),
+	loosen("data-counts-from-the-end-of-the-hook", "core/data.go", "= h.offered, h.offeredSeq, 0", "= n.view.DataRev, h.offeredSeq, 0"),
+
 	// Moves.
 	loosen("move-is-not-checked-again", "core/move.go", " && Refusal(&n.view.Snapshot, m, move.Force) == \"\"", ""),
 	loosen("failback-does-not-wait", "core/move.go", "f.ready[i].since+n.cfg.FailbackAfter", "f.ready[i].since+n.cfg.FailbackAfter/2"),

@@ -90,6 +90,8 @@ func (w *world) command(decide decision) {
 			w.log("*", "failed: ", o.refusal.Error())
 		case e.records == before && delay == 0:
 			w.command(decide)
+		case e.records != before && t != nil && t.Demanded && !before.Term.Demanded:
+			w.audit.demanded = t.Number
 		case e.records != before && t != nil && t.Move.Force && t.Move != before.Term.Move:
 			w.host(t.Move.To).conduct.forced = true
 		}
@@ -130,6 +132,8 @@ func (w *world) undoRequests() bool {
 		w.command(setPaused(false))
 	case len(s.Control.Maintenance) > 0:
 		w.command(setMaintenance(s.Control.Maintenance[0], false))
+	case core.Demand(s) != nil:
+		w.command(demand)
 	default:
 		return false
 	}

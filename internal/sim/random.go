@@ -53,6 +53,7 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		group.Takeover = record.TakeoverInSync
 	}
 	group.heartbeats = !w.oneIn(6)
+	w.randomPool(&group)
 	if w.operated {
 		w.randomPolicies(&group)
 	}
@@ -72,6 +73,7 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		if s.hooks && fencing == 1 {
 			s.watchdogTimeout = pick(w, 500*ms, time.Second)
 		}
+		s.load, s.AppVersion = w.intn(3), onlyIf(s.TakesData && w.oneIn(6), "2")
 		if s.HasPosition {
 			s.position, _ = record.ParseNumber(pick(w, "1", "2", "3"))
 		}
@@ -129,6 +131,8 @@ func (w *world) randomFaults(count int) time.Duration {
 		s.target = target{w: w, peer: pick(w, w.hosts...), arguments: w.randomArguments(scale)}
 		if w.oneIn(3) {
 			s.hook = core.BecomeStandby
+		} else if w.hosts[0].TakesData && w.oneIn(2) {
+			s.hook = core.DataChanged
 		}
 		s.lasts = pick(w, 0, w.between(ms, scale/8), w.between(ms, scale/2), w.between(scale/4, scale*3/2))
 		w.schedule(at, do(func() { w.launch(s) }))
@@ -138,7 +142,9 @@ func (w *world) randomFaults(count int) time.Duration {
 		w.schedule(w.between(0, lostAt), do(step{fault: findFault("etcd-backup"), target: target{w: w}}.take))
 		w.schedule(lostAt, do(step{fault: findFault(pick(w, "etcd-wipe", "etcd-restore")), target: target{w: w}}.take))
 	}
-	return max(at, w.lastFault) + w.between(scale/4, scale*3/2)
+	end := max(at, w.lastFault) + w.between(scale/4, scale*3/2)
+	w.randomClients(end)
+	return end
 }
 
 func (w *world) randomFault() *fault {

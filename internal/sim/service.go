@@ -5,9 +5,10 @@ import (
 	"strings"
 
 	"baton/internal/core"
+	"baton/internal/record"
 )
 
-var allHooks = []core.Hook{core.BecomeActive, core.BecomeStandby, core.BecomeClustered, core.BecomeDeclustered, core.TriggerFence, core.Restart}
+var allHooks = []core.Hook{core.BecomeActive, core.BecomeStandby, core.BecomeClustered, core.BecomeDeclustered, core.TriggerFence, core.Restart, core.DataChanged}
 
 // hookSet has a bit for each of allHooks.
 type hookSet uint8
@@ -31,6 +32,7 @@ type hookRun struct {
 	core.RunHook
 	ok     bool
 	detail string
+	data   record.Data // what data_changed read
 }
 
 func (h *host) runHook(g *guard, o core.RunHook) {
@@ -50,6 +52,9 @@ func (h *host) runHook(g *guard, o core.RunHook) {
 		if w.tracing {
 			h.log(strings.TrimSpace("runs " + string(o.Hook) + " " + o.FenceTarget + strings.Join(o.Standbys, " ")))
 		}
+	}
+	if o.Hook == core.DataChanged {
+		h.readData(r)
 	}
 	w.hookStarted(h, g, o)
 	h.hookBegan(o)
@@ -85,6 +90,8 @@ func (h *host) hookBegan(o core.RunHook) {
 		s.promoted = false
 	case core.Restart:
 		s.active, s.inMode = h.hooks, false
+	case core.DataChanged:
+		h.data = record.Data{}
 	case core.TriggerFence:
 	}
 	h.acceptWrites()
@@ -112,6 +119,8 @@ func (h *host) hookTookEffect(r *hookRun) {
 		}
 	case core.TriggerFence:
 		h.w.host(r.FenceTarget).reset("is power-cycled by trigger_fence")
+	case core.DataChanged:
+		h.data = r.data
 	case core.Restart:
 		s.wedged = false
 	case core.BecomeDeclustered:

@@ -75,11 +75,23 @@ var settingTable = []setting{
 		}
 		return nil
 	}, func(s *settings) string { return strconv.Itoa(s.Priority) }},
-	choiceSetting("takeover", "in_sync", "any", func(s *settings) bool { return s.Takeover == record.TakeoverInSync }, func(s *settings, on bool) {
-		if s.Takeover = record.TakeoverAny; on {
-			s.Takeover = record.TakeoverInSync
-		}
-	}),
+	{"takeover", func(s *settings, value string) error {
+		s.Takeover = record.Takeover(value)
+		_, err := lookUp("rule", value, takeoverRules, func(r record.Takeover) string { return string(r) })
+		return err
+	}, func(s *settings) string { return string(s.Takeover) }},
+	{"app_version", func(s *settings, value string) error {
+		s.AppVersion = value
+		return nil
+	}, func(s *settings) string { return s.AppVersion }},
+	{"load", func(s *settings, value string) (err error) {
+		s.load, err = parseCount(value)
+		return err
+	}, func(s *settings) string { return strconv.Itoa(s.load) }},
+	choiceSetting("resources", "true", "false", (*settings).limited, (*settings).limit),
+	flagSetting("pool", func(s *settings) *bool { return &s.Pooled }),
+	flagSetting("best_effort", func(s *settings) *bool { return &s.BestEffort }),
+	flagSetting("hooks.data_changed", func(s *settings) *bool { return &s.TakesData }),
 	choiceSetting("vip", "true", "false", func(s *settings) bool { return s.Addresses != "" }, func(s *settings, on bool) { s.Addresses = onlyIf(on, floatingAddress) }),
 	choiceSetting("health", "true", "false", func(s *settings) bool { return s.ChecksActive }, func(s *settings, on bool) { s.ChecksActive, s.ChecksStandby = on, on }),
 	{"failback_after", func(s *settings, value string) (err error) {
@@ -118,6 +130,8 @@ var settingTable = []setting{
 	flagSetting("heartbeat", func(s *settings) *bool { return &s.heartbeats }),
 	flagSetting("witness_only", func(s *settings) *bool { return &s.WitnessOnly }),
 }
+
+var takeoverRules = []record.Takeover{record.TakeoverAny, record.TakeoverInSync, record.TakeoverOnDemand}
 
 var shutdownPolicies = []config.OnShutdown{config.ShutdownFailover, config.ShutdownMigrate, config.ShutdownFreeze, config.ShutdownConditional}
 

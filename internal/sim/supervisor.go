@@ -54,6 +54,7 @@ func (h *host) startSupervisor() {
 	p.session(h.Timings.LeaseTTL)
 	p.checkup.set(w.now + ms)
 	p.reportLink()
+	p.reportRoom()
 }
 
 // config is what the daemon makes of the host's settings.
@@ -67,7 +68,7 @@ func (p *supervisor) config() core.Config {
 		cfg.Heartbeat = h.udp
 	}
 	if cfg.WitnessOnly {
-		cfg.ChecksActive, cfg.ChecksStandby = false, false
+		cfg.ChecksActive, cfg.ChecksStandby, cfg.TakesData = false, false, false
 	}
 	return cfg
 }
@@ -170,6 +171,10 @@ func (p *supervisor) obey(order core.Order) {
 		if !h.noPosition {
 			p.post(w.between(ms, h.hookTime), core.Positioned{Position: record.Position{Term: o.Term, Known: true, Value: h.position}})
 		}
+	case core.AskPlacement:
+		p.place(o)
+	case core.ConfirmRoom:
+		p.confirmRoom(o)
 	case core.SetProbe:
 		p.probe = probe{interval: o.Interval, unheard: onlyIf(o.Interval == 0, p.probe.unheard)}
 		p.startProbe()

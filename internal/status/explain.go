@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/record"
 )
@@ -35,8 +36,12 @@ func Held(s *record.Snapshot) string {
 	var causes []string
 	switch state := s.State(); state {
 	case record.Error:
+		mend := "Mend it"
+		if s.Term.Error == core.NoRoomLeft {
+			mend = "Bring a node back or make room (`baton plan` shows the memory in use)"
+		}
 		causes = append(causes, "The service is in the error state: "+strings.TrimSuffix(s.Term.Error, ".")+
-			". Mend it, then type `baton set disabled` and `baton set started`.")
+			". "+mend+", then type `baton set disabled` and `baton set started`.")
 	case record.Started:
 	default:
 		causes = append(causes, fmt.Sprintf("The service is set to %s. Type `baton set started` to have a node serve.", state))
@@ -126,7 +131,7 @@ func nobodyEligible(s *record.Snapshot) string {
 		ways[obstacle] = cmp.Or(ways[obstacle], WayOut(s, m, obstacle))
 	}
 	text := "No node can take over: " + strings.Join(reasons, "; ") + "."
-	for _, obstacle := range []record.Obstacle{record.Maintenance, record.CannotFence, record.OutOfSync, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
+	for _, obstacle := range []record.Obstacle{record.Maintenance, record.CannotFence, record.OutOfSync, record.NoRoom, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
 		if way := ways[obstacle]; way != "" && (obstacle != record.WitnessOnly || len(ways) == 1) {
 			text += " " + way
 		}
@@ -158,6 +163,9 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 		return "is backing off" + detail(m.Trouble)
 	case record.Demoting:
 		return "is demoting" + detail(m.Trouble)
+	case record.NoRoom:
+		return fmt.Sprintf("has no room (the service needs %s, and others leave less of its %s)",
+			config.ShowSize(m.Needs.Memory), config.ShowSize(m.Capacity.Memory))
 	case record.Leaving:
 		return "is stopping"
 	case record.OutOfSync:
@@ -190,6 +198,8 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 		return text
 	case record.NotFit:
 		return "Mend the service or its health check on one node."
+	case record.NoRoom:
+		return "Stop or move another service on " + m.Node + ", raise its capacity.memory, or add a node; `baton plan` shows the memory in use."
 	case record.LinkDown:
 		return "Bring the link up on " + m.Node + "."
 	case record.Demoting:

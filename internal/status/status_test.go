@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"baton/internal/core"
 	"baton/internal/record"
 )
 
@@ -82,6 +83,11 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 		{"b is not in sync", "Only a has", func(s *snapshot) { onlyB(s).Takeover, s.Term.InSync = record.TakeoverInSync, []string{"a"} }},
 		{"b is not in sync", "`baton switchover --to b --force`", func(s *snapshot) { onlyB(s).Takeover, s.Term.InSync = record.TakeoverInSync, []string{"a"} }},
 		{"b is in maintenance", "`baton maintenance b off`", func(s *snapshot) { onlyB(s); s.Control.Maintenance = []string{"b"} }},
+		{"b has no room (the service needs 2GiB, and others leave less of its 4GiB)", "capacity.memory", func(s *snapshot) {
+			b := onlyB(s)
+			b.Obstacle, b.Needs.Memory, b.Capacity.Memory = record.NoRoom, 2<<30, 4<<30
+		}},
+		{"it is best_effort", "make room", func(s *snapshot) { onlyB(s); s.Term.Error = core.NoRoomLeft }},
 		{"b is stopping", "`baton run`", func(s *snapshot) { onlyB(s).Obstacle = record.Leaving }},
 		{"is paused", "`baton resume`", func(s *snapshot) { onlyB(s); s.Control.Paused = true }},
 		{"set to stopped", "`baton set started`", func(s *snapshot) { onlyB(s); s.Control.State = record.Stopped }},

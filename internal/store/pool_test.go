@@ -1,0 +1,47 @@
+package store
+
+import (
+	"reflect"
+	"testing"
+
+	"baton/internal/lease"
+	"baton/internal/placement"
+	"baton/internal/record"
+)
+
+var (
+	pinnedNeeds = record.Resources{MilliCPU: 500, Memory: 1 << 30}
+	pinnedBerth = record.Berth{Format: 1, Needs: pinnedNeeds, From: "a", Unclean: true}
+	pinnedSeat  = record.Seat{
+		Format: 1, Eligible: true, Priority: -3, BestEffort: true, Needs: pinnedNeeds, Capacity: record.Resources{MilliCPU: 8000, Memory: 16 << 30},
+	}
+)
+
+func TestFormatOfThePoolDoesNotDrift(t *testing.T) {
+	wantPinned(t, "seat", pinnedSeat)
+	wantPinned(t, "berth", pinnedBerth)
+}
+
+func TestPoolFollowsAFailover(t *testing.T) {
+	p := &Pool{root: PoolPrefix("/baton"), services: map[string]*placement.Service{}}
+	seat, berth := pinned(t, "seat"), pinned(t, "berth")
+	seats := []placement.Seat{{Node: "b", Seat: pinnedSeat}}
+	for i, step := range []struct {
+		key   string
+		value []byte
+		want  []placement.Service
+	}{
+		{"seats/db/b", seat, []placement.Service{{Name: "db", Seats: seats}}},
+		{"seats/db/c", []byte("damaged"), []placement.Service{{Name: "db", Seats: seats}}},
+		{"vacant/db", berth, []placement.Service{{Name: "db", Berth: pinnedBerth, Since: 2, Seats: seats}}},
+		{"held/b/db", berth, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 3, Seats: seats}}},
+		{"held/a/db", nil, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 3, Seats: seats}}},
+		{"held/b/db", nil, []placement.Service{{Name: "db", Berth: pinnedBerth, Since: 3, Seats: seats}}},
+		{"seats/db/b", nil, []placement.Service{}},
+	} {
+		p.Apply(lease.KV{Key: "/baton/.pool/" + step.key, Value: step.value, ModRevision: int64(i)})
+		if got := p.Services(); !reflect.DeepEqual(got, step.want) {
+			t.Fatalf("after %s: got %+v, want %+v", step.key, got, step.want)
+		}
+	}
+}
