@@ -32,10 +32,18 @@ func init() {
 }
 
 func runCheck(c *cli.Context) error {
+	if folder, ok := wholeFolder(c); ok {
+		return checkFolder(c, folder)
+	}
 	cfg, err := loadConfig(c)
 	if err != nil {
 		return err
 	}
+	return checkService(c, cfg, "")
+}
+
+// checkService starts each warning with label.
+func checkService(c *cli.Context, cfg config.Config, label string) error {
 	report := c.App.Writer
 	if c.Bool("print") {
 		if _, err := fmt.Fprint(c.App.Writer, cfg.YAML()); err != nil {
@@ -43,7 +51,9 @@ func runCheck(c *cli.Context) error {
 		}
 		report = c.App.ErrWriter // so that the output is a usable file
 	}
-	printWarnings(c, cfg.Warnings())
+	for _, warning := range cfg.Warnings() {
+		printWarnings(c, []string{label + warning})
+	}
 	addresses, err := preflight.Check(cfg)
 	for _, address := range addresses {
 		fmt.Fprintln(report, "floating address", address)

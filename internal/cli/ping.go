@@ -22,6 +22,9 @@ func init() {
 }
 
 func runPing(c *cli.Context) error {
+	if folder, ok := wholeFolder(c); ok && folder.Selected == "" && !c.Bool("active") {
+		return pingFolder(c, folder)
+	}
 	cfg, err := loadConfig(c)
 	if err != nil {
 		return err

@@ -23,18 +23,23 @@ func init() {
 	register(func() *cli.Command {
 		return &cli.Command{
 			Name:   "run",
-			Usage:  "supervise the service on this node; SIGTERM or SIGINT retires cleanly, SIGHUP reloads",
+			Usage:  "supervise the service on this node, or all those in a folder; SIGTERM or SIGINT retires cleanly, SIGHUP reloads",
 			Flags:  settingsFlags(),
 			Action: runRun,
 		}
 	})
 }
 
+type runSignals struct{ stops, reloads <-chan os.Signal }
+
 func runRun(c *cli.Context) error {
 	stops, reloads := make(chan os.Signal, 2), make(chan os.Signal, 1)
 	signal.Notify(stops, syscall.SIGTERM, syscall.SIGINT)
 	signal.Notify(reloads, syscall.SIGHUP)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that has gone must not end a node
+	if folder, ok := wholeFolder(c); ok {
+		return runFolder(c, folder, runSignals{stops, reloads})
+	}
 	starting, started := signal.NotifyContext(c.Context, syscall.SIGTERM, syscall.SIGINT)
 	defer started()
 

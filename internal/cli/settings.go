@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"strings"
@@ -8,12 +9,13 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
+	"baton/internal/pool"
 )
 
 func configFlag() *cli.StringFlag {
 	return &cli.StringFlag{
 		Name: "config", Aliases: []string{"c"}, TakesFile: true,
-		Usage:       "read the settings from `FILE`",
+		Usage:       "read the settings from `FILE`, or from a folder with a file for each service",
 		DefaultText: "$BATON_CONFIG, or " + config.DefaultFile,
 	}
 }
@@ -59,6 +61,9 @@ func loadConfig(c *cli.Context) (config.Config, error) {
 	src, err := sources(c)
 	if err != nil {
 		return config.Config{}, err
+	}
+	if folder, ok := pool.Open(src); ok {
+		return selectService(folder, cmp.Or(c.String("service"), folder.Selected))
 	}
 	return config.Load(src)
 }

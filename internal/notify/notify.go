@@ -39,14 +39,14 @@ type Systemd struct {
 }
 
 // Starting tells systemd how long the start may wait for an earlier baton to finish.
-func Starting(cfg config.Config) Systemd {
+func Starting(services ...config.Config) Systemd {
 	if os.Getenv("NOTIFY_SOCKET") == "" {
 		return Systemd{}
 	}
 	// A Go program that panics, or gets the watchdog's SIGABRT, exits 2. The units
 	// take that for bad settings and do not restart it, so die of a signal instead.
 	debug.SetTraceback("crash")
-	send(extend(cfg.LeaseTTL + longestDemotion(cfg)))
+	send(extend(longest(services, func(cfg config.Config) time.Duration { return cfg.LeaseTTL + longestDemotion(cfg) })))
 	return Systemd{stopping: make(chan time.Duration, 1)}
 }
 
@@ -86,11 +86,20 @@ func (s Systemd) Follow(ctx context.Context, node Node) {
 }
 
 // Stopping has systemd wait for the demotion, however short the unit's own timeout. It never blocks.
-func (s Systemd) Stopping(cfg config.Config) {
+func (s Systemd) Stopping(services ...config.Config) {
 	select {
-	case s.stopping <- longestDemotion(cfg):
+	case s.stopping <- longest(services, longestDemotion):
 	default:
 	}
+}
+
+// longest is the most that any one service needs, since they all start and stop at once.
+func longest(services []config.Config, need func(config.Config) time.Duration) time.Duration {
+	most := slack
+	for _, cfg := range services {
+		most = max(most, need(cfg))
+	}
+	return most
 }
 
 // longestDemotion is a demotion that times out, self_fence, and one more try.
