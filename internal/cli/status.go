@@ -13,6 +13,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/census"
 	"baton/internal/lease"
 	"baton/internal/status"
 	"baton/internal/web"
@@ -25,10 +26,16 @@ func init() {
 			Usage:       "show who is active, every member, and why when nobody is",
 			Description: "If etcd cannot be read, shows what the baton on this host knows, and exits 1.",
 			Flags: settingsFlags(
+				&cli.BoolFlag{Name: "all", Usage: "show every service under etcd.prefix, and each node's load"},
 				&cli.BoolFlag{Name: "json", Usage: "print JSON"},
 				&cli.BoolFlag{Name: "watch", Usage: "keep showing changes; with --json, one document a line"},
 			),
-			Action: withGroup(runStatus),
+			Action: func(c *cli.Context) error {
+				if c.Bool("all") {
+					return runStatusAll(c)
+				}
+				return withGroup(runStatus)(c)
+			},
 		}
 	})
 }
@@ -61,7 +68,7 @@ func printReport(c *cli.Context, report status.Report) error {
 	return err
 }
 
-func printJSON[T status.Report | []status.Term](w io.Writer, document T, indent string) error {
+func printJSON[T census.Report | status.Report | []status.Term](w io.Writer, document T, indent string) error {
 	out := json.NewEncoder(w)
 	out.SetEscapeHTML(false)
 	out.SetIndent("", indent)

@@ -35,8 +35,8 @@ func (g *gate) enter(t *ticket, gather bool) {
 		time.AfterFunc(gatherFor, g.admit)
 	}
 	g.mu.Lock()
-	g.waiting = append(g.waiting, t)
-	slices.SortFunc(g.waiting, func(a, b *ticket) int { return cmp.Or(cmp.Compare(a.order, b.order), cmp.Compare(a.name, b.name)) })
+	at, _ := slices.BinarySearchFunc(g.waiting, t, func(a, b *ticket) int { return cmp.Or(cmp.Compare(a.order, b.order), cmp.Compare(a.name, b.name)) })
+	g.waiting = slices.Insert(g.waiting, at, t)
 	g.mu.Unlock()
 	g.admit()
 }

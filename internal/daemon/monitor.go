@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 
+	"baton/internal/census"
 	"baton/internal/clock"
 	"baton/internal/core"
 	"baton/internal/record"
@@ -36,6 +37,11 @@ func (s *Service) hide() {
 func (s *Service) History(ctx context.Context) ([]record.Term, error) {
 	terms, _, err := s.store.History(ctx)
 	return terms, err
+}
+
+// Census reads the service's pool from etcd, but for the records that are known.
+func (s *Service) Census(ctx context.Context, known map[string]*record.Snapshot) (census.Pool, error) {
+	return census.Take(ctx, s.shared.etcd, s.Config().Etcd, known)
 }
 
 func (s *Service) hasHook(hook core.Hook) bool {

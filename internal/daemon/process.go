@@ -28,6 +28,7 @@ type Process struct {
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 	gate    gate
+	reboot  rebootCheck
 
 	mu       sync.Mutex
 	services map[*Service]struct{}

@@ -97,6 +97,7 @@ func (s *Service) close() {
 	s.do(func() {
 		s.cancel()
 		s.timer.Stop()
+		s.leaveGate()
 		close(stopped)
 	})
 	<-stopped

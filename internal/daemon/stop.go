@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"strings"
+	"sync"
 	"time"
 
 	"baton/internal/config"
@@ -19,7 +20,7 @@ func (s *Service) Stop() {
 	case config.ShutdownFreeze:
 		how = core.Freeze
 	case config.ShutdownConditional:
-		if s.Local().Role == core.RoleActive && rebooting() {
+		if s.Local().Role == core.RoleActive && s.process.reboot.ask() {
 			how = core.Freeze
 		}
 	case config.ShutdownFailover:
@@ -29,6 +30,23 @@ func (s *Service) Stop() {
 
 // StopNow has a service that is waiting for a successor retire without one.
 func (s *Service) StopNow() { s.post(core.Stop{How: core.Failover}) }
+
+// rebootCheck shares one answer among services that stop together.
+type rebootCheck struct {
+	mu     sync.Mutex
+	at     time.Time
+	answer bool
+}
+
+func (r *rebootCheck) ask() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if time.Since(r.at) > time.Second {
+		r.answer = rebooting()
+		r.at = time.Now()
+	}
+	return r.answer
+}
 
 // rebooting asks systemd, or else init's runlevel, whether the host is going down to
 // come back. In doubt it says no: a needless failover is better than a frozen dead host.

@@ -138,9 +138,16 @@ type view struct {
 	partial bool
 }
 
-// look reads all addresses, and the links of addrs.
+// look reads the copies and the links of addrs. The kernel can only list every address, but other services' are not kept.
 func (c *routeConn) look(addrs []Address) (view, error) {
-	present, err := c.addresses()
+	ours := make(map[netip.Addr]bool, len(addrs))
+	for _, a := range addrs {
+		ours[a.Prefix.Addr()] = true
+	}
+	present, err := dump(c, unix.RTM_GETADDR, nl.NewIfAddrmsg(unix.AF_UNSPEC), func(data []byte) (kernelAddr, bool) {
+		k, ok := parseAddress(data)
+		return k, ok && (!k.marked || ours[k.prefix.Addr()])
+	})
 	v := view{links: map[string]link{}, present: map[netip.Addr][]kernelAddr{}, partial: err != nil}
 	linkLocal := map[int]netip.Addr{}
 	for _, k := range present {

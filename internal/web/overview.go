@@ -14,6 +14,8 @@ import (
 )
 
 const (
+	// With more than maxCards services, the page shows in full only the one that is asked for.
+	maxCards        = 8
 	timelineLength  = 20
 	maxHistoryReads = 4
 	historyTimeout  = 3 * time.Second
@@ -58,9 +60,13 @@ type history struct {
 	retryAt time.Time
 }
 
-func (s *Server) serveOverview(w http.ResponseWriter, _ *http.Request) {
-	list := []overview{}
-	for _, e := range s.all() {
+func (s *Server) serveOverview(w http.ResponseWriter, r *http.Request) {
+	list, services := []overview{}, s.all()
+	if len(services) > maxCards {
+		name := r.URL.Query().Get("service")
+		services = slices.DeleteFunc(services, func(e *entry) bool { return e.name != name })
+	}
+	for _, e := range services {
 		l := e.Local()
 		o := overview{Report: status.BuildLocal(e.name, l, clock.Now()), Deadman: e.Config().Health.Deadman.Seconds(), Terms: []span{}}
 		if l.Records != nil && l.Records.Term != nil {

@@ -31,6 +31,7 @@ func (s *Server) routes() http.Handler {
 		// A compressor would cost more memory than the rest of the server.
 		"/metrics":  promhttp.HandlerFor(s.registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8, DisableCompression: true}).ServeHTTP,
 		"/overview": s.serveOverview,
+		"/pool":     s.servePool,
 		"/":         file("index.html", "text/html"),
 		"/page.js":  file("page.js", "text/javascript"),
 		"/page.css": file("page.css", "text/css"),

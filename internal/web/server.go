@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/net/netutil"
 
+	"baton/internal/census"
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/record"
@@ -37,6 +38,8 @@ type Service interface {
 	Responds(ctx context.Context) bool
 	// History reads finished terms from etcd, in any order.
 	History(ctx context.Context) ([]record.Term, error)
+	// Census reads the service's pool from etcd, but for the records that are known.
+	Census(ctx context.Context, known map[string]*record.Snapshot) (census.Pool, error)
 }
 
 // Server answers HTTP for all the services of a process.
@@ -52,6 +55,7 @@ type Server struct {
 	cancel       context.CancelFunc
 	workers      sync.WaitGroup
 	historyReads chan struct{} // a place for each read under way
+	census       censusCache
 
 	mu       sync.Mutex
 	services map[string]*entry
@@ -72,6 +76,7 @@ func Listen(address string, log *slog.Logger) (*Server, error) {
 		log: log, listener: netutil.LimitListener(listener, maxConnections),
 		registry: prometheus.NewRegistry(), counters: newCounters(),
 		historyReads: make(chan struct{}, maxHistoryReads), services: map[string]*entry{},
+		census: censusCache{pools: map[string]census.Pool{}, reading: map[string]bool{}},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.registry.MustRegister(gauges{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.durations)

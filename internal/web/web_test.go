@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"baton/internal/census"
 	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/core"
@@ -229,4 +230,8 @@ func TestSocket(t *testing.T) {
 			t.Errorf("left behind: %v", left)
 		}
 	}
+}
+
+func (f *fakeService) Census(context.Context, map[string]*record.Snapshot) (census.Pool, error) {
+	return census.Pool{}, nil
 }

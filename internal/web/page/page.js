@@ -159,18 +159,65 @@ class Card {
   }
 }
 
-function show(services) {
+const chosen = () => new URLSearchParams(location.hash.slice(1)).get("service") ?? "";
+
+function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log2(bytes || 1) / 10));
+  return bytes ? `${+(bytes / 1024 ** power).toFixed(1)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}` : "0";
+}
+
+function drawPool(p, here, withEndpoints) {
+  const share = (n, key, show) => n.capacity[key] ? `${show(n.used[key] ?? 0)} of ${show(n.capacity[key])}` : n.used[key] ? show(n.used[key]) : "–";
+  const name = (s) => {
+    if (!here.has(s.service)) return s.service;
+    const link = el("a", "", s.service);
+    link.href = `#${new URLSearchParams({ service: s.service })}`;
+    return link;
+  };
+  const rank = (s) => (s.active ? (s.problem ? 1 : 2) : 0), served = p.services.filter((s) => s.active).length;
+  return el("div", "",
+    el("h2", "", `Pool ${p.prefix}${withEndpoints ? ` at ${p.endpoints.join(", ")}` : ""}`),
+    pill(p.error ? "warn" : served < p.services.length ? "bad" : "good", `${served} of ${p.services.length} serving`),
+    p.error ? notice("warn", `This is as etcd last answered: ${p.error}`) : null,
+    el("h3", "", "Nodes"), table([
+      { title: "Node", value: (n) => n.node },
+      { title: "Holds", labelled: true, value: (n) => String(n.holds) },
+      { title: "Runs", labelled: true, value: (n) => String(n.runs) },
+      { title: "CPU", labelled: true, value: (n) => share(n, "milli_cpu", (milli) => String(milli / 1000)) },
+      { title: "Memory", labelled: true, value: (n) => share(n, "memory", size) },
+    ], p.nodes),
+    el("h3", "", "Services"), table([
+      { title: "Service", className: "tight", value: name },
+      { title: "Active", value: (s) => pill(["bad", "warn", "good"][rank(s)], s.active || "nobody") },
+      { title: "Term", labelled: true, value: (s) => String(s.term) },
+      { title: "Spare nodes", labelled: true, value: (s) => String(s.failures_tolerated) },
+      { title: "Problem", className: "prose", value: (s) => s.problem || null },
+    ], p.services.toSorted((a, b) => rank(a) - rank(b))));
+}
+
+let drawnPools = "";
+
+// A pool of one service would only repeat its card.
+function showPools(view) {
+  const text = JSON.stringify(view), many = view.here.length > 1 || view.pools.some((p) => p.services.length > 1);
+  if (text === drawnPools) return;
+  drawnPools = text;
+  update(document.getElementById("pool"), many ? view.pools.map((p) => drawPool(p, new Set(view.here), view.pools.length > 1)) : []);
+}
+
+function show(services, view) {
   const names = new Set(services.map((s) => s.service));
   for (const name of cards.keys()) if (!names.has(name)) cards.delete(name);
   for (const s of services) {
-    if (!cards.has(s.service)) cards.set(s.service, new Card(services.length <= 3 || !s.active));
+    if (!cards.has(s.service)) cards.set(s.service, new Card(services.length <= 3 || !s.active || s.service === chosen()));
     cards.get(s.service).show(s);
   }
   const main = document.querySelector("main"), roots = services.map((s) => cards.get(s.service).root);
   if (roots.length !== main.children.length || roots.some((root, i) => root !== main.children[i])) main.replaceChildren(...roots);
-  const down = services.filter((s) => !s.active).length;
-  document.title = `${down ? "⚠ " : ""}${services.length === 1 ? services[0].service : `${services.length} services`} · baton`;
-  update(document.getElementById("viewer"), services.length ? [el("span", "", `as seen by ${services[0].local.node}`)] : []);
+  showPools(view);
+  const down = [...services, ...view.pools.flatMap((p) => p.services)].some((s) => !s.active);
+  document.title = `${down ? "⚠ " : ""}${view.here.length === 1 ? view.here[0] : `${view.here.length} services`} · baton`;
+  update(document.getElementById("viewer"), view.node ? [el("span", "", `as seen by ${view.node}`)] : []);
 }
 
 function showContact() {
@@ -183,14 +230,18 @@ function showContact() {
   update(document.getElementById("live"), [lost ? pill("bad", "no contact") : pill("good", "live")]);
 }
 
+async function get(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
 async function poll() {
   try {
-    const response = await fetch("overview", { signal: AbortSignal.timeout(TIMEOUT_MS) });
-    if (!response.ok) throw new Error(response.statusText);
-    const services = await response.json();
+    const [services, view] = await Promise.all([get(`overview?${new URLSearchParams({ service: chosen() })}`), get("pool")]);
     heardAt = performance.now();
     lost = false;
-    show(services);
+    show(services, view);
   } catch (error) {
     console.warn(error);
     lost = true;
@@ -199,5 +250,10 @@ async function poll() {
   setTimeout(poll, POLL_MS);
 }
 
+addEventListener("hashchange", () => {
+  const root = cards.get(chosen())?.root;
+  if (root) root.open = true;
+  (root ?? document.body).scrollIntoView();
+});
 setInterval(() => document.hidden || cards.forEach((card) => card.tick()), TICK_MS);
 poll();
