@@ -51,8 +51,8 @@ func faults(files []pool.File) (all error) {
 	return all
 }
 
-// selectService returns the settings of the folder's service of that name.
-func selectService(folder pool.Folder, name string) (config.Config, error) {
+// serviceInFolder returns the settings of the folder's service of that name.
+func serviceInFolder(folder pool.Folder, name string) (config.Config, error) {
 	files, err := folder.ReadSome()
 	if err != nil {
 		return config.Config{}, err

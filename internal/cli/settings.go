@@ -63,7 +63,7 @@ func loadConfig(c *cli.Context) (config.Config, error) {
 		return config.Config{}, err
 	}
 	if folder, ok := pool.Open(src); ok {
-		return selectService(folder, cmp.Or(c.String("service"), folder.Selected))
+		return serviceInFolder(folder, cmp.Or(c.String("service"), folder.Selected))
 	}
 	return config.Load(src)
 }
