@@ -27,9 +27,9 @@ func init() {
 				Action:    withRecords(runRemoveNode),
 			}, {
 				Name:      "service",
-				Usage:     "delete the records and history of a service that runs nowhere",
+				Usage:     "delete the records, history and shared data of a service that runs nowhere",
 				ArgsUsage: "NAME --confirm",
-				Flags:     settingsFlags(&cli.BoolFlag{Name: "confirm", Usage: "the history and the in-sync set may be lost"}),
+				Flags:     settingsFlags(&cli.BoolFlag{Name: "confirm", Usage: "the history, the shared data and the in-sync set may be lost"}),
 				Before:    selectService,
 				Action:    withRecords(runRemoveService),
 			}},
@@ -67,7 +67,7 @@ func selectService(c *cli.Context) error {
 		return usageErrorf("--service names %q and the argument %q; leave --service out", c.String("service"), name)
 	}
 	if !c.Bool("confirm") {
-		return usageErrorf("this deletes the history of %q and the record of which nodes are in sync, and its terms start again at 1. To go ahead, add --confirm", name)
+		return usageErrorf("this deletes the history and shared data of %q and the record of which nodes are in sync, and its terms start again at 1. To go ahead, add --confirm", name)
 	}
 	return c.Set("service", name)
 }

@@ -57,7 +57,7 @@ func (n *Node) member() record.Member {
 	if n.service.dirty && n.service.failures > 0 {
 		m.Standby = record.Unfit // it may still be acting as the active, whatever its check says
 	}
-	m.DataSeq = n.handout.seq
+	m.TakesData, m.DataSeq = n.cfg.TakesData, n.handout.seq
 	m.Eligible = n.wouldStand(m)
 	if m.Obstacle == record.LinkDown {
 		m.Trouble = n.fitness.link.Why

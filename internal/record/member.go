@@ -88,6 +88,8 @@ type Member struct {
 	Trouble string `json:"trouble,omitempty"`
 	// Eligible: it would take a vacant term, room permitting. It is for the pool, which sees no more of this service.
 	Eligible bool `json:"eligible,omitempty"`
+	// TakesData: it has a data_changed hook.
+	TakesData bool `json:"takes_data,omitempty"`
 	// DataSeq is the last change of the shared data for which data_changed has succeeded.
 	DataSeq uint64 `json:"data_seq,omitempty"`
 	// Lapses counts the times that it stopped being eligible, so that a break between two reads still shows.

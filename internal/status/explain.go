@@ -131,7 +131,7 @@ func nobodyEligible(s *record.Snapshot) string {
 		ways[obstacle] = cmp.Or(ways[obstacle], WayOut(s, m, obstacle))
 	}
 	text := "No node can take over: " + strings.Join(reasons, "; ") + "."
-	for _, obstacle := range []record.Obstacle{record.Maintenance, record.CannotFence, record.OutOfSync, record.NoRoom, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
+	for _, obstacle := range []record.Obstacle{record.NoDemand, record.Maintenance, record.CannotFence, record.OutOfSync, record.NoRoom, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
 		if way := ways[obstacle]; way != "" && (obstacle != record.WitnessOnly || len(ways) == 1) {
 			text += " " + way
 		}
@@ -168,6 +168,8 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 			config.ShowSize(m.Needs.Memory), config.ShowSize(m.Capacity.Memory))
 	case record.Leaving:
 		return "is stopping"
+	case record.NoDemand:
+		return "waits for a client to ask (takeover: on_demand)"
 	case record.OutOfSync:
 		return "is not in sync"
 	case record.CannotFence:
@@ -188,6 +190,8 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 	case record.OutOfSync:
 		return "Only " + strings.Join(s.Term.InSync, ", ") + " has every acknowledged write: bring that back, " +
 			"or give up the writes that " + m.Node + " lacks with `baton switchover --to " + m.Node + " --force`."
+	case record.NoDemand:
+		return "To ask for the service, type `baton leader --demand`."
 	case record.Maintenance:
 		return "Type `baton maintenance " + m.Node + " off`."
 	case record.BackingOff:

@@ -38,6 +38,8 @@ type Report struct {
 	// each time, as long as etcd works. It is the number of Successors.
 	FailuresTolerated int      `json:"failures_tolerated"`
 	Successors        []string `json:"successors"`
+	// Data is set once the service has shared any.
+	Data *Data `json:"data,omitempty"`
 	// Etcd is set when the endpoints were asked for this report.
 	Etcd *Etcd `json:"etcd,omitempty"`
 	// Local is set when the report comes from one node's memory, and not from etcd.
@@ -86,7 +88,7 @@ func Build(service string, s *record.Snapshot) Report {
 	if r.Active == "" {
 		r.Blocked = Blocked(s)
 	}
-	r.Warnings = warnings(s)
+	r.Data, r.Warnings = sharedData(s), warnings(s)
 	return r
 }
 

@@ -28,6 +28,7 @@ func (r Report) Text() string {
 	}
 	lines(r.Local.text(), r.headline(), r.Blocked)
 	lines(r.standing()...)
+	lines(r.Data.text())
 	if len(r.Members) > 0 {
 		rows := [][]string{{"NODE", "ROLE", "HEALTH", "IN SYNC", "WITNESS", "NOTE"}}
 		for _, m := range r.Members {

@@ -12,7 +12,7 @@ import (
 // warnings lists what is wrong, or weaker than it could be, though it blocks nothing now.
 func warnings(s *record.Snapshot) []string {
 	list := []string{}
-	for _, find := range []func(*record.Snapshot) []string{leaseRule, suspects, timingOnly, rewritten, disagreements} {
+	for _, find := range []func(*record.Snapshot) []string{leaseRule, suspects, timingOnly, rewritten, heldBack, disagreements} {
 		list = append(list, find(s)...)
 	}
 	return list

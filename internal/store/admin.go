@@ -74,5 +74,9 @@ func (s *Store) Remove(ctx context.Context, seen *record.Snapshot, nodes []strin
 	if seen.Term != nil {
 		writes = append(writes, lease.Delete(s.heldKey(seen.Term.Holder.Node)))
 	}
-	return s.commit(ctx, conditions, writes)
+	data, err := s.dataRemoval(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return s.commit(ctx, conditions, append(writes, data...))
 }

@@ -158,7 +158,7 @@ func encodeTerm(t *record.Term) []byte {
 
 // stored are the types that are kept as JSON.
 type stored interface {
-	record.Term | record.Member | record.Control | record.Data | record.Seat | record.Berth | keyRecord
+	record.Term | record.Member | record.Control | record.Data | record.Seat | record.Berth | keyRecord | dataIndex
 }
 
 type keyRecord struct {
