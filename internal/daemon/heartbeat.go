@@ -27,17 +27,25 @@ func (s *Service) startHeartbeats() {
 	for _, prefix := range s.cfg.VIP.Addresses {
 		hints.Floating = append(hints.Floating, prefix.Addr())
 	}
+	s.advertise(hints, advertiseSoon)
+}
+
+// advertise looks the address up, now and after wait. A timer, because a sleeping goroutine would cost each service a stack.
+func (s *Service) advertise(hints witness.Hints, wait time.Duration) {
+	if s.ctx.Err() != nil {
+		return
+	}
 	s.workers.Go(func() {
-		for wait := advertiseSoon; ; wait = min(2*wait, advertiseLater) {
-			if address := socket.Advertise(s.ctx, hints); address.IsValid() {
-				s.do(func() {
-					s.advertised = address
-					s.step(core.Reconfigured{Config: s.coreConfig()})
-				})
-			}
-			if !sleep(s.ctx, wait) {
+		address := s.shared.udp.Advertise(s.ctx, hints)
+		s.do(func() {
+			if s.ctx.Err() != nil {
 				return
 			}
-		}
+			if address.IsValid() && address != s.advertised {
+				s.advertised = address
+				s.step(core.Reconfigured{Config: s.coreConfig()})
+			}
+			time.AfterFunc(wait, func() { s.do(func() { s.advertise(hints, min(2*wait, advertiseLater)) }) })
+		})
 	})
 }
