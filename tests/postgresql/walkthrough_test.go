@@ -56,7 +56,7 @@ func TestSystemWalkthrough(t *testing.T) {
 	}
 	addresses := fmt.Sprintf("NODES='%s' ETCD=%s\n", strings.Join(nodes, " "), c.Etcd.Endpoints()[0])
 	shell := func(n *harness.Node, script string) *exec.Cmd {
-		cmd := exec.Command("unshare", "--mount", "--uts", "sh", "-c", ownFiles+script)
+		cmd := exec.Command("unshare", "--mount", "--uts", "bash", "-c", ownFiles+script)
 		cmd.Env = append(harness.Environ(t), "HOST="+n.Dir)
 		return cmd
 	}
