@@ -86,7 +86,7 @@ func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
 		return fmt.Errorf("%w; list the members of one cluster only", lease.ErrMixedClusters)
 	}
 	if failed > 0 {
-		err = fmt.Errorf("%d of %d etcd endpoints cannot be used; mend those members, or correct etcd.endpoints", failed, len(e.Endpoints))
+		err = fmt.Errorf("%d of %d etcd endpoints cannot be used; mend the cause given for each, or correct etcd.endpoints", failed, len(e.Endpoints))
 	}
 	if failed == len(e.Endpoints) {
 		return err

@@ -66,10 +66,11 @@ func (n *Node) judgeHealth() {
 		if state == d.state {
 			continue
 		}
-		if state != record.Fit {
-			n.warn("health as " + name + " went from " + string(d.state) + " to " + string(state) + ": " + detail)
+		if change := "health as " + name + " went from " + string(d.state) + " to " + string(state); state != record.Fit {
+			// The active need not be fit to be a standby.
+			n.emit(Notice{Warning: Verdict(v) == AsActive || n.tenure == nil, Text: change + ": " + detail})
 		} else if d.state != record.Starting {
-			n.inform("health as " + name + " went from " + string(d.state) + " to fit")
+			n.inform(change)
 		}
 		d.state, d.detail = state, detail
 	}

@@ -97,7 +97,10 @@ func member(s *record.Snapshot, m *record.Member) Member {
 		HealthActive: m.Active, HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
 		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m), Maintenance: s.Control.Drains(m.Node), Frozen: m.Frozen,
 	}
-	out.Note = cmp.Or(m.Waiting, m.Trouble, m.HealthDetail)
+	out.Note = cmp.Or(m.Waiting, m.Trouble)
+	if out.Role != core.RoleActive || m.Active != record.Fit { // the active need not be fit to be a standby
+		out.Note = cmp.Or(out.Note, m.HealthDetail)
+	}
 	if out.Obstacle != "" && out.Obstacle != record.WitnessOnly {
 		out.Note = Hindrance(s, m, out.Obstacle)
 		if m.Waiting != "" { // such as a restart in place
