@@ -140,7 +140,11 @@ func (s *Store) WriteData(ctx context.Context, c DataChange) error {
 	if err != nil {
 		return err
 	}
-	receipt := record.Instance(rand.Uint64())
+	return s.writeData(ctx, d, c, record.Instance(rand.Uint64()))
+}
+
+// writeData starts from d, which may be out of date.
+func (s *Store) writeData(ctx context.Context, d *Data, c DataChange, receipt record.Instance) error {
 	for { // each round follows somebody else's write, and ctx bounds them
 		if err := d.admit(c); err != nil {
 			return err
