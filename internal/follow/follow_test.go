@@ -49,7 +49,7 @@ func TestHolderIsDoubtedUntilItOutlivesItsLease(t *testing.T) {
 		return v
 	}
 	var p probation
-	if p.passed(view(7, 1, 0)) || p.passed(view(7, 1, 0)) {
+	if first := p.passed(view(7, 1, 0)); first || p.passed(view(7, 1, 0)) {
 		t.Error("the holder was believed at once")
 	}
 	if !p.passed(view(7, 1, time.Hour)) {
