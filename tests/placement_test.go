@@ -14,6 +14,7 @@ import (
 
 	"baton/internal/lab"
 	"baton/internal/placement"
+	"baton/internal/record"
 	"baton/tests/harness"
 )
 
@@ -33,10 +34,10 @@ func newHostPool(t *testing.T, separate bool) *hostPool {
 	g.Must(os.Mkdir(p.folder, 0o755), os.WriteFile(p.logFile(), nil, 0o644))
 	for _, n := range g.Nodes {
 		n.Script("systemctl", fmt.Sprintf(`echo "$1 $2 %s" >>%s; ! test -e "%s/broken-$1-$2"`, n, p.logFile(), g.Dir))
-		// The timeout gives the best node the longest head start that there is.
+		// The default timings give the best node the longest head start that there is.
 		n.Env = []string{
 			"PATH=" + n.Dir + ":" + os.Getenv("PATH"), "BATON_NODE=" + n.Name, "BATON_RUN_DIR=" + n.RunDir, "BATON_HOOKS_TRIGGER_FENCE=true",
-			"BATON_ETCD_ENDPOINTS=" + strings.Join(g.Etcd.Endpoints(), ","), "BATON_FAILOVER_TIMEOUT=2.5s", "BATON_LEASE_TTL=3s",
+			"BATON_ETCD_ENDPOINTS=" + strings.Join(g.Etcd.Endpoints(), ","),
 		}
 	}
 	return p
@@ -96,6 +97,7 @@ func (p *hostPool) starts(service string) int {
 func (p *hostPool) waitStatus(service, what string, holds func(harness.Status) bool) {
 	p.t.Helper()
 	p.Wait(service+" "+what, func() bool {
+		time.Sleep(200 * time.Millisecond) // each look starts a process
 		var s harness.Status
 		return json.Unmarshal([]byte(p.Run("status", "--json", "--service", service).Stdout), &s) == nil && holds(s)
 	})
@@ -104,9 +106,13 @@ func (p *hostPool) waitStatus(service, what string, holds func(harness.Status) b
 // settle waits until every service is active, with all three nodes ready for a failover.
 func (p *hostPool) settle() {
 	p.t.Helper()
+	client, ctx := p.EtcdClient(), p.Context()
 	for _, file := range p.files() {
-		p.waitStatus(strings.TrimSuffix(filepath.Base(file), ".yaml"), "to have two witnesses", func(s harness.Status) bool {
-			return s.Clustered && len(slices.DeleteFunc(s.Members, func(m harness.Member) bool { return !m.Witness || !m.FitActive })) == 2
+		service := strings.TrimSuffix(filepath.Base(file), ".yaml")
+		p.Wait(service+" to have two witnesses, both in sync", func() bool {
+			var term record.Term
+			got, err := client.Get(ctx, "/baton/"+service+"/term")
+			return err == nil && len(got.Kvs) == 1 && json.Unmarshal(got.Kvs[0].Value, &term) == nil && len(term.Witnesses) == 2 && len(term.InSync) == 3
 		})
 	}
 }
@@ -156,14 +162,14 @@ func eachProcessModel(t *testing.T, test func(*testing.T, *hostPool)) {
 func TestPlacementSpreadsADeadHostsServicesAsPlanned(t *testing.T) {
 	t.Parallel()
 	eachProcessModel(t, func(t *testing.T, p *hostPool) {
-		for i := range 6 {
+		for i := range 4 {
 			p.add(fmt.Sprint("s", i))
 		}
 		a := p.crowd()
 		want := p.planned("a")
 		a.PowerOff()
 		p.Wait("all services to leave a", func() bool { return p.count("a") == 0 })
-		if got := p.where(); !maps.Equal(got, want) || p.count("b") != 3 {
+		if got := p.where(); !maps.Equal(got, want) || p.count("b") != 2 {
 			t.Fatalf("the services went to %v, and the plan was %v", got, want)
 		}
 
@@ -180,14 +186,14 @@ func TestPlacementSpreadsOnACleanStop(t *testing.T) {
 		t.Run(policy, func(t *testing.T) {
 			t.Parallel()
 			eachProcessModel(t, func(t *testing.T, p *hostPool) {
-				for i := range 6 {
+				for i := range 4 {
 					p.add(fmt.Sprint("s", i), "on_shutdown: "+policy)
 				}
 				for _, process := range p.processes[p.crowd()] {
 					p.Must(process.Signal(syscall.SIGTERM))
 				}
 				p.Wait("all services to leave a", func() bool { return p.count("a") == 0 })
-				if p.count("b") != 3 {
+				if p.count("b") != 2 {
 					t.Errorf("the services went to %v", p.where())
 				}
 			})

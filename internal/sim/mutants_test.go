@@ -57,8 +57,8 @@ var mutants = []mutant{
 	loosen("heartbeat-names-no-term", "core/heartbeat.go", "t == nil || e.Beat.Term < t.beats.firstTerm || e.Beat.Term > t.number", "t == nil").
 		and("core/heartbeat.go", "Beat{Term: t.number,", "Beat{").
 		and("core/witness.go", "\tswitch {\n\tcase b.Witness", "if v.Term != nil { b.Term = v.Term.Number }\nswitch {\ncase b.Witness"),
-	loosen("heartbeat-names-unsettled-generation", "core/heartbeat.go", "\tb.seq++\n",
-		"b.seq++\ngeneration := b.generation\nif c := n.etcd.pending; c != nil { generation = c.Term.Generation }\n").
+	loosen("heartbeat-names-unsettled-generation", "core/heartbeat.go", "\tn.due(b.next)\n",
+		"n.due(b.next)\ngeneration := b.generation\nif c := n.etcd.pending; c != nil { generation = c.Term.Generation }\n").
 		and("core/heartbeat.go", "Generation: b.generation,", "Generation: generation,"),
 	loosen("ack-names-no-sequence-number", "core/heartbeat.go", "b, seq := &t.beats, e.Beat.Seq", "b, seq := &t.beats, t.beats.seq"),
 	loosen("ack-names-no-instance", "core/witness.go", "\tcase b.Witness != n.cfg.Instance:\n", ""),
