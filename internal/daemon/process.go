@@ -32,6 +32,7 @@ type Process struct {
 
 	mu       sync.Mutex
 	services map[*Service]struct{}
+	lanes    map[laneKey]lane
 	guard    *guard.Link
 	host     *vip.Host
 	clients  map[string]*lease.Client
@@ -67,6 +68,7 @@ func NewProcess(log *slog.Logger) *Process {
 	p := &Process{
 		log: log, services: map[*Service]struct{}{}, clients: map[string]*lease.Client{}, sessions: map[sessionKey]*lease.Session{},
 		mirrors: map[mirrorKey]*mirror{}, sockets: map[string]*witness.Socket{}, servers: map[string]*web.Server{},
+		lanes: map[laneKey]lane{},
 	}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	return p

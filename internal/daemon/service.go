@@ -167,7 +167,7 @@ func (s *Service) publishLocal() {
 func (s *Service) obey(order core.Order) {
 	switch o := order.(type) {
 	case core.Read:
-		s.callEtcd(o.Request, s.store.Read)
+		s.callEtcd(o.Request, false, s.store.Read)
 	case core.WriteTerm:
 		s.writeTerm(o)
 	case core.WriteMember:
