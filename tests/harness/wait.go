@@ -11,7 +11,7 @@ import (
 
 const (
 	pollEvery       = 20 * time.Millisecond
-	pollStatusEvery = 150 * time.Millisecond // each poll is a process
+	pollStatusEvery = 300 * time.Millisecond // each poll is a process
 )
 
 // Wait fails the test unless holds becomes true within g.Timeout. what completes "waited for".
