@@ -2,11 +2,13 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -194,8 +196,13 @@ func (h *Host) Dial(ctx context.Context, network, address string) (conn net.Conn
 
 // Listen opens a TCP listener on this host.
 func (h *Host) Listen(address string) (listener net.Listener, err error) {
+	// A child between fork and exec has a copy of every socket, and would keep a port that was just closed taken.
+	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) (err error) {
+		failed := c.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) })
+		return errors.Join(failed, err)
+	}}
 	err = h.NS.Do(func() (err error) {
-		listener, err = net.Listen("tcp", address)
+		listener, err = config.Listen(context.Background(), "tcp", address)
 		return err
 	})
 	return listener, err

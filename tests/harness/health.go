@@ -3,7 +3,6 @@ package harness
 import (
 	"errors"
 	"net"
-	"syscall"
 
 	"baton/internal/lab"
 )
@@ -62,9 +61,6 @@ func (p *port) set(h *lab.Host, address string, open bool) error {
 
 func (p *port) close() {
 	if p.listener != nil {
-		// A child between fork and exec has a copy of the socket, and would keep the port taken.
-		syscall.ForkLock.RLock()
-		defer syscall.ForkLock.RUnlock()
 		p.listener.Close()
 		p.listener = nil
 	}
