@@ -84,10 +84,10 @@ func TestEmbeddedExampleSurvivesAnyHostAndARestartOfAll(t *testing.T) {
 		"--set", "etcd.tls.cert=~", "--set", "etcd.tls.key=~"), 1, "etcd refused this client")
 
 	first.PowerOff()
-	second := g.WaitSuccessor(first)
+	g.WaitSuccessor(first)
 	first.PowerOn()
 	boot(first)
-	whole()
+	second := whole()
 	g.Node("witness").PowerOff()
 	g.Wait("etcd to do without the witness", func() bool { return g.Run("status").Code == 0 })
 	g.MustRun("switchover")
