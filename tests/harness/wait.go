@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	pollEvery       = 20 * time.Millisecond
+	pollEvery       = 40 * time.Millisecond
 	pollStatusEvery = 300 * time.Millisecond // each poll is a process
 )
 
