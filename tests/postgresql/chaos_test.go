@@ -95,7 +95,7 @@ func (r round) mend() {
 
 // TestSystemChaos commits through the floating address and through every host's own while faults strike.
 func TestSystemChaos(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	c := pglab.New(t, pglab.Options{AsPostgres: []string{"b"}, SmallWAL: true})
 	floating := c.StartWriter(10 * time.Millisecond)
 	writers := []*pglab.Writer{floating}

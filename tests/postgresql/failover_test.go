@@ -11,7 +11,7 @@ import (
 )
 
 func TestSystemFailover(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	c := pglab.New(t, pglab.Options{AsPostgres: []string{"b", "c"}})
 	w := c.StartWriter(10 * time.Millisecond)
 	old := c.WaitInSync()

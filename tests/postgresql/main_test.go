@@ -62,3 +62,13 @@ func audit(t *testing.T, c *pglab.Cluster, writers ...*pglab.Writer) (active *ha
 	}
 	return active, commits
 }
+
+// turns lets two clusters run at once. Each costs about half a core in health
+// checks alone, and on a saturated machine those time out and cause failovers.
+var turns = make(chan struct{}, 2)
+
+func takeTurn(t *testing.T) {
+	t.Parallel()
+	turns <- struct{}{}
+	t.Cleanup(func() { <-turns })
+}

@@ -14,7 +14,7 @@ import (
 
 // The only node in sync loses power. The stale ones must wait for it, and it must come back by itself.
 func TestSystemLastInSyncNodeRecovers(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	c := pglab.New(t, pglab.Options{SmallWAL: true})
 	w := c.StartWriter(20 * time.Millisecond)
 	primary := c.WaitInSync()
@@ -37,7 +37,7 @@ func TestSystemLastInSyncNodeRecovers(t *testing.T) {
 
 // Standbys that no rewind can mend are copied afresh, and what they had is kept.
 func TestSystemFreshCopies(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	c := pglab.New(t, pglab.Options{SmallWAL: true})
 	w := c.StartWriter(20 * time.Millisecond)
 	primary := c.WaitInSync()
@@ -63,7 +63,7 @@ func TestSystemFreshCopies(t *testing.T) {
 
 // A standby is promoted behind baton's back, and then the real primary picks the same timeline number.
 func TestSystemTimelineCollision(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	c := pglab.New(t, pglab.Options{SmallWAL: true})
 	w := c.StartWriter(20 * time.Millisecond)
 	primary := c.WaitInSync()

@@ -41,7 +41,7 @@ exec setpriv --reuid "$user" --regid "$user" --init-groups --inh-caps $caps --am
 
 // TestSystemWalkthrough runs the commands of docs/postgresql.md.
 func TestSystemWalkthrough(t *testing.T) {
-	t.Parallel()
+	takeTurn(t)
 	c := pglab.Hosts(t, pglab.Options{})
 	hosts := []*harness.Node{c.AddNode("db1"), c.AddNode("db2"), c.AddNode("db3")}
 	var nodes []string
