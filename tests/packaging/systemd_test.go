@@ -163,7 +163,7 @@ func TestSystemInstalledPackageUnderSystemd(t *testing.T) {
 }
 
 func TestSystemInstalledPackageRunsTheDemo(t *testing.T) {
-	t.Parallel()
+	// Not parallel: the demo gives up after 40 s, and the other tests compile.
 	m := newMachine(t)
 	m.expect("dpkg -i /baton.deb; cd /tmp; setpriv --reuid baton --regid baton --clear-groups baton demo", demoEnd)
 	m.expect("systemctl enable baton baton@other; dpkg -r baton; test ! -e /usr/bin/baton")
