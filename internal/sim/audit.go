@@ -177,7 +177,7 @@ func (w *world) termWritten(old, t *record.Term) {
 	goesOn := old.IsHeld() && old.Frozen && t.IsHeld() && t.Holder.Node == old.Holder.Node
 	if goesOn {
 		h.conduct.instance, h.conduct.term = t.Holder.Instance, t.Number
-	} else if t.IsHeld() && (old == nil || t.Number != old.Number) {
+	} else if t.IsHeld() && (old == nil || t.Number != old.Number) && !t.Move.Force { // a rewritten term keeps its forced move
 		h.termBegan(old)
 		h.checkDemand(old)
 	}
