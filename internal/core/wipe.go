@@ -22,7 +22,9 @@ func (n *Node) noteRegression(old *record.Snapshot) {
 	}
 	// A restored lock dies with its lease. One that outlives that belongs to a
 	// live holder that started afresh, and the memory is what is out of date.
-	if n.tenure == nil && n.lockMayBeLive() && v.sent >= v.regressedSince+2*n.lifespan() {
+	// Not so if it is the holder that we saw freeze: it keeps its lease, and has no deadline.
+	stillFrozen := remembered.Frozen && v.Term != nil && v.Term.Holder == remembered.Holder
+	if n.tenure == nil && !stillFrozen && n.lockMayBeLive() && v.sent >= v.regressedSince+2*n.lifespan() {
 		v.regressedSince = Never
 		n.witness.forget()
 		return
