@@ -33,6 +33,9 @@ func (f failover) benchCase() benchCase {
 		row := outageRow{title: f.title, target: f.target}
 		var both sync.WaitGroup
 		both.Go(func() { row.baton = s.trial(f, f.baton) })
+		if !f.slow {
+			both.Wait() // one lab's probes and restarts would show in the other's milliseconds
+		}
 		if f.keepalived.setUp != nil {
 			both.Go(func() { row.keepalived = s.trial(f, f.keepalived) })
 		}
@@ -68,10 +71,8 @@ func (s *session) deal(t harness.T, f failover, c contender, found *sample) {
 	r.startAll()
 	active := r.steady()
 	for i := range cmp.Or(s.rounds, count) {
-		// One beat, so that a node that has just returned has heard the active; then a random phase.
-		time.Sleep(min(c.beat, time.Second) + rand.N(c.beat))
 		before := r.History().TwoHolders()
-		outage := r.outage(active, f.fault, probe)
+		outage := r.outage(active, f.fault, probe, c.beat)
 		if f.fault.lasts {
 			time.Sleep(s.hold)
 		}
@@ -86,11 +87,14 @@ func (s *session) deal(t harness.T, f failover, c contender, found *sample) {
 }
 
 // outage strikes the active, and returns how long a client went without an answer until another node gave one.
-func (r *rig) outage(active *harness.Node, f fault, probe time.Duration) (total time.Duration) {
+func (r *rig) outage(active *harness.Node, f fault, probe, beat time.Duration) (total time.Duration) {
 	client, err := r.Operator.StartClient(r.Addresses[0], probe)
 	r.Must(err)
 	defer client.Stop()
 	r.Wait("the client's first answer", func() bool { return client.Latest().Host != "" })
+	// One beat, so that a node that has just returned has heard the active; then a random phase. This must
+	// come last: after a healed partition the first answer waits for an announcement, which keeps step with the beats.
+	time.Sleep(min(beat, time.Second) + rand.N(beat))
 	if first := client.Latest().Host; first != active.Name {
 		r.Must(fmt.Errorf("the address moved from %s to %s with no fault: the machine is too busy for these timings", active, first))
 	}
