@@ -10,6 +10,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/clock"
 	"baton/internal/hooks"
 	"baton/internal/record"
 )
@@ -102,8 +103,12 @@ func clean(text string) string { return hooks.Clean(text, 8192) }
 
 var errTimedOut = errors.New("gave up waiting")
 
-// quiet is how long a wait goes unmentioned.
-const quiet = 900 * time.Millisecond
+const (
+	// quiet is how long a wait goes unmentioned.
+	quiet = 900 * time.Millisecond
+	// headStart leaves etcd to the nodes. A command's watches and reads would slow the handover that it waits for.
+	headStart = 50 * time.Millisecond
+)
 
 // await follows the records, starting with s, until judge has a result, and
 // reports it. It rides out an etcd outage: the request has been made by now.
@@ -115,6 +120,7 @@ func (g *group) await(c *cli.Context, s *record.Snapshot, judge func(*record.Sna
 	if p.waiting != "" {
 		ctx, cancel := context.WithTimeout(c.Context, g.timeout)
 		defer cancel()
+		clock.Sleep(ctx, headStart)
 		err := g.follow(ctx, func(s *record.Snapshot, err error) (bool, error) {
 			if err != nil {
 				p = waiting("%v", err)

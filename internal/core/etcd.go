@@ -29,6 +29,7 @@ type etcdLanes struct {
 	lastRead Time
 	stale    bool  // a read is wanted now
 	hinted   int64 // a read is wanted if the view is older than this revision
+	hushed   Time  // see hush
 	// pending is the one change of the term that is not settled. It is sent
 	// again and again, and no other is decided on until a snapshot settles it.
 	pending *record.Change
@@ -43,6 +44,9 @@ func (e Changed) apply(n *Node) {
 		n.etcd.stale = true
 	}
 	n.etcd.hinted = max(n.etcd.hinted, e.Revision)
+	if t := e.Term; t.IsHeld() && n.tenure == nil && n.view.Term != nil && t.Number > n.view.Term.Number && t.Holder != n.cfg.Peer {
+		n.hush()
+	}
 	n.glimpse(e)
 }
 
@@ -60,8 +64,12 @@ func (n *Node) glimpse(e Changed) {
 	s := v.Snapshot
 	s.Revision, s.Term, s.TermRev, s.Lock = e.Revision, e.Term, e.Revision, record.Lock{}
 	n.see(&s, v.sent)
-	n.etcd.stale = true // the other records may have changed too
+	n.etcd.stale = true // the other records may have changed too, but the bid goes first
+	n.hush()
 }
+
+// hush leaves etcd to a handover for a moment: this node's reads, and news of itself, can wait.
+func (n *Node) hush() { n.etcd.hushed = n.now + prompt }
 
 func (e Reply) apply(n *Node) {
 	if l := &n.etcd.lanes[e.Request.Kind]; l.id == e.Request.ID {
@@ -147,7 +155,7 @@ func (n *Node) talkToEtcd() {
 		}
 	}
 	// A write's reply brings the records too, and a read beside it would only slow it down.
-	if l := e.lanes[TermRequest]; l.id != 0 && !n.due(l.free-patience+prompt) {
+	if l := e.lanes[TermRequest]; l.id != 0 && !n.due(l.free-patience+prompt) || !n.due(e.hushed) {
 		return
 	}
 	if n.view.actual == nil || e.stale || e.hinted > n.view.Revision || n.due(e.lastRead+n.pollInterval()) {

@@ -122,6 +122,9 @@ func (n *Node) publish() {
 	if t := n.tenure; t != nil && t.phase == retiring && !n.due(t.retiredAt+retryAfter) {
 		return // leave etcd to the release
 	}
+	if n.election.asked != electing(&n.view.Snapshot) && !n.due(n.etcd.hushed) {
+		return // but an election waits for a position
+	}
 	want := n.member()
 	if have != nil {
 		if want.Rev = have.Rev; want == *have {

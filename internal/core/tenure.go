@@ -116,6 +116,7 @@ func (n *Node) hold() {
 	}
 	if t.phase == retiring && !n.ownsRecord() {
 		n.tenure = nil
+		n.hush()
 		n.tellDeadline(0)
 		return
 	}
