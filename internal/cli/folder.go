@@ -25,6 +25,9 @@ import (
 // maxNamed is the most services that one message lists.
 const maxNamed = 20
 
+// folderCores is enough for the largest folder.
+const folderCores = 4
+
 // wholeFolder returns the folder that -c names, unless --service selects one of its files.
 func wholeFolder(c *cli.Context) (pool.Folder, bool) {
 	src, err := sources(c)
@@ -88,7 +91,7 @@ func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
 	if len(configs) == 0 {
 		return faults(files)
 	}
-	footprint.Shrink()
+	footprint.Shrink(folderCores)
 	var level slog.LevelVar
 	level.Set(configs[0].Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, configs[0].Log.Format == config.LogJSON, &level))

@@ -47,7 +47,7 @@ func runRun(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	footprint.Shrink()
+	footprint.Shrink(1)
 	var level slog.LevelVar
 	level.Set(cfg.Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, cfg.Log.Format == config.LogJSON, &level))

@@ -3,6 +3,7 @@ package clock
 
 import (
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,7 +13,8 @@ import (
 // All processes of a host share it.
 func Now() time.Duration {
 	var ts unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts); err != nil {
+	// Raw, because it cannot block, and an ordinary call would wake the runtime's monitor thread.
+	if _, _, err := unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_BOOTTIME, uintptr(unsafe.Pointer(&ts)), 0); err != 0 {
 		// No deadline can be honoured without a clock, so going on would be unsafe.
 		panic("cannot read CLOCK_BOOTTIME: " + err.Error())
 	}

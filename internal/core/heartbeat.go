@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"baton/internal/clock"
 	"baton/internal/record"
 )
 
@@ -92,7 +93,7 @@ func (n *Node) sendHeartbeats(t *tenure) {
 		b.firstTerm = t.number
 	}
 	b.sent[b.seq%uint64(len(b.sent))] = n.now
-	b.next = n.now + t.timings.FailoverTimeout/beatsPerTimeout
+	b.next = clock.InStep(n.now, t.timings.FailoverTimeout/beatsPerTimeout)
 	n.due(b.next)
 	for i := range b.standbys {
 		l := &b.standbys[i]

@@ -5,7 +5,6 @@ package daemon
 import (
 	"context"
 	"log/slog"
-	"time"
 
 	"baton/internal/config"
 	"baton/internal/core"
@@ -22,13 +21,12 @@ type Options struct {
 // Start begins to supervise a service in a Process of its own, which Wait closes.
 func Start(ctx context.Context, cfg config.Config, opts Options) (*Service, error) {
 	p := NewProcess(opts.Log)
+	p.alone = true
 	s, err := p.Start(ctx, cfg, opts.Callbacks)
 	if err != nil {
 		p.Close()
-		return nil, err
 	}
-	s.alone = true
-	return s, nil
+	return s, err
 }
 
 // Start begins to supervise a service. Settings that this host cannot run are
@@ -75,7 +73,7 @@ func (s *Service) Wait() error {
 	s.process.strike(s)
 	s.hide()
 	s.close()
-	if s.alone {
+	if s.process.alone {
 		s.process.Close()
 	}
 	s.place.close()
@@ -97,15 +95,5 @@ func (s *Service) Responds(ctx context.Context) bool {
 		return true
 	case <-ctx.Done():
 		return false
-	}
-}
-
-// sleep waits for d, and reports whether ctx is still live.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }

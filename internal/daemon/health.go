@@ -37,7 +37,7 @@ func (s *Service) startHealth() {
 		return
 	}
 	h := s.cfg.Health
-	cfg := health.Config{Interval: h.Interval, Deadman: h.Deadman, Active: s.probe("health.active", h.Active, s.callbacks.CheckActive)}
+	cfg := health.Config{Interval: h.Interval, Deadman: h.Deadman, InStep: s.process.alone, Active: s.probe("health.active", h.Active, s.callbacks.CheckActive)}
 	if !h.StandbyAsActive() || s.callbacks.CheckStandby != nil {
 		cfg.Standby = s.probe("health.standby", h.Standby, s.callbacks.CheckStandby)
 	}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/clock"
 	"baton/internal/lease"
 	"baton/internal/placement"
 	"baton/internal/record"
@@ -63,7 +64,7 @@ func (p *Process) startMirror(client *lease.Client, prefix string, changed func(
 			if wait = mirrorReread; !m.read(p.ctx, client, prefix) {
 				wait = time.Second
 			}
-			sleep(p.ctx, mirrorSettle)
+			clock.Sleep(p.ctx, mirrorSettle)
 		}
 	})
 	return m

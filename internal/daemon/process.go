@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/guard"
@@ -24,6 +25,7 @@ import (
 // distinct setting. Each is opened for the first service that needs it, and lasts until Close.
 type Process struct {
 	log     *slog.Logger
+	alone   bool // it is one service's own
 	ctx     context.Context
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
@@ -33,6 +35,7 @@ type Process struct {
 	mu       sync.Mutex
 	services map[*Service]struct{}
 	lanes    map[laneKey]lane
+	timers   *clock.Timers
 	guard    *guard.Link
 	host     *vip.Host
 	clients  map[string]*lease.Client
@@ -57,6 +60,7 @@ type mirrorKey struct {
 type shared struct {
 	etcd   *lease.Client
 	mirror *mirror
+	timers *clock.Timers
 	guard  *guard.Link
 	host   *vip.Host       // nil with no floating address
 	udp    *witness.Socket // nil with heartbeats off
@@ -101,6 +105,11 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 			return s, err
 		}
 	}
+	if p.timers == nil {
+		if p.timers, err = clock.NewTimers(); err != nil {
+			return s, err
+		}
+	}
 	if hasAddresses && p.host == nil {
 		if p.host, err = vip.NewHost(); err != nil {
 			return s, err
@@ -113,7 +122,7 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 			return s, err
 		}
 	}
-	s.host, s.guard = p.host, p.guard
+	s.timers, s.host, s.guard = p.timers, p.host, p.guard
 
 	connection := cfg.Etcd
 	connection.Prefix = ""
@@ -168,6 +177,9 @@ func (p *Process) Close() {
 	}
 	if p.guard != nil {
 		p.guard.Close()
+	}
+	if p.timers != nil {
+		p.timers.Close()
 	}
 	p.cancel()
 	p.workers.Wait()

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"baton/internal/clock"
 	"baton/internal/config"
@@ -37,7 +36,6 @@ type Service struct {
 	instance record.Instance
 	freshKey record.Key
 	socket   *web.Socket
-	alone    bool // the process is this service's own
 
 	ctx      context.Context // ends when the service closes
 	cancel   context.CancelFunc
@@ -53,7 +51,7 @@ type Service struct {
 	// The rest belongs to whoever is working the queue.
 	node       *core.Node
 	meter      *web.Meter
-	timer      *time.Timer
+	timer      *clock.Timer
 	timerAt    core.Time
 	store      *store.Store
 	address    addressDriver
@@ -78,7 +76,7 @@ func startService(spec serviceSpec) *Service {
 	s.meter = s.shared.web.Meter(s.cfg.Service, s.hasHook)
 	s.node = core.New(clock.Now(), s.coreConfig())
 	s.publishLocal()
-	s.timer = time.AfterFunc(time.Hour, func() { s.do(s.tick) })
+	s.timer = s.shared.timers.New(func() { s.do(s.tick) })
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
 	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
@@ -155,7 +153,7 @@ func (s *Service) step(event core.Event) {
 	s.meter.Step(event, orders)
 	if wake := s.node.Wake(); wake != s.timerAt {
 		s.timerAt = wake
-		s.timer.Reset(wake - clock.Now())
+		s.timer.Set(wake)
 	}
 }
 
@@ -167,7 +165,7 @@ func (s *Service) publishLocal() {
 func (s *Service) obey(order core.Order) {
 	switch o := order.(type) {
 	case core.Read:
-		s.callEtcd(o.Request, false, s.store.Read)
+		s.callEtcd(o.Request, s.store.Read)
 	case core.WriteTerm:
 		s.writeTerm(o)
 	case core.WriteMember:

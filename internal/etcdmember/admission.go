@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"baton/internal/clock"
 )
 
 var errAmnesia = errors.New("the cluster knows this member from before, but its data is gone")
@@ -46,7 +48,7 @@ func (m *member) awaitAdmission(ctx context.Context) (join bool, err error) {
 				m.log.Log(ctx, level, "this node's etcd member has no data, and cannot start yet", "why", reported)
 			}
 		}
-		if !sleep(ctx, pause) {
+		if !clock.Sleep(ctx, pause) {
 			return false, ctx.Err()
 		}
 	}

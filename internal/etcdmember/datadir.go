@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"baton/internal/clock"
 	"baton/internal/config"
 )
 
@@ -117,7 +118,7 @@ func (d dataDir) await(ctx context.Context, name string) (*os.File, error) {
 		if !errors.Is(err, unix.EWOULDBLOCK) {
 			return file, err
 		}
-		if !sleep(ctx, 20*time.Millisecond) {
+		if !clock.Sleep(ctx, 20*time.Millisecond) {
 			return nil, fmt.Errorf("another %s process uses %s; end it, or if it is another service's, give this service etcd.endpoints in place of etcd.embedded", ProcessName, d)
 		}
 	}

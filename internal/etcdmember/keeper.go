@@ -17,6 +17,7 @@ import (
 	"syscall"
 	"time"
 
+	"baton/internal/clock"
 	"baton/internal/config"
 )
 
@@ -63,7 +64,7 @@ func keep(ctx context.Context, cfg config.Config, log *slog.Logger) {
 			reported = why
 			log.Error("this node's etcd member is down, and is tried again", "why", why)
 		}
-		if !sleep(ctx, pause) {
+		if !clock.Sleep(ctx, pause) {
 			return
 		}
 	}
@@ -99,14 +100,4 @@ func runChild(ctx context.Context, cfg config.Config) string {
 	}
 	_ = cmd.Wait()
 	return cmp.Or(strings.TrimSpace(complaint.String()), cmd.ProcessState.String())
-}
-
-// sleep waits for d, and reports whether ctx is still live.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }

@@ -13,11 +13,16 @@ import (
 const settled = 3 * time.Second
 
 // Shrink trades a little CPU for memory. Go lets a heap grow to 4 MB before it
-// first collects, which is twice what an idle node needs.
-func Shrink() {
+// first collects, which is twice what an idle node needs. It also uses every core,
+// and each has caches of its own and a thread that is woken to look for work.
+// GOGC and GOMAXPROCS in the environment overrule it.
+func Shrink(cores int) {
 	runtime.MemProfileRate = 0
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(25)
+	}
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(min(cores, runtime.GOMAXPROCS(0)))
 	}
 	time.AfterFunc(settled, debug.FreeOSMemory)
 }

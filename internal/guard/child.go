@@ -23,7 +23,7 @@ type child struct {
 	fate  string // set once ended
 }
 
-func startChild() (*child, *conn[request, reply], error) {
+func startChild(b *board) (*child, *conn[request, reply], error) {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil, nil, err
@@ -40,6 +40,9 @@ func startChild() (*child, *conn[request, reply], error) {
 		Stderr: os.Stderr, ExtraFiles: []*os.File{theirs},
 		// Out of reach of a signal to the supervisor's process group.
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
+	}
+	if b != nil {
+		cmd.Env, cmd.ExtraFiles = append(cmd.Env, marker+"="+withBoard), append(cmd.ExtraFiles, b.file)
 	}
 	if err := cmd.Start(); err != nil {
 		link.socket.Close()

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/clock"
 	"baton/internal/core"
 	"baton/internal/record"
 )
@@ -24,8 +25,9 @@ const (
 
 // Link is the supervisor's end: it keeps a guard running, and tells each new one all that the last one knew.
 type Link struct {
-	log  *slog.Logger
-	done chan struct{}
+	log   *slog.Logger
+	done  chan struct{}
+	board *board
 
 	mu       sync.Mutex
 	conn     *conn[request, reply]
@@ -50,9 +52,10 @@ type Handle struct {
 
 // Start starts a guard.
 func Start(log *slog.Logger) (*Link, error) {
-	l := &Link{log: log, done: make(chan struct{}), handles: map[record.Instance]*Handle{}}
+	l := &Link{log: log, done: make(chan struct{}), board: newBoard(), handles: map[record.Instance]*Handle{}}
 	var err error
-	if l.child, l.conn, err = startChild(); err != nil {
+	if l.child, l.conn, err = startChild(l.board); err != nil {
+		l.board.close()
 		return nil, fmt.Errorf("cannot start the guard process: %w", err)
 	}
 	go l.listen()
@@ -72,6 +75,7 @@ func (l *Link) Close() {
 		case <-child.ended:
 		case <-time.After(time.Second): // it has no work left, so only its log can be holding it up
 		}
+		l.board.close() // a guard inside this process may still be looking at it
 	}
 }
 
@@ -84,6 +88,9 @@ func (l *Link) Adopt(c Charge, lock *os.File, log *slog.Logger, deliver func(cor
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if c.Watchdog.Device == "" { // a watchdog is fed by the deadline as it moves
+		h.state.Slot = l.board.take()
+	}
 	l.handles[c.Instance] = h
 	l.conn.send(request{Adopt: &h.state}, lock)
 	return h
@@ -93,12 +100,14 @@ func (l *Link) Adopt(c Charge, lock *os.File, log *slog.Logger, deliver func(cor
 func (h *Handle) send(r request, urgent bool) {
 	l := h.link
 	r.Instance = h.state.Charge.Instance
-	if child := l.child; child != nil && l.overdue == nil && (urgent || time.Since(l.pinged) > pingEvery) {
+	if child := l.child; child != nil && l.overdue == nil && (urgent || l.pingIsDue()) {
 		r.Ping, l.pinged = true, time.Now()
 		l.awaitPong(child, pingSteps)
 	}
 	l.conn.send(r, nil)
 }
+
+func (l *Link) pingIsDue() bool { return time.Since(l.pinged) > pingEvery }
 
 // awaitPong kills the guard unless it answers. It counts in steps, so that time
 // in which this process was frozen, with the answer unread, is not held against the guard.
@@ -130,12 +139,32 @@ func (h *Handle) Update(c Charge) {
 func (h *Handle) SetDeadline(d core.SetDeadline) {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.send(request{Deadline: &d}, d.Confirm != 0)
+	if !h.extend(d) {
+		message := d
+		h.send(request{Deadline: &message}, d.Confirm != 0)
+	}
 	h.state.Promoted = h.state.Promoted || h.state.Deadline.Frozen // by a predecessor
 	if d.Confirm == 0 {
 		d.Confirm = h.state.Deadline.Confirm // a replacement owes it too
 	}
 	h.state.Deadline = d
+}
+
+// extend notes d on the board if it only lengthens the running deadline, and reports whether the guard is sure to see that in time.
+func (h *Handle) extend(d core.SetDeadline) bool {
+	if h.state.Slot == 0 || h.deliver == nil {
+		return false
+	}
+	slot, last := h.link.board.slot(h.state.Slot), h.state.Deadline
+	if d.Term != 0 && d.Term == last.Term && d.Until > last.Until && d.Confirm == 0 && !d.Frozen && !last.Frozen && !h.link.pingIsDue() {
+		slot.Store(int64(d.Until))
+		// The clock comes second, because this process can be frozen between any two steps.
+		if clock.Now() < last.Until {
+			return true
+		}
+	}
+	slot.Store(0)
+	return false
 }
 
 // Run has the guard run a hook.
@@ -216,6 +245,7 @@ func (l *Link) route(r reply) {
 
 func (h *Handle) forget() {
 	delete(h.link.handles, h.state.Charge.Instance)
+	h.link.board.free(h.state.Slot)
 	close(h.dismissed)
 }
 

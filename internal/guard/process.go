@@ -23,6 +23,9 @@ const (
 	// marker is set only in the guard's environment. Its link to the supervisor is descriptor 3.
 	marker = "BATON_INTERNAL_GUARD"
 	linkFD = 3
+	// withBoard is the marker's value when descriptor 4 is the board.
+	withBoard = "board"
+	boardFD   = 4
 )
 
 func init() {
@@ -34,18 +37,28 @@ func init() {
 	name := []byte(pid1.GuardName + "\x00") // init runs on the main thread, whose name is the process's
 	_, _, _ = unix.Syscall(unix.SYS_PRCTL, unix.PR_SET_NAME, uintptr(unsafe.Pointer(&name[0])), 0)
 	link, err := newConn[reply, request](os.NewFile(linkFD, "supervisor"))
+	var deadlines *board
+	if err == nil && os.Getenv(marker) == withBoard {
+		unix.CloseOnExec(boardFD) // no hook may move a deadline
+		deadlines, err = openBoard(os.NewFile(boardFD, "deadlines"))
+	}
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "baton: %s is for baton's own use: %v\n", marker, err)
 		os.Exit(2)
 	}
-	footprint.Shrink()
-	serve(link)
-	os.Exit(0)
+	footprint.Shrink(1)
+	// Apart from this goroutine, which is tied to the main thread and would cost each message a switch of threads.
+	go func() {
+		serve(link, deadlines)
+		os.Exit(0)
+	}()
+	select {}
 }
 
 // guard is the guard's side of the link.
 type guard struct {
 	link  *conn[reply, request]
+	board *board
 	wards map[record.Instance]*ward
 	dogs  map[string]*watchdog.Watchdog
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
@@ -54,8 +67,8 @@ type guard struct {
 }
 
 // serve obeys the supervisor until it is gone, then winds up whatever it left.
-func serve(link *conn[reply, request]) {
-	g := &guard{link: link, wards: map[record.Instance]*ward{}, dogs: map[string]*watchdog.Watchdog{}, flush: func() {}}
+func serve(link *conn[reply, request], deadlines *board) {
+	g := &guard{link: link, board: deadlines, wards: map[record.Instance]*ward{}, dogs: map[string]*watchdog.Watchdog{}, flush: func() {}}
 	for {
 		r, err := link.receive()
 		if err != nil {

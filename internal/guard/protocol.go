@@ -66,6 +66,7 @@ type request struct {
 type adoption struct {
 	Charge   Charge
 	Deadline core.SetDeadline
+	Slot     slotID
 	// Promoted: this instance has begun become_active, and no demotion has ended since.
 	Promoted bool
 }

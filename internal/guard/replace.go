@@ -28,7 +28,7 @@ func (l *Link) replace() *conn[request, reply] {
 	if err != nil {
 		// The services must still be demoted, so the guard's work is done here while they stop.
 		err = fmt.Errorf("no guard process can be kept running: %w", err)
-		if conn = serveInside(); conn == nil {
+		if conn = serveInside(l.board); conn == nil {
 			panic(err) // the address has its kernel lifetime, and the next instance demotes
 		}
 	}
@@ -54,10 +54,10 @@ func (l *Link) restart() (*child, *conn[request, reply], error) {
 	if len(l.restarts) > maxRestarts {
 		return nil, nil, errors.New("it keeps dying")
 	}
-	return startChild()
+	return startChild(l.board)
 }
 
-func serveInside() *conn[request, reply] {
+func serveInside(b *board) *conn[request, reply] {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil
@@ -67,7 +67,7 @@ func serveInside() *conn[request, reply] {
 	if insideErr != nil || err != nil {
 		return nil
 	}
-	go serve(inside)
+	go serve(inside, b)
 	return outside
 }
 

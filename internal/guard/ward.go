@@ -24,6 +24,7 @@ type ward struct {
 	mark     string // see Files.ActiveMark
 	log      *slog.Logger
 	alarm    *clock.Alarm
+	slot     slotID
 	dog      *watchdog.Watchdog // nil without one
 
 	mu         sync.Mutex
@@ -56,7 +57,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 		return nil, err
 	}
 	w := &ward{
-		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), mark: c.Files.ActiveMark(), alarm: alarm, dog: g.watchdog(c.Watchdog.Device),
+		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), mark: c.Files.ActiveMark(), alarm: alarm, slot: a.Slot, dog: g.watchdog(c.Watchdog.Device),
 		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {}, idle: make(chan struct{}),
 	}
 	close(w.idle)
@@ -141,7 +142,19 @@ func (w *ward) setDeadline(d core.SetDeadline) {
 
 // mayServe reports whether the node is within a deadline that has never passed.
 func (w *ward) mayServe() bool {
-	return !w.closed && w.deadline.Term != 0 && w.deadline.Term != w.tripped && clock.Now() < w.deadline.Until
+	return !w.closed && w.deadline.Term != 0 && w.deadline.Term != w.tripped && w.inTime()
+}
+
+// inTime reports whether the deadline is yet to come, with any extension that the board shows.
+func (w *ward) inTime() bool {
+	now := clock.Now() // before the board is read: see Handle.extend
+	if now >= w.deadline.Until && w.slot != 0 {
+		if until := core.Time(w.g.board.slot(w.slot).Load()); until > now {
+			w.deadline.Until = until
+			w.alarm.Set(until)
+		}
+	}
+	return now < w.deadline.Until
 }
 
 func (w *ward) moveClaim() {
@@ -172,7 +185,7 @@ func (w *ward) trip() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	term := w.deadline.Term
-	if w.closed || term == 0 || clock.Now() < w.deadline.Until {
+	if w.closed || term == 0 || w.inTime() {
 		return
 	}
 	if w.removeAddress() != nil {

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/clock"
 	"baton/internal/hooks"
 )
 
@@ -19,6 +20,9 @@ type Config struct {
 	// Interval (1s if unset) is the time between the starts of checks, and
 	// Deadman (5s if unset) is one check's timeout.
 	Interval, Deadman time.Duration
+	// InStep shortens the first intervals, until checks share their wake-ups with the process's
+	// other work. It is not for many monitors, whose checks would all start at once.
+	InStep bool
 }
 
 // Monitor runs checks and reports their results.
@@ -44,7 +48,7 @@ func NewMonitor(cfg Config, deliver func(Result)) *Monitor {
 	m := &Monitor{}
 	add := func(active, standby bool, probe DualProbe) {
 		m.lanes = append(m.lanes, &lane{
-			probe: probe, interval: cfg.Interval, deadman: cfg.Deadman, kick: make(chan struct{}, 1),
+			probe: probe, interval: cfg.Interval, deadman: cfg.Deadman, inStep: cfg.InStep, kick: make(chan struct{}, 1),
 			deliver: func(r Result) {
 				if !active {
 					r.Active = Outcome{}
@@ -107,6 +111,7 @@ type lane struct {
 	probe             DualProbe
 	deliver           func(Result)
 	interval, deadman time.Duration
+	inStep            bool
 	kick              chan struct{}
 
 	running           []*check // oldest first
@@ -155,6 +160,9 @@ func (l *lane) advance(ctx context.Context, finished chan<- *check) (wake time.T
 		l.started++
 		c := &check{number: l.started, began: time.Now()}
 		l.running, l.due = append(l.running, c), c.began.Add(l.interval)
+		if l.inStep {
+			l.due = c.began.Add(clock.UntilStep(clock.Now(), l.interval))
+		}
 		go func() {
 			c.result = l.check(ctx)
 			finished <- c

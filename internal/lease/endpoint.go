@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"baton/internal/clock"
 )
 
 const (
@@ -113,12 +115,12 @@ func (e *endpoint) maintain(ctx context.Context) {
 		}
 		pinged := time.Now()
 		select {
-		case <-time.After(pingEvery):
+		case <-time.After(clock.UntilStep(clock.Now(), pingEvery)):
 		case <-e.doubt:
 		case <-l.ctx.Done():
 		case <-ctx.Done():
 		}
-		sleep(ctx, pingPause-time.Since(pinged))
+		clock.Sleep(ctx, pingPause-time.Since(pinged))
 	}
 }
 

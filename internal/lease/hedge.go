@@ -6,6 +6,8 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"baton/internal/clock"
 )
 
 // DefaultTimeout bounds a call whose context has no deadline.
@@ -152,7 +154,7 @@ func (h *hedge[T]) send(ctx context.Context, lane *lane) {
 				return
 			}
 			// Only a lane's first copy retries, so that errors do not multiply the load.
-			if !first || !sleep(ctx, retryPause) {
+			if !first || !clock.Sleep(ctx, retryPause) {
 				return
 			}
 		}

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"baton/internal/clock"
+
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -156,7 +158,7 @@ func (s watchedSocket) Write(p []byte) (int, error) {
 	n, err := s.Conn.Write(p)
 	if err != nil {
 		// TLS 1.3 refuses a client's certificate after the handshake, and only the reader learns why.
-		sleep(s.link.ctx, time.Second)
+		clock.Sleep(s.link.ctx, time.Second)
 		s.link.fail(explainNet(err))
 	}
 	return n, err

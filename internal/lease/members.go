@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 
+	"baton/internal/clock"
+
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 )
@@ -58,7 +60,7 @@ func (c *Client) reconfigure(ctx context.Context, rpc func(context.Context, pb.C
 	ctx, cancel := withDefaultTimeout(ctx)
 	defer cancel()
 	err := errNoAnswer
-	for turn := 0; sleep(ctx, retryPause); turn++ {
+	for turn := 0; clock.Sleep(ctx, retryPause); turn++ {
 		l := c.endpoints[turn%len(c.endpoints)].healthy()
 		if l == nil {
 			continue

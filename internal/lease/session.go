@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"baton/internal/clock"
+
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 )
@@ -83,7 +85,7 @@ func (s *Session) end() ID {
 func (s *Session) run(ctx context.Context) {
 	defer close(s.done)
 	for ctx.Err() == nil {
-		start := time.Now()
+		start := clock.Now()
 		err := s.step(ctx)
 		if ctx.Err() != nil {
 			return
@@ -93,16 +95,24 @@ func (s *Session) run(ctx context.Context) {
 		s.mu.Unlock()
 		if err != nil {
 			// A call that timed out has waited already, and is followed at once.
-			sleep(ctx, failurePause-time.Since(start))
+			clock.Sleep(ctx, start+failurePause-clock.Now())
 			continue
 		}
 		select {
-		case <-time.After(s.ttl/3 - time.Since(start)):
+		case <-time.After(clock.UntilStep(start, renewEvery(s.ttl))):
 		case <-s.check:
-			sleep(ctx, renewPause-time.Since(start))
+			clock.Sleep(ctx, start+renewPause-clock.Now())
 		case <-ctx.Done():
 		}
 	}
+}
+
+// renewEvery is about a third of the lease: in whole seconds where it can be, to keep step with other work.
+func renewEvery(ttl time.Duration) time.Duration {
+	if ttl < 3*time.Second {
+		return ttl / 3
+	}
+	return (ttl / 3).Round(time.Second)
 }
 
 // step renews the lease, or grants one if there is none.

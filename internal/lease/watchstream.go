@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/clock"
+
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 )
 
@@ -28,7 +30,7 @@ func (e *endpoint) serveWatches(ctx context.Context, changed signal) {
 			return
 		}
 		// Whatever ended the stream, the remedy is a new one. Calls report the trouble.
-		if err = l.streamWatches(ctx, changed); !errors.Is(err, errTokenChanged) && !sleep(ctx, reopenPause) {
+		if err = l.streamWatches(ctx, changed); !errors.Is(err, errTokenChanged) && !clock.Sleep(ctx, reopenPause) {
 			return
 		}
 	}

@@ -1,17 +1,13 @@
 package witness
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"net"
 	"net/netip"
-	"strconv"
 	"sync"
 	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"baton/internal/core"
 	"baton/internal/record"
@@ -111,48 +107,21 @@ func (g *Group) Send(to netip.AddrPort, kind Kind, b core.Beat) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if g.signer != nil && to.IsValid() {
-		_ = s.raw.Control(func(fd uintptr) {
-			_ = unix.Sendto(int(fd), g.signer.seal(s.buffer[:], kind, b), unix.MSG_DONTWAIT, sockaddr(to))
-		})
+		_ = s.raw.Control(func(fd uintptr) { sendPacket(fd, g.signer.seal(s.buffer[:], kind, b), to) })
 	}
-}
-
-// sockaddr relies on Linux taking an IPv4 address on a dual-stack socket.
-func sockaddr(to netip.AddrPort) unix.Sockaddr {
-	addr := to.Addr().Unmap()
-	if addr.Is4() {
-		return &unix.SockaddrInet4{Addr: addr.As4(), Port: int(to.Port())}
-	}
-	return &unix.SockaddrInet6{Addr: addr.As16(), Port: int(to.Port()), ZoneId: zoneIndex(addr.Zone())}
-}
-
-func zoneIndex(zone string) uint32 {
-	if zone == "" {
-		return 0
-	}
-	if link, err := net.InterfaceByName(zone); err == nil {
-		return uint32(link.Index)
-	}
-	index, _ := strconv.ParseUint(zone, 10, 32) // with 0, the send fails
-	return uint32(index)
 }
 
 func (s *Socket) receive() {
 	defer close(s.done)
-	var buffer [packetSize + 1]byte // one more, to see a packet that is too long
-	for {
-		n, from, err := s.conn.ReadFromUDPAddrPort(buffer[:])
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		switch g, kind, beat := s.open(buffer[:max(n, 0)]); {
+	receiveAll(s.raw, func(p []byte, from netip.AddrPort) {
+		switch g, kind, beat := s.open(p); {
 		case g == nil:
 		case kind == Heartbeat:
 			g.deliver(core.Heartbeat{Beat: beat, From: from})
 		default:
 			g.deliver(core.Ack{Beat: beat})
 		}
-	}
+	})
 }
 
 func (s *Socket) open(p []byte) (*Group, Kind, core.Beat) {

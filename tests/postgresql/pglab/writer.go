@@ -13,6 +13,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"baton/internal/clock"
 	"baton/internal/lab"
 )
 
@@ -88,7 +89,7 @@ func (w *Writer) Next(ctx context.Context, after time.Time) (Commit, error) {
 		if i := slices.IndexFunc(fresh, func(c Commit) bool { return c.Sent.After(after) }); i >= 0 {
 			return fresh[i], nil
 		}
-		if seen += len(fresh); !sleep(ctx, retryPause) {
+		if seen += len(fresh); !clock.Sleep(ctx, retryPause) {
 			return Commit{}, fmt.Errorf("no commit through %s: %w (last failure: %w)", w.addr, ctx.Err(), failure)
 		}
 	}
@@ -102,12 +103,12 @@ func (w *Writer) run(ctx context.Context, pause time.Duration) {
 			var err error
 			if conn, err = w.connect(ctx); err != nil {
 				w.note(Commit{}, err)
-				sleep(ctx, max(pause, retryPause))
+				clock.Sleep(ctx, max(pause, retryPause))
 				continue
 			}
 		}
 		if len(slots) == maxInFlight {
-			sleep(ctx, retryPause)
+			clock.Sleep(ctx, retryPause)
 			continue
 		}
 		slots <- struct{}{}
@@ -128,10 +129,10 @@ func (w *Writer) run(ctx context.Context, pause time.Duration) {
 		// Each statement that hangs doubles the patience, so that a stall does not use up the slots.
 		select {
 		case <-back:
-			sleep(ctx, pause)
+			clock.Sleep(ctx, pause)
 		case <-failed:
 			conn = nil
-			sleep(ctx, max(pause, retryPause))
+			clock.Sleep(ctx, max(pause, retryPause))
 		case <-time.After(patience << max(0, len(slots)-4)):
 			conn = nil
 			close(gaveUp)
@@ -184,13 +185,4 @@ func (w *Writer) note(commit Commit, err error) {
 		return
 	}
 	w.commits = append(w.commits, commit)
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }
