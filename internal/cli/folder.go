@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -91,7 +92,8 @@ func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
 	if len(configs) == 0 {
 		return faults(files)
 	}
-	footprint.Shrink(folderCores)
+	footprint.Shrink()
+	footprint.UseCores(min(runtime.GOMAXPROCS(0), folderCores))
 	var level slog.LevelVar
 	level.Set(configs[0].Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, configs[0].Log.Format == config.LogJSON, &level))

@@ -14,6 +14,7 @@ import (
 	"baton/internal/daemon"
 	"baton/internal/etcdmember"
 	"baton/internal/footprint"
+	"baton/internal/hooks"
 	"baton/internal/logging"
 	"baton/internal/notify"
 	"baton/internal/status"
@@ -47,7 +48,8 @@ func runRun(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	footprint.Shrink(1)
+	footprint.Shrink()
+	footprint.UseCores(coresFor(cfg))
 	var level slog.LevelVar
 	level.Set(cfg.Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, cfg.Log.Format == config.LogJSON, &level))
@@ -78,6 +80,7 @@ func runRun(c *cli.Context) error {
 			return
 		}
 		level.Set(next.Log.Level)
+		footprint.UseCores(coresFor(next))
 	})
 	stop := service.Stop
 	go onSignal(ctx, stops, func() {
@@ -86,6 +89,18 @@ func runRun(c *cli.Context) error {
 		stop = service.StopNow
 	})
 	return service.Wait()
+}
+
+// coresFor is one, unless the supervisor starts commands. Each start keeps a core
+// until the program is loaded, and heartbeats must not wait for a disk.
+func coresFor(cfg config.Config) int {
+	cores, h := 1, cfg.Health
+	for _, command := range []hooks.Command{h.Active.Command, h.Standby.Command, h.CheckHealth, h.Position} {
+		if command.IsSet() {
+			cores++
+		}
+	}
+	return cores
 }
 
 func onSignal(ctx context.Context, signals <-chan os.Signal, handle func()) {

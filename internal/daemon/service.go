@@ -76,7 +76,7 @@ func startService(spec serviceSpec) *Service {
 	s.meter = s.shared.web.Meter(s.cfg.Service, s.hasHook)
 	s.node = core.New(clock.Now(), s.coreConfig())
 	s.publishLocal()
-	s.timer = s.shared.timers.New(func() { s.do(s.tick) })
+	s.timer = s.shared.timers.New(s.ring)
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
 	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
@@ -136,6 +136,15 @@ func (s *Service) work() {
 		f := s.queue[next]
 		s.mu.Unlock()
 		f()
+	}
+}
+
+// ring runs on the goroutine of all the process's timers, which must not wait for one service's system calls.
+func (s *Service) ring() {
+	if s.process.alone {
+		s.do(s.tick)
+	} else {
+		go s.do(s.tick)
 	}
 }
 

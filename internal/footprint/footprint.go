@@ -13,16 +13,19 @@ import (
 const settled = 3 * time.Second
 
 // Shrink trades a little CPU for memory. Go lets a heap grow to 4 MB before it
-// first collects, which is twice what an idle node needs. It also uses every core,
-// and each has caches of its own and a thread that is woken to look for work.
-// GOGC and GOMAXPROCS in the environment overrule it.
-func Shrink(cores int) {
+// first collects, which is twice what an idle node needs. GOGC overrules it.
+func Shrink() {
 	runtime.MemProfileRate = 0
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(25)
 	}
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(min(cores, runtime.GOMAXPROCS(0)))
-	}
 	time.AfterFunc(settled, debug.FreeOSMemory)
+}
+
+// UseCores sets how many cores Go uses, unless GOMAXPROCS does. By default it uses
+// all, and each has caches of its own and a thread that is woken to look for work.
+func UseCores(n int) {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(n)
+	}
 }

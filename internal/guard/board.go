@@ -18,7 +18,7 @@ const (
 // would be most of what an idle guard costs. So the supervisor only notes an
 // extension in the slot, and the guard looks there when the deadline that it knows has come.
 //
-// A slot holds 0, or a later Until for the last deadline that was sent as a message.
+// A slot never holds more than the latest deadline, nor less than the earlier of the latest two.
 // The board is an economy: with a nil one, every deadline is a message.
 type board struct {
 	file   *os.File

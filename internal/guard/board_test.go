@@ -34,7 +34,19 @@ func TestGuardGoesByTheExtensionOnTheBoard(t *testing.T) {
 	}
 }
 
-func TestExtensionOnTheBoardIsVoidAfterAnyMessage(t *testing.T) {
+// The guard's alarm may ring for the old deadline while the message is on its way.
+func TestMessageLeavesTheLastExtensionOnTheBoard(t *testing.T) {
+	t.Parallel()
+	a := promote(t, 0)
+	until := clock.Now() + time.Hour
+	a.extendOnBoard(until-time.Minute, until)
+	a.SetDeadline(core.SetDeadline{Term: 1, Until: until + time.Minute, Confirm: 1})
+	if got := core.Time(a.link.board.slot(a.state.Slot).Load()); got < until {
+		t.Errorf("the board went back from %v to %v", until, got)
+	}
+}
+
+func TestExtensionOnTheBoardYieldsToAnEarlierDeadline(t *testing.T) {
 	t.Parallel()
 	for name, term := range map[string]uint64{"a shorter deadline": 1, "the next term": 2} {
 		t.Run(name, func(t *testing.T) {
@@ -51,8 +63,8 @@ func TestLateExtensionIsNotLeftOnTheBoard(t *testing.T) {
 	a := promote(t, 0)
 	a.SetDeadline(core.SetDeadline{Term: 1, Until: clock.Now()})
 	a.SetDeadline(core.SetDeadline{Term: 1, Until: clock.Now() + time.Hour})
-	if got := a.link.board.slot(a.state.Slot).Load(); got != 0 {
-		t.Errorf("the board shows %d, which a guard that has tripped would never look at", got)
+	if got := core.Time(a.link.board.slot(a.state.Slot).Load()); got > clock.Now() {
+		t.Errorf("the board shows %v, which a guard that has tripped would never look at", got)
 	}
 }
 

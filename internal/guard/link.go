@@ -163,7 +163,8 @@ func (h *Handle) extend(d core.SetDeadline) bool {
 			return true
 		}
 	}
-	slot.Store(0)
+	// Until the message is read, the guard may know only a deadline that the board had long since extended.
+	slot.Store(int64(min(last.Until, d.Until)))
 	return false
 }
 

@@ -46,7 +46,7 @@ func init() {
 		fmt.Fprintf(os.Stderr, "baton: %s is for baton's own use: %v\n", marker, err)
 		os.Exit(2)
 	}
-	footprint.Shrink(1)
+	footprint.Shrink()
 	// Apart from this goroutine, which is tied to the main thread and would cost each message a switch of threads.
 	go func() {
 		serve(link, deadlines)
