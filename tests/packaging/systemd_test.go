@@ -9,73 +9,6 @@ import (
 	"testing"
 )
 
-// machine is a container that boots systemd. It is not privileged, and its network has no uplink.
-type machine struct {
-	*testing.T
-	name string
-}
-
-func newMachine(t *testing.T) machine {
-	m := machine{t, uniqueName()}
-	image := importImage(t, "systemd")
-	run(t, "docker", "network", "create", "--internal", m.name)
-	undo(t, "docker", "network", "rm", m.name)
-	run(t, "docker", "create", "--name", m.name, "--network", m.name, "--cgroupns", "private", "--tmpfs", "/run:mode=755", "--tmpfs", "/run/lock", "--tty",
-		"--cap-add", "SYS_ADMIN", "--cap-add", "NET_ADMIN", "--security-opt", "apparmor=unconfined", "--env", "container=docker", image, "/test/boot")
-	undo(t, "docker", "rm", "--force", m.name)
-	t.Cleanup(func() {
-		if t.Failed() {
-			console, _ := try("docker", "logs", "--tail", "30", m.name)
-			journal, _ := m.try("journalctl --no-pager -n 80 -u 'baton*' -u polkit -u dbus")
-			t.Logf("console:\n%s\njournal:\n%s", console, journal)
-		}
-	})
-	run(t, "docker", "cp", "testdata", m.name+":/test")
-	run(t, "docker", "cp", built(t, "baton_"+version+"_%s.deb"), m.name+":/baton.deb")
-	m.boot()
-	return m
-}
-
-func (m machine) boot() {
-	m.Helper()
-	run(m.T, "docker", "start", m.name)
-	await(m.T, "systemd to boot", func() (string, bool) {
-		out, _ := m.try("systemctl is-active multi-user.target dbus")
-		if strings.Contains(out, "is not running") {
-			m.Fatal(out)
-		}
-		return out, out == "active\nactive"
-	})
-}
-
-func (m machine) try(script string) (string, error) {
-	return try("docker", "exec", m.name, "sh", "-ec", script)
-}
-
-func (m machine) expect(script string, wants ...string) string {
-	m.Helper()
-	out := run(m.T, "docker", "exec", m.name, "sh", "-ec", script)
-	contains(m.T, out, wants...)
-	return out
-}
-
-func (m machine) expectFailure(script string, wants ...string) {
-	m.Helper()
-	out, err := m.try(script)
-	if err == nil {
-		m.Errorf("%s succeeded:\n%s", script, out)
-	}
-	contains(m.T, out, wants...)
-}
-
-func (m machine) await(script, want string) {
-	m.Helper()
-	await(m.T, want, func() (string, bool) {
-		out, _ := m.try(script)
-		return out, strings.Contains(" "+out, " "+want)
-	})
-}
-
 func (m machine) awaitActive(unit string) {
 	m.Helper()
 	m.await("systemctl show -P StatusText "+unit, "a is active (term")
@@ -91,19 +24,9 @@ func (m machine) expectJournal(want ...string) {
 	}
 }
 
-func (m machine) shutDown(verb string) {
-	m.Helper()
-	m.expect(": >/var/lib/baton/journal")
-	_, _ = m.try("systemctl " + verb) // it may be killed before it returns
-	await(m.T, "the container to stop", func() (string, bool) {
-		state := run(m.T, "docker", "inspect", "--format", "{{.State.Status}}", m.name)
-		return state, state == "exited"
-	})
-}
-
 func TestSystemInstalledPackageUnderSystemd(t *testing.T) {
 	t.Parallel()
-	m := newMachine(t)
+	m := newMachine(t, importImage(t, "systemd"), newNetwork(t))
 	const mainPID = "systemctl show -P MainPID baton"
 	m.expect("dpkg -i /baton.deb; /test/setup; baton version; systemctl show -p ActiveState -p UnitFileState baton",
 		"baton "+version, "ActiveState=inactive", "UnitFileState=disabled")
@@ -153,18 +76,20 @@ func TestSystemInstalledPackageUnderSystemd(t *testing.T) {
 	m.expectJournal("demoting", "myservice-stopped", "demoted", "promoted")
 
 	t.Log("a reboot freezes; a power-off demotes before the service is stopped")
+	m.expect(": >/var/lib/baton/journal")
 	m.shutDown("reboot")
 	m.expectJournal("myservice-stopped")
 	m.boot()
 	m.expect("systemctl start etcd")
 	m.awaitActive("baton")
+	m.expect(": >/var/lib/baton/journal")
 	m.shutDown("poweroff")
 	m.expectJournal("demoting", "myservice-stopped", "demoted")
 }
 
 func TestSystemInstalledPackageRunsTheDemo(t *testing.T) {
 	// Not parallel: the demo gives up after 40 s, and the other tests compile.
-	m := newMachine(t)
+	m := newMachine(t, importImage(t, "systemd"), newNetwork(t))
 	m.expect("dpkg -i /baton.deb; cd /tmp; setpriv --reuid baton --regid baton --clear-groups baton demo", demoEnd)
 	m.expect("systemctl enable baton baton@other; dpkg -r baton; test ! -e /usr/bin/baton")
 	if left := m.expect("find /etc/systemd -name 'baton*'"); left != "" {

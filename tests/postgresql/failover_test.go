@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
 )
 
@@ -40,4 +41,21 @@ func TestSystemFailover(t *testing.T) {
 	if log := pglab.Log(old, "follow.log"); !strings.Contains(log, "is kept in "+old.Path("pg/saved/wal-")) || strings.Contains(log, "copying") {
 		t.Errorf("the old primary was not rewound:\n%s", log)
 	}
+}
+
+// With all of baton frozen nobody demotes the old primary, and only a fence command keeps it from answering reads.
+func TestSystemFenceCommandPowersTheOldPrimaryOff(t *testing.T) {
+	takeTurn(t)
+	c := pglab.New(t, pglab.Options{PowerFence: true, SmallWAL: true})
+	w := c.StartWriter(20 * time.Millisecond)
+	old := c.WaitInSync()
+	c.WaitCommit(w)
+	old.Freeze(harness.Supervisor, harness.Guard)
+	c.Wait("a commit on another primary", func() bool { return c.WaitCommit(w).Server != old.Name })
+	if !old.Host.IsOff() {
+		t.Fatal("another node was promoted while the old primary's host was on")
+	}
+	old.PowerOn()
+	c.StartNode(old)
+	audit(t, c, w)
 }
