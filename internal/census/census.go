@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	readers     = 16
+	readers     = 64
 	readTimeout = 4 * time.Second // outlasts an etcd election
 )
 
@@ -79,13 +79,14 @@ func Take(ctx context.Context, client *lease.Client, e config.Etcd, known map[st
 	lines := make([]Service, len(services))
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
+	reader := store.NewReader(client, readTimeout)
 	var reading sync.WaitGroup
 	for first := range readers {
 		reading.Go(func() {
 			for i := first; i < len(services) && ctx.Err() == nil; i += readers {
 				var err error
 				name := services[i].Name
-				if lines[i], err = describe(ctx, store.New(client, e.Prefix, name), name, known[name]); err != nil {
+				if lines[i], err = describe(ctx, reader, store.New(client, e.Prefix, name), name, known[name]); err != nil {
 					fail(err)
 				}
 			}
@@ -100,11 +101,9 @@ func Take(ctx context.Context, client *lease.Client, e config.Etcd, known map[st
 	return p, nil
 }
 
-func describe(ctx context.Context, records *store.Store, name string, s *record.Snapshot) (_ Service, err error) {
+func describe(ctx context.Context, reader *store.Reader, records *store.Store, name string, s *record.Snapshot) (_ Service, err error) {
 	if s == nil {
-		ctx, cancel := context.WithTimeout(ctx, readTimeout)
-		defer cancel()
-		if s, err = records.Read(ctx); errors.Is(err, store.ErrUnreadable) { // one service's trouble, not the pool's
+		if s, err = reader.Read(ctx, records); errors.Is(err, store.ErrUnreadable) { // one service's trouble, not the pool's
 			return Service{Service: name, Problem: err.Error(), Warnings: []string{}}, nil
 		} else if err != nil {
 			return Service{}, err

@@ -93,6 +93,7 @@ func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
 		return faults(files)
 	}
 	footprint.Shrink()
+	footprint.CollectFor(len(configs))
 	footprint.UseCores(min(runtime.GOMAXPROCS(0), folderCores))
 	var level slog.LevelVar
 	level.Set(configs[0].Log.Level)
@@ -117,6 +118,7 @@ func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
 		}
 		if configs := usable(files); len(configs) > 0 {
 			level.Set(configs[0].Log.Level)
+			footprint.CollectFor(len(configs))
 		}
 		runner.Apply(files)
 		log.Info("read the folder again", "files", len(files))

@@ -89,13 +89,13 @@ func (c Config) HookEnviron(inherited []string) []string {
 }
 
 // hookNeeds reports whether the file alone may fail to give a hook k's value.
-func (c Config) hookNeeds(k key) bool {
+func (c *Config) hookNeeds(k key) bool {
 	switch origin, given := c.Origins[k.name]; {
 	case k.name == "node", k.name == "run_dir": // their defaults depend on who asks
 		return true
 	case c.Origins == nil: // built in Go
 		defaults := Default()
-		return !k.equal(&c, &defaults) || k.name == "fence.wait"
+		return !k.equal(c, &defaults) || k.name == "fence.wait"
 	default:
 		return given && origin.File == ""
 	}

@@ -158,13 +158,20 @@ func (n *Node) talkToEtcd() {
 	if l := e.lanes[TermRequest]; l.id != 0 && !n.due(l.free-patience+prompt) || !n.due(e.hushed) {
 		return
 	}
-	if n.view.actual == nil || e.stale || e.hinted > n.view.Revision || n.due(e.lastRead+n.pollInterval()) {
+	if n.view.actual == nil || e.stale || e.hinted > n.view.Revision || n.due(n.nextPoll()) {
 		if r, ok := n.request(ReadRequest); ok {
 			e.stale, e.hinted, e.lastRead = false, 0, n.now
-			n.due(n.now + n.pollInterval())
+			n.due(n.nextPoll())
 			n.emit(Read{Request: r})
 		}
 	}
+}
+
+// nextPoll is rounded down to a tenth of the interval, so that the polls of a host's services can share a request.
+func (n *Node) nextPoll() Time {
+	interval := n.pollInterval()
+	at := n.etcd.lastRead + interval
+	return at - at%(interval/10)
 }
 
 // pollInterval is short while reads are what moves the deadline, or while a

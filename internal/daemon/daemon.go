@@ -81,7 +81,11 @@ func (s *Service) Wait() error {
 }
 
 // Local returns the node's own view, as of its latest event.
-func (s *Service) Local() core.Local { return *s.local.Load() }
+func (s *Service) Local() core.Local {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.local
+}
 
 // Config returns the settings in force.
 func (s *Service) Config() config.Config { return *s.settings.Load() }

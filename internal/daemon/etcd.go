@@ -16,41 +16,75 @@ import (
 // callTimeout ends a request to etcd. The core does not wait that long to send another.
 const callTimeout = 3 * time.Second
 
-func (s *Service) callEtcd(request core.Request, call func(context.Context) (*record.Snapshot, error)) {
+type etcdCall func(context.Context) (*record.Snapshot, error)
+
+// queuedWrite is a write that has not been sent yet.
+type queuedWrite struct {
+	request core.Request
+	call    etcdCall
+}
+
+func (s *Service) read(request core.Request) {
 	s.workers.Go(func() {
-		lane := s.process.lane(laneKey{s.shared.etcd, request.Kind != core.ReadRequest})
-		if err := lane.enter(s.ctx); err != nil {
-			s.post(core.Reply{Request: request, Err: err})
+		if s.process.alone {
+			s.post(s.callEtcd(request, s.store.Read))
 			return
 		}
-		ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
-		defer cancel()
-		snapshot, err := call(ctx)
-		lane.leave()
+		snapshot, err := s.shared.traffic.reader.Read(s.ctx, s.store)
 		s.post(core.Reply{Request: request, Snapshot: snapshot, Err: err})
 	})
 }
 
-func (s *Service) writeTerm(o core.WriteTerm) {
-	if o.Change.Lock != record.TakeLock {
-		s.callEtcd(o.Request, func(ctx context.Context) (*record.Snapshot, error) { return s.store.WriteTerm(ctx, o.Change, 0) })
+// write sends a write in its turn. A later one of its kind takes the place of
+// one that is still waiting, which to the core is as if that had been lost.
+func (s *Service) write(request core.Request, call etcdCall) {
+	if s.process.alone {
+		s.workers.Go(func() { s.post(s.callEtcd(request, call)) })
 		return
 	}
-	s.callLeased(o.Request, o.Change.Term.Timings.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
+	place := &s.queued[request.Kind]
+	if place.Swap(&queuedWrite{request, call}) != nil {
+		return
+	}
+	s.workers.Go(func() {
+		err := s.shared.traffic.enter(s.ctx)
+		latest := place.Swap(nil)
+		reply := core.Reply{Request: latest.request, Err: err}
+		if err == nil {
+			reply = s.callEtcd(latest.request, latest.call)
+			s.shared.traffic.leave()
+		}
+		s.post(reply)
+	})
+}
+
+func (s *Service) callEtcd(request core.Request, call etcdCall) core.Reply {
+	ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
+	defer cancel()
+	snapshot, err := call(ctx)
+	return core.Reply{Request: request, Snapshot: snapshot, Err: err}
+}
+
+func (s *Service) writeTerm(o core.WriteTerm) {
+	if o.Change.Lock != record.TakeLock {
+		s.write(o.Request, func(ctx context.Context) (*record.Snapshot, error) { return s.store.WriteTerm(ctx, o.Change, 0) })
+		return
+	}
+	s.writeLeased(o.Request, o.Change.Term.Timings.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
 		return s.store.WriteTerm(ctx, o.Change, id)
 	})
 }
 
 func (s *Service) writeMember(o core.WriteMember) {
-	s.callLeased(o.Request, s.cfg.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
+	s.writeLeased(o.Request, s.cfg.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
 		return s.store.WriteMember(ctx, o.Change, id)
 	})
 }
 
-// callLeased is callEtcd for a write that needs a lease.
-func (s *Service) callLeased(request core.Request, ttl time.Duration, call func(context.Context, lease.ID) (*record.Snapshot, error)) {
+// writeLeased is write for one that needs a lease.
+func (s *Service) writeLeased(request core.Request, ttl time.Duration, call func(context.Context, lease.ID) (*record.Snapshot, error)) {
 	session := s.process.session(s.shared.etcd, ttl)
-	s.callEtcd(request, func(ctx context.Context) (*record.Snapshot, error) {
+	s.write(request, func(ctx context.Context) (*record.Snapshot, error) {
 		// The first grant gets a moment, so that a normal start reports no failure.
 		for session.ID() == 0 && session.Err() == nil && clock.Sleep(ctx, 2*time.Millisecond) {
 		}

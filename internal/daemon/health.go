@@ -82,7 +82,7 @@ func (s *Service) probe(name string, check config.Check, callback func(context.C
 func (s *Service) checkCommand(name string, command hooks.Command) health.Exec {
 	environ, base := s.environ(), s.hookContext(core.RunHook{Hook: core.Hook(name)})
 	return health.Exec{Command: command, Dir: s.cfg.Dir, Env: func() []string {
-		c, local := base, s.local.Load()
+		c, local := base, s.Local()
 		c.Role, c.Term = hookRole(local.Role), local.Term
 		if local.Records != nil {
 			c.Active = local.Records.Active()

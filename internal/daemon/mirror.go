@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"math"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -35,13 +34,12 @@ type mirror struct {
 	taken   map[string]time.Time
 	news    *time.Timer // set while changed is due
 	// The rest is worked out from pool, and forgotten when it changes.
-	services []placement.Service
-	choices  map[string]map[string]placement.Choice // by lost node
-	loads    map[string]placement.Load
+	choices map[string]map[string]placement.Choice // by lost node
+	loads   map[string]placement.Load
 }
 
 func (p *Process) startMirror(client *lease.Client, prefix string, changed func()) *mirror {
-	m := &mirror{changed: changed, taken: map[string]time.Time{}}
+	m := &mirror{changed: changed, taken: map[string]time.Time{}, choices: map[string]map[string]placement.Choice{}}
 	reread := make(chan struct{}, 1)
 	client.Watch(p.ctx, store.PoolPrefix(prefix), func(kv lease.KV) {
 		if kv.Key != "" {
@@ -107,7 +105,8 @@ func (m *mirror) apply(kv lease.KV) {
 }
 
 func (m *mirror) touch() {
-	m.services, m.choices, m.loads = nil, nil, nil
+	clear(m.choices)
+	m.loads = nil
 	if m.news == nil {
 		m.news = time.AfterFunc(mirrorSettle, func() {
 			m.mu.Lock()
@@ -123,21 +122,21 @@ func (m *mirror) find(name string) *placement.Service {
 	if m.pool == nil {
 		return nil
 	}
-	if m.services == nil {
-		m.services, m.choices = m.pool.Services(), map[string]map[string]placement.Choice{}
-		m.loads = placement.Loads(m.services)
-		for i := range m.services {
-			s := &m.services[i]
-			if s.Fresh = time.Since(m.taken[s.Name]) < freshFor; !s.Fresh {
-				delete(m.taken, s.Name)
-			}
+	return m.pool.Service(name)
+}
+
+// markFresh brings Service.Fresh up to date.
+func (m *mirror) markFresh() {
+	now := time.Now()
+	for name, at := range m.taken {
+		fresh := now.Sub(at) < freshFor
+		if s := m.find(name); s != nil {
+			s.Fresh = fresh
+		}
+		if !fresh {
+			delete(m.taken, name)
 		}
 	}
-	i, found := slices.BinarySearchFunc(m.services, name, func(s placement.Service, name string) int { return strings.Compare(s.Name, name) })
-	if !found {
-		return nil
-	}
-	return &m.services[i]
 }
 
 // choose says where a service should go. lost is its last holder if that has
@@ -151,13 +150,13 @@ func (m *mirror) choose(service, lost string) placement.Choice {
 	}
 	if s.Holder != "" && s.Holder != lost {
 		// Its vacancy is yet to come, or yet to be heard of. It is the latest, either way.
-		pool := slices.Clone(m.services)
-		i := slices.IndexFunc(pool, func(s placement.Service) bool { return s.Name == service })
-		pool[i].Holder, pool[i].Berth.From, pool[i].Since = "", s.Holder, math.MaxInt64
-		return placement.Place(pool)[service]
+		defer func(recorded placement.Service) { *s = recorded }(*s)
+		s.Holder, s.Berth.From, s.Since = "", s.Holder, math.MaxInt64
+		return placement.Place(m.pool.Services())[service]
 	}
 	if m.choices[lost] == nil {
-		m.choices[lost] = placement.Place(m.services, strings.Fields(lost)...)
+		m.markFresh()
+		m.choices[lost] = placement.Place(m.pool.Services(), strings.Fields(lost)...)
 	}
 	return m.choices[lost][service]
 }
@@ -166,6 +165,11 @@ func (m *mirror) choose(service, lost string) placement.Choice {
 func (m *mirror) hasRoom(service, node string, needs, capacity record.Resources) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	s := m.find(service)
-	return s == nil || s.Holder == node || placement.Fits(m.loads[node].Used, needs, capacity)
+	if s := m.find(service); s == nil || s.Holder == node {
+		return true
+	}
+	if m.loads == nil {
+		m.loads = placement.Loads(m.pool.Services())
+	}
+	return placement.Fits(m.loads[node].Used, needs, capacity)
 }

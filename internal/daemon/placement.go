@@ -7,8 +7,11 @@ import (
 )
 
 func (s *Service) askPlacement(o core.AskPlacement) {
-	choice := s.shared.mirror.choose(s.cfg.Service, o.Lost)
-	s.post(core.Placed{Term: o.Term, Ranked: choice.Ranked, Full: choice.Full})
+	service := s.cfg.Service
+	s.aside(func() {
+		choice := s.shared.mirror.choose(service, o.Lost)
+		s.post(core.Placed{Term: o.Term, Ranked: choice.Ranked, Full: choice.Full})
+	})
 }
 
 func (s *Service) confirmRoom(o core.ConfirmRoom) {

@@ -34,7 +34,7 @@ type Process struct {
 
 	mu       sync.Mutex
 	services map[*Service]struct{}
-	lanes    map[laneKey]lane
+	traffic  map[*lease.Client]*traffic
 	timers   *clock.Timers
 	guard    *guard.Link
 	host     *vip.Host
@@ -58,13 +58,14 @@ type mirrorKey struct {
 
 // shared is one service's share of a Process.
 type shared struct {
-	etcd   *lease.Client
-	mirror *mirror
-	timers *clock.Timers
-	guard  *guard.Link
-	host   *vip.Host       // nil with no floating address
-	udp    *witness.Socket // nil with heartbeats off
-	web    *web.Server     // nil without http.listen
+	etcd    *lease.Client
+	traffic *traffic
+	mirror  *mirror
+	timers  *clock.Timers
+	guard   *guard.Link
+	host    *vip.Host       // nil with no floating address
+	udp     *witness.Socket // nil with heartbeats off
+	web     *web.Server     // nil without http.listen
 }
 
 // NewProcess opens nothing yet. log must never block: see package logging.
@@ -72,7 +73,7 @@ func NewProcess(log *slog.Logger) *Process {
 	p := &Process{
 		log: log, services: map[*Service]struct{}{}, clients: map[string]*lease.Client{}, sessions: map[sessionKey]*lease.Session{},
 		mirrors: map[mirrorKey]*mirror{}, sockets: map[string]*witness.Socket{}, servers: map[string]*web.Server{},
-		lanes: map[laneKey]lane{},
+		traffic: map[*lease.Client]*traffic{},
 	}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	return p
@@ -129,6 +130,10 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 	if s.etcd, err = once(p.clients, fmt.Sprint(connection), func() (*lease.Client, error) { return store.Dial(cfg.Etcd, p.log) }); err != nil {
 		return s, err
 	}
+	if p.traffic[s.etcd] == nil {
+		p.traffic[s.etcd] = newTraffic(s.etcd)
+	}
+	s.traffic = p.traffic[s.etcd]
 	s.mirror, err = once(p.mirrors, mirrorKey{s.etcd, cfg.Etcd.Prefix}, func() (*mirror, error) {
 		return p.startMirror(s.etcd, cfg.Etcd.Prefix, func() { p.each((*Service).poolChanged) }), nil
 	})

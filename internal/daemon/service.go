@@ -41,12 +41,13 @@ type Service struct {
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
 	exited   chan error
-	local    atomic.Pointer[core.Local]
+	queued   [core.MemberRequest + 1]atomic.Pointer[queuedWrite]
 	settings atomic.Pointer[config.Config] // cfg, for other goroutines
 
 	mu    sync.Mutex
 	queue []func()
 	busy  bool
+	local core.Local
 
 	// The rest belongs to whoever is working the queue.
 	node       *core.Node
@@ -76,7 +77,8 @@ func startService(spec serviceSpec) *Service {
 	s.meter = s.shared.web.Meter(s.cfg.Service, s.hasHook)
 	s.node = core.New(clock.Now(), s.coreConfig())
 	s.publishLocal()
-	s.timer = s.shared.timers.New(s.ring)
+	tick := func() { s.do(s.tick) }
+	s.timer = s.shared.timers.New(func() { s.aside(tick) })
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
 	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
@@ -139,12 +141,13 @@ func (s *Service) work() {
 	}
 }
 
-// ring runs on the goroutine of all the process's timers, which must not wait for one service's system calls.
-func (s *Service) ring() {
+// aside runs f without holding up the caller, if that may be serving other
+// services too: the goroutine of the process's timers, or the one that reads its heartbeats.
+func (s *Service) aside(f func()) {
 	if s.process.alone {
-		s.do(s.tick)
+		f()
 	} else {
-		go s.do(s.tick)
+		go f()
 	}
 }
 
@@ -160,7 +163,7 @@ func (s *Service) step(event core.Event) {
 		s.obey(order)
 	}
 	s.meter.Step(event, orders)
-	if wake := s.node.Wake(); wake != s.timerAt {
+	if wake := s.node.Wake(); wake != s.timerAt && s.ctx.Err() == nil {
 		s.timerAt = wake
 		s.timer.Set(wake)
 	}
@@ -168,13 +171,15 @@ func (s *Service) step(event core.Event) {
 
 func (s *Service) publishLocal() {
 	local := s.node.Local()
-	s.local.Store(&local)
+	s.mu.Lock()
+	s.local = local
+	s.mu.Unlock()
 }
 
 func (s *Service) obey(order core.Order) {
 	switch o := order.(type) {
 	case core.Read:
-		s.callEtcd(o.Request, s.store.Read)
+		s.read(o.Request)
 	case core.WriteTerm:
 		s.writeTerm(o)
 	case core.WriteMember:

@@ -86,13 +86,15 @@ func Place(pool []Service, lost ...string) map[string]Choice {
 	slices.SortFunc(queue, func(a, b *Service) int { return compareTurn(a, b, lost) })
 
 	choices := make(map[string]Choice, len(queue))
+	var seats []Seat
 	for _, s := range queue {
 		if s.Holder != "" && !slices.Contains(lost, s.Holder) {
 			loads[s.Holder] = loads[s.Holder].with(s.Berth.Needs)
 			continue
 		}
-		seats, full := s.candidates(lost, loads, booked)
-		choice := Choice{Full: full}
+		var choice Choice
+		seats, choice.Full = s.candidates(seats[:0], lost, loads, booked)
+		choice.Ranked = slices.Grow(choice.Ranked, len(seats))
 		for _, seat := range seats {
 			choice.Ranked = append(choice.Ranked, seat.Node)
 		}
@@ -129,8 +131,8 @@ func (s *Service) BestEffort() bool {
 	return len(s.Seats) > 0 && !slices.ContainsFunc(s.Seats, func(seat Seat) bool { return !seat.BestEffort })
 }
 
-// candidates returns the seats with room, best first, and the nodes without.
-func (s *Service) candidates(lost []string, loads, booked map[string]Load) (seats []Seat, full []string) {
+// candidates returns the seats with room, best first, in the space of the empty list seats; and the nodes without.
+func (s *Service) candidates(seats []Seat, lost []string, loads, booked map[string]Load) (_ []Seat, full []string) {
 	weighed := true
 	for _, seat := range s.Seats {
 		if !seat.Eligible || slices.Contains(lost, seat.Node) {

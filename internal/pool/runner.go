@@ -11,13 +11,14 @@ import (
 	"syscall"
 	"time"
 
+	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/daemon"
 )
 
 const (
-	// stagger spaces the services' first requests to etcd.
-	stagger = 4 * time.Millisecond
+	// stagger spaces the services' first requests to etcd; longestStagger, while that is busy with writes.
+	stagger, longestStagger = 4 * time.Millisecond, 250 * time.Millisecond
 	// A service holds two locks and a socket, and more during a check or a hook.
 	descriptorsEach, descriptorsShared = 8, 256
 )
@@ -146,10 +147,17 @@ func (r *Runner) launch(files []File, owners []*unit, taken *claims) {
 		r.units[u], fresh = struct{}{}, append(fresh, u)
 	}
 	slices.SortStableFunc(fresh, func(a, b *unit) int { return cmp.Compare(a.claim.StartOrder, b.claim.StartOrder) })
+	configs := make([]config.Config, len(fresh))
 	for i, u := range fresh {
-		cfg := u.claim
-		time.AfterFunc(time.Duration(i)*stagger, func() { r.retire(u, r.supervise(u, cfg)) })
+		configs[i] = u.claim
 	}
+	go func() {
+		for i, u := range fresh {
+			r.process.AwaitCalm(u.ctx, longestStagger)
+			go func() { r.retire(u, r.supervise(u, configs[i])) }()
+			clock.Sleep(u.ctx, stagger)
+		}
+	}()
 }
 
 // supervise runs one service from its start to its end.

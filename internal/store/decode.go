@@ -1,6 +1,8 @@
 package store
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,7 +20,47 @@ const MaxRecordBytes = 256 << 10
 // on a guess at it could make two holders, so nothing is decided until it is mended.
 var ErrUnreadable = errors.New("cannot read a record in etcd")
 
+// decoded is a snapshot with the digest of the keys that it was made from.
+type decoded struct {
+	digest   [sha256.Size]byte
+	snapshot *record.Snapshot
+}
+
+// decode spares the parsing when the records are as they last were, as in nearly every read.
 func (s *Store) decode(response lease.Response) (*record.Snapshot, error) {
+	digest := digestOf(response)
+	if last := s.last.Load(); last != nil && last.digest == digest {
+		snapshot := *last.snapshot
+		snapshot.Revision, snapshot.RaftTerm = response.Revision, response.RaftTerm
+		return &snapshot, nil
+	}
+	snapshot, err := s.parse(response)
+	if err == nil {
+		s.last.Store(&decoded{digest, snapshot})
+	}
+	return snapshot, err
+}
+
+// digestOf takes in the values too, since revisions repeat after etcd is wiped or restored.
+func digestOf(response lease.Response) (digest [sha256.Size]byte) {
+	hash := sha256.New()
+	var head []byte
+	for _, result := range response.Results {
+		for _, kv := range result.KVs {
+			head = head[:0]
+			for _, number := range [...]int64{kv.ModRevision, int64(kv.Lease), int64(len(kv.Key)), int64(len(kv.Value))} {
+				head = binary.AppendVarint(head, number)
+			}
+			head = append(head, kv.Key...)
+			hash.Write(head)
+			hash.Write(kv.Value)
+		}
+	}
+	hash.Sum(digest[:0])
+	return digest
+}
+
+func (s *Store) parse(response lease.Response) (*record.Snapshot, error) {
 	snapshot := &record.Snapshot{Revision: response.Revision, RaftTerm: response.RaftTerm}
 	for _, kv := range response.KVs() {
 		switch name := strings.TrimPrefix(kv.Key, s.root); name {

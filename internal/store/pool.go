@@ -3,8 +3,8 @@ package store
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
+	"sort"
 	"strings"
 
 	"baton/internal/lease"
@@ -69,8 +69,8 @@ func (s *Store) HasRoom(ctx context.Context, node string, needs, capacity record
 // Pool is a copy of the pool's records. It is not safe for concurrent use.
 type Pool struct {
 	root     string
-	Revision int64 // of the read that it began as
-	services map[string]*placement.Service
+	Revision int64               // of the read that it began as
+	services []placement.Service // sorted by name
 }
 
 // PoolPrefix is where the records of the pool under an etcd.prefix are.
@@ -78,7 +78,7 @@ func PoolPrefix(prefix string) string { return prefix + poolFolder }
 
 // ReadPool returns the records of every service under prefix.
 func ReadPool(ctx context.Context, client *lease.Client, prefix string) (*Pool, error) {
-	p := &Pool{root: PoolPrefix(prefix), services: map[string]*placement.Service{}}
+	p := &Pool{root: PoolPrefix(prefix)}
 	response, err := client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.GetPrefix(p.root).Limit(MaxPoolKeys)}})
 	if err != nil {
 		return nil, err
@@ -99,7 +99,11 @@ func (p *Pool) Apply(kv lease.KV) (taken string) {
 	if kind+"/" == heldPrefix {
 		name = second
 	}
-	s := cmp.Or(p.services[name], &placement.Service{Name: name})
+	at, found := p.search(name)
+	if !found {
+		p.services = slices.Insert(p.services, at, placement.Service{Name: name})
+	}
+	s := &p.services[at]
 	switch berth, err := decode[record.Berth](kv); {
 	case kind+"/" == seatsPrefix:
 		s.Seats = slices.DeleteFunc(slices.Clone(s.Seats), func(seat placement.Seat) bool { return seat.Node == second })
@@ -117,17 +121,23 @@ func (p *Pool) Apply(kv lease.KV) (taken string) {
 	case kind+"/" == vacantPrefix && err == nil:
 		s.Holder, s.Berth, s.Since = "", berth, kv.ModRevision
 	}
-	if p.services[name] = s; s.Holder == "" && len(s.Seats) == 0 && len(kv.Value) == 0 {
-		delete(p.services, name)
+	if s.Holder == "" && len(s.Seats) == 0 && len(kv.Value) == 0 {
+		p.services = slices.Delete(p.services, at, at+1)
 	}
 	return taken
 }
 
-// Services returns the pool, sorted by name.
-func (p *Pool) Services() []placement.Service {
-	list := make([]placement.Service, 0, len(p.services))
-	for _, name := range slices.Sorted(maps.Keys(p.services)) {
-		list = append(list, *p.services[name])
+func (p *Pool) search(name string) (at int, found bool) {
+	return sort.Find(len(p.services), func(i int) int { return strings.Compare(name, p.services[i].Name) })
+}
+
+// Services returns the pool, sorted by name. It is not a copy, and is valid until the next Apply.
+func (p *Pool) Services() []placement.Service { return p.services }
+
+// Service returns the named one of Services, or nil.
+func (p *Pool) Service(name string) *placement.Service {
+	if at, found := p.search(name); found {
+		return &p.services[at]
 	}
-	return list
+	return nil
 }

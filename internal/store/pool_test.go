@@ -23,7 +23,7 @@ func TestFormatOfThePoolDoesNotDrift(t *testing.T) {
 }
 
 func TestPoolFollowsAFailover(t *testing.T) {
-	p := &Pool{root: PoolPrefix("/baton"), services: map[string]*placement.Service{}}
+	p := &Pool{root: PoolPrefix("/baton")}
 	seat, berth := pinned(t, "seat"), pinned(t, "berth")
 	seats := []placement.Seat{{Node: "b", Seat: pinnedSeat}}
 	for i, step := range []struct {

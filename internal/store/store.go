@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"baton/internal/config"
@@ -48,6 +49,7 @@ type Store struct {
 	service string
 	root    string
 	pool    string
+	last    atomic.Pointer[decoded]
 }
 
 // New returns the store of a service.
@@ -75,13 +77,17 @@ func (s *Store) Read(ctx context.Context) (*record.Snapshot, error) {
 	return s.commit(ctx, nil, nil)
 }
 
-// commit runs a transaction that reads everything back on either branch. The
-// caller judges by that, because a repeated copy of a write fails where the first succeeded.
-func (s *Store) commit(ctx context.Context, conditions []lease.Cmp, writes []lease.Op) (*record.Snapshot, error) {
-	reads := []lease.Op{
+func (s *Store) reads() []lease.Op {
+	return []lease.Op{
 		lease.Get(s.root + leaderKey), lease.Get(s.root + termKey), lease.Get(s.root + heartbeatKey), lease.Get(s.root + controlKey),
 		lease.Get(s.root + dataIndexKey), lease.GetPrefix(s.root + membersPrefix).Limit(MaxMembers),
 	}
+}
+
+// commit runs a transaction that reads everything back on either branch. The
+// caller judges by that, because a repeated copy of a write fails where the first succeeded.
+func (s *Store) commit(ctx context.Context, conditions []lease.Cmp, writes []lease.Op) (*record.Snapshot, error) {
+	reads := s.reads()
 	txn := lease.Txn{If: conditions, Then: append(writes, reads...)}
 	if len(conditions) > 0 {
 		txn.Else = reads

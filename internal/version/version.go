@@ -1,7 +1,10 @@
 // Package version names this build.
 package version
 
-import "runtime/debug"
+import (
+	"runtime/debug"
+	"sync"
+)
 
 // version is set by release builds:
 //
@@ -9,7 +12,9 @@ import "runtime/debug"
 var version string
 
 // String returns the linker's version, or else the one that Go recorded.
-func String() string {
+func String() string { return known() }
+
+var known = sync.OnceValue(func() string {
 	if version != "" {
 		return version
 	}
@@ -17,4 +22,4 @@ func String() string {
 		return info.Main.Version
 	}
 	return "devel"
-}
+})

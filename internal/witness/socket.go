@@ -19,17 +19,19 @@ type Socket struct {
 	raw  syscall.RawConn
 	done chan struct{}
 
-	mu     sync.Mutex
+	mu     sync.Mutex // never held to send: the reader would queue behind every group's heartbeats
 	groups map[tag]*Group
-	buffer [packetSize]byte
 }
 
 // Group is one service's use of a Socket.
 type Group struct {
 	socket  *Socket
 	deliver func(core.Event)
-	signer  *signer // nil until there is a key
+
+	mu      sync.Mutex // taken after the socket's
+	signer  *signer    // nil until there is a key; changed only under both locks
 	repeats repeats
+	buffer  [packetSize]byte
 }
 
 // Listen opens HOST:PORT, or a free port on all addresses if that is empty.
@@ -73,6 +75,8 @@ func (g *Group) SetKey(key record.Key) {
 	s := g.socket
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	g.mu.Lock()
+	defer g.mu.Unlock()
 	g.forget()
 	g.signer, g.repeats = newSigner(key), repeats{}
 	s.groups[g.signer.tag] = g
@@ -83,6 +87,8 @@ func (g *Group) SetKey(key record.Key) {
 func (g *Group) Leave() {
 	g.socket.mu.Lock()
 	defer g.socket.mu.Unlock()
+	g.mu.Lock()
+	defer g.mu.Unlock()
 	g.forget()
 	g.socket.retune()
 }
@@ -103,11 +109,10 @@ func (s *Socket) retune() {
 // waits for room: a lost heartbeat is harmless, and a blocked supervisor is not.
 // A write deadline would not do, since a busy host can miss one before it has tried.
 func (g *Group) Send(to netip.AddrPort, kind Kind, b core.Beat) {
-	s := g.socket
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	g.mu.Lock()
+	defer g.mu.Unlock()
 	if g.signer != nil && to.IsValid() {
-		_ = s.raw.Control(func(fd uintptr) { sendPacket(fd, g.signer.seal(s.buffer[:], kind, b), to) })
+		_ = g.socket.raw.Control(func(fd uintptr) { sendPacket(fd, g.signer.seal(g.buffer[:], kind, b), to) })
 	}
 }
 
@@ -127,8 +132,14 @@ func (s *Socket) receive() {
 func (s *Socket) open(p []byte) (*Group, Kind, core.Beat) {
 	t, _ := tagOf(p)
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if g := s.groups[t]; g != nil {
+	g := s.groups[t]
+	s.mu.Unlock()
+	if g == nil {
+		return nil, 0, core.Beat{}
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.signer != nil {
 		if kind, beat, ok := g.signer.open(p); ok && g.repeats.admit(kind, beat, time.Now()) {
 			return g, kind, beat
 		}
