@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -42,7 +43,7 @@ func runCheck(c *cli.Context) error {
 	return checkService(c, cfg, "")
 }
 
-// checkService starts each warning with label.
+// checkService starts each warning with label, unless it names the file already.
 func checkService(c *cli.Context, cfg config.Config, label string) error {
 	report := c.App.Writer
 	if c.Bool("print") {
@@ -52,7 +53,10 @@ func checkService(c *cli.Context, cfg config.Config, label string) error {
 		report = c.App.ErrWriter // so that the output is a usable file
 	}
 	for _, warning := range cfg.Warnings() {
-		printWarnings(c, []string{label + warning})
+		if !strings.HasPrefix(warning, cfg.File+":") {
+			warning = label + warning
+		}
+		printWarnings(c, []string{warning})
 	}
 	addresses, err := preflight.Check(cfg)
 	for _, address := range addresses {

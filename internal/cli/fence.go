@@ -53,7 +53,11 @@ func runFence(c *cli.Context, g *group) error {
 		}
 		change := core.Vouch(s, node)
 		if change == nil {
-			_, err := fmt.Fprintf(c.App.Writer, "%s is recorded as stopped; nothing waits for it\n", node)
+			result := "%s is recorded as stopped; nothing waits for it\n"
+			if s == first {
+				result = "nothing waits for %s to be proven stopped, so nothing was changed\n"
+			}
+			_, err := fmt.Fprintf(c.App.Writer, result, node)
 			return true, err
 		}
 		if holds(s, node) {
