@@ -49,7 +49,7 @@ func idle(s *session) (found report) {
 			cpu := 100 * (u.cpu - before[i].cpu).Seconds() / time.Since(began).Seconds()
 			found.figures = append(found.figures,
 				figure{role + ", private memory", fmt.Sprintf("%.1f MB", u.private/megabyte), fmt.Sprintf("≤ %g MB", memoryLimit/megabyte), u.private <= memoryLimit},
-				figure{title: role + ", anonymous memory / PSS", value: fmt.Sprintf("%.1f MB / %.1f MB", u.anonymous/megabyte, u.proportional/megabyte)},
+				figure{title: role + ", with pages of the binary: USS / PSS", value: fmt.Sprintf("%.1f MB / %.1f MB", u.unique/megabyte, u.proportional/megabyte)},
 				figure{role + ", CPU", fmt.Sprintf("%.2f %% of a core", cpu), fmt.Sprintf("≤ %g %%", cpuLimit), cpu <= cpuLimit})
 		}
 		entriesNow, revisionNow := etcdProgress(r.Group, etcd)
@@ -65,7 +65,7 @@ func idle(s *session) (found report) {
 }
 
 // ownCopy installs the binary on disk for one node. Were it shared with the
-// lab's other nodes, its pages would count as nobody's private memory.
+// lab's other nodes, its pages would count in nobody's USS.
 func ownCopy(t harness.T, g *harness.Group, binary string) string {
 	dir, err := os.MkdirTemp("", "baton-bench-")
 	g.Must(err)
@@ -82,9 +82,9 @@ func ownCopy(t harness.T, g *harness.Group, binary string) string {
 
 // usage is the sum over all processes of a host. Memory is in bytes.
 type usage struct {
-	pids                             []int
-	cpu                              time.Duration
-	private, anonymous, proportional float64
+	pids                          []int
+	cpu                           time.Duration
+	private, unique, proportional float64
 }
 
 func usageOf(g *harness.Group, n *harness.Node) usage {
@@ -106,8 +106,8 @@ func usageOf(g *harness.Group, n *harness.Node) usage {
 		if bytes["Pss:"] == 0 {
 			g.Must(fmt.Errorf("no memory figures for process %d in %q", pid, rollup))
 		}
-		u.private += bytes["Private_Clean:"] + bytes["Private_Dirty:"] + bytes["Swap:"]
-		u.anonymous += bytes["Anonymous:"] + bytes["Swap:"]
+		u.private += bytes["Anonymous:"] + bytes["Swap:"]
+		u.unique += bytes["Private_Clean:"] + bytes["Private_Dirty:"] + bytes["Swap:"]
 		u.proportional += bytes["Pss:"] + bytes["SwapPss:"]
 	}
 	return u

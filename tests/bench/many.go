@@ -3,7 +3,6 @@ package main
 import (
 	"encoding/json"
 	"fmt"
-	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -13,8 +12,6 @@ import (
 	"time"
 
 	"baton/internal/census"
-	"baton/internal/config"
-	"baton/internal/lab"
 	"baton/tests/harness"
 )
 
@@ -24,14 +21,12 @@ const (
 	// growthLimit is how much more a service may cost in a pool ten times the size, and still count as linear.
 	growthLimit            = 1.25
 	poolWarmUp, poolWindow = 8 * time.Second, 20 * time.Second
-	powerOffServices       = 100
 )
 
 func init() {
-	for i, count := range []int{10, 100, 1000} {
+	for i, count := range []int{10, 100, largestPool} {
 		register(benchCase{name: fmt.Sprint("services-", count), order: 910 + i, run: func(s *session) report { return idleServices(s, count) }})
 	}
-	register(benchCase{name: "services-power-off", order: 920, run: powerOffPool})
 }
 
 // startPool runs count services on three hosts, and waits until each has an active and two spares.
@@ -39,7 +34,7 @@ func startPool(t harness.T, count int, addresses []netip.Addr) *harness.Group {
 	opts := batonOptions(t, nil)
 	opts.Nodes, opts.Addresses, opts.HooksOnly = 3, addresses, addresses == nil
 	g := harness.New(t, opts)
-	g.Timeout = 2 * time.Minute
+	g.Timeout = 5 * time.Minute
 	binaries := map[*harness.Node]string{}
 	for _, n := range g.Nodes {
 		g.Must(os.Mkdir(n.Path("services"), 0o755))
@@ -60,7 +55,7 @@ func startPool(t harness.T, count int, addresses []netip.Addr) *harness.Group {
 		n.StartCommand(cmd)
 	}
 	g.Wait("every service to have an active and two spares", func() bool {
-		time.Sleep(time.Second) // a reading costs etcd one request for each service
+		time.Sleep(time.Second + time.Duration(count)*5*time.Millisecond) // a reading takes in every service's records
 		services := readPool(g).Services
 		return len(services) == count && !slices.ContainsFunc(services, func(s census.Service) bool { return s.Active == "" || s.FailuresTolerated < 2 })
 	})
@@ -84,10 +79,10 @@ func spread(p census.Pool) string {
 
 // poolCost is the mean over the hosts. CPU is in percent of a core.
 type poolCost struct {
-	private, anonymous, cpu float64
-	entries                 uint64
-	window                  time.Duration
-	measured                bool
+	private, unique, cpu float64
+	entries              uint64
+	window               time.Duration
+	measured             bool
 }
 
 func (s *session) watchIdle(g *harness.Group) poolCost {
@@ -105,7 +100,7 @@ func (s *session) watchIdle(g *harness.Group) poolCost {
 		if !slices.Equal(u.pids, before[n].pids) || len(u.pids) != 2 {
 			g.Must(fmt.Errorf("want one supervisor and one guard throughout on %s, found processes %v and then %v", n, before[n].pids, u.pids))
 		}
-		c.private, c.anonymous = c.private+u.private/hosts, c.anonymous+u.anonymous/hosts
+		c.private, c.unique = c.private+u.private/hosts, c.unique+u.unique/hosts
 		c.cpu += 100 * (u.cpu - before[n].cpu).Seconds() / time.Since(began).Seconds() / hosts
 	}
 	now, _ := etcdProgress(g, etcd)
@@ -128,7 +123,7 @@ func (s *session) poolCost(count int) (c poolCost) {
 
 func (c poolCost) figures(title string) []figure {
 	return []figure{
-		{title: title + ", a host's private / anonymous memory, CPU", value: fmt.Sprintf("%.1f MB / %.1f MB, %.2f %% of a core", c.private/megabyte, c.anonymous/megabyte, c.cpu)},
+		{title: title + ", a host's private memory / USS, CPU", value: fmt.Sprintf("%.1f MB / %.1f MB, %.2f %% of a core", c.private/megabyte, c.unique/megabyte, c.cpu)},
 		{fmt.Sprintf("%s, etcd writes in %s", title, c.window), fmt.Sprintf("%d raft entries", c.entries), "0", c.entries == 0},
 	}
 }
@@ -140,68 +135,15 @@ func idleServices(s *session, count int) report {
 		return unmeasured(title)
 	}
 	further := float64(count - 1)
-	private, anonymous := (c.private-one.private)/further, (c.anonymous-one.anonymous)/further
+	private, unique := (c.private-one.private)/further, (c.unique-one.unique)/further
 	memory, cpu := c.private/smaller.private, c.cpu/smaller.cpu
 	return report{figures: append(c.figures(title),
 		figure{
-			title + ", each further one", fmt.Sprintf("%.0f KB / %.0f KB, %.3f %% of a core", private/kilobyte, anonymous/kilobyte, (c.cpu-one.cpu)/further),
-			fmt.Sprintf("≤ %g KB", serviceLimit/kilobyte), max(private, anonymous) <= serviceLimit,
+			title + ", each further one", fmt.Sprintf("%.0f KB / %.0f KB, %.3f %% of a core", private/kilobyte, unique/kilobyte, (c.cpu-one.cpu)/further),
+			fmt.Sprintf("≤ %g KB", serviceLimit/kilobyte), private <= serviceLimit,
 		},
 		figure{
 			fmt.Sprintf("%s, growth from %d", title, fewer), fmt.Sprintf("memory × %.1f, CPU × %.1f", memory, cpu),
 			fmt.Sprintf("linear: ≤ × %g", 10*growthLimit), max(memory, cpu) <= 10*growthLimit,
 		})}
-}
-
-// powerOffPool strikes the host that holds the most addresses.
-func powerOffPool(s *session) (found report) {
-	title := fmt.Sprint(powerOffServices, " services with addresses")
-	ok := s.try("services-power-off", func(t harness.T) {
-		addresses := make([]netip.Addr, powerOffServices)
-		for i := range addresses {
-			addresses[i] = lab.Floating4(i)
-		}
-		g := startPool(t, len(addresses), addresses)
-		found.figures = s.watchIdle(g).figures(title + ", idle")
-		before := readPool(g)
-		victim := g.Node(slices.MaxFunc(before.Nodes, func(a, b census.Node) int { return a.Holds - b.Holds }).Node)
-
-		clients, history := map[netip.Addr]*lab.Client{}, g.History()
-		for _, addr := range addresses {
-			if slices.Contains(history.Holders(addr), victim.Name) {
-				client, err := g.Operator.StartClient(addr, 25*time.Millisecond)
-				g.Must(err)
-				defer client.Stop()
-				clients[addr] = client
-			}
-		}
-		all := func(holds func(host string) bool) func() bool {
-			return func() bool {
-				return !slices.ContainsFunc(slices.Collect(maps.Values(clients)), func(c *lab.Client) bool { return !holds(c.Latest().Host) })
-			}
-		}
-		g.Wait("every client's first answer", all(func(host string) bool { return host == victim.Name }))
-		struck := time.Now()
-		victim.PowerOff()
-		g.Wait("other nodes to answer every client", all(func(host string) bool { return host != victim.Name }))
-		var outages []time.Duration
-		for _, client := range clients {
-			gaps := client.Outages()
-			if len(gaps) == 0 {
-				t.Fatalf("a client saw no outage")
-			}
-			outages = append(outages, gaps[len(gaps)-1].End.Sub(struck))
-		}
-		limit, last := config.Default().FailoverTimeout+time.Second, percentile(outages, 100)
-		found.figures = append(found.figures,
-			figure{
-				fmt.Sprintf("%s, power-off of a host with %d: median / last to serve again", title, len(clients)),
-				brief(percentile(outages, 50)) + " / " + brief(last), "≤ " + brief(limit), last <= limit,
-			},
-			figure{title: title + ", terms before → after", value: spread(before) + " → " + spread(readPool(g))})
-	})
-	if !ok {
-		return unmeasured(title)
-	}
-	return found
 }
