@@ -186,6 +186,25 @@ func TestManyRetryAHeldHostLock(t *testing.T) {
 	a.waitServing("db@a/2", "web@a/1")
 }
 
+func TestManyStartFromAFileMendedWhileItWaited(t *testing.T) {
+	t.Parallel()
+	g, nodes := newFolderGroup(t, harness.Options{Nodes: 1})
+	a := nodes[0]
+	wait, open := g.Gate()
+	a.put("db.yaml", "db", harness.Settings{"hooks.become_standby_from_active": a.hook("down", wait)})
+	a.start()
+	a.waitServing("db@a/1")
+	g.Must(os.Remove(a.file("db.yaml")))
+	a.reload()
+	a.waitJournal("db down") // the next db waits for this one
+	a.put("db.yaml", "db", harness.Settings{"hooks.restart": []string{"./missing"}})
+	a.reload()
+	a.put("db.yaml", "db", nil)
+	a.reload()
+	open()
+	a.waitServing("db@a/2")
+}
+
 func TestManyCommands(t *testing.T) {
 	t.Parallel()
 	g, nodes := newFolderGroup(t, harness.Options{Nodes: 2, Settings: withHTTP()})

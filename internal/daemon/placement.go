@@ -2,6 +2,8 @@ package daemon
 
 import (
 	"context"
+	"sync"
+	"sync/atomic"
 
 	"baton/internal/core"
 )
@@ -24,13 +26,22 @@ func (s *Service) confirmRoom(o core.ConfirmRoom) {
 	})
 }
 
-// poolChanged tells the core if the node's room for the service has come or gone.
+// roomState is whether the node lacks the memory for the service, as the pool's copy last said.
+type roomState struct {
+	asking sync.Mutex // keeps the answers in order
+	full   atomic.Bool
+}
+
+// poolChanged tells the core if the node's room for the service has come or gone. It is
+// not called from the service's queue, since it may wait behind other services' placements.
 func (s *Service) poolChanged() {
-	s.do(func() {
-		limited := s.cfg.Resources.Memory != 0 && s.cfg.Capacity.Memory != 0
-		if full := limited && !s.shared.mirror.hasRoom(s.cfg.Service, s.cfg.Node, s.cfg.Resources, s.cfg.Capacity); full != s.full {
-			s.full = full
-			s.step(core.RoomChanged{Full: full})
-		}
-	})
+	s.room.asking.Lock()
+	cfg := s.settings.Load()
+	limited := cfg.Resources.Memory != 0 && cfg.Capacity.Memory != 0
+	full := limited && !s.shared.mirror.hasRoom(cfg.Service, cfg.Node, cfg.Resources, cfg.Capacity)
+	changed := s.room.full.Swap(full) != full
+	s.room.asking.Unlock()
+	if changed {
+		s.do(func() { s.step(core.RoomChanged{Full: s.room.full.Load()}) })
+	}
 }

@@ -32,10 +32,10 @@ func (s *Service) Reload(next config.Config) error {
 		s.cfg = next
 		s.hooks.guard.Update(s.charge())
 		s.step(core.Reconfigured{Config: s.coreConfig()})
-		s.poolChanged()
 		s.health.end()
 		s.startHealth()
 		s.log.Info("reloaded the settings", "changed", strings.Join(config.Reloaded(old, next), " "))
 	})
+	s.poolChanged()
 	return nil
 }

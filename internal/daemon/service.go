@@ -41,6 +41,7 @@ type Service struct {
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
 	exited   chan error
+	room     roomState
 	queued   [core.MemberRequest + 1]atomic.Pointer[queuedWrite]
 	settings atomic.Pointer[config.Config] // cfg, for other goroutines
 
@@ -60,7 +61,6 @@ type Service struct {
 	advertised netip.AddrPort
 	hooks      hookDriver
 	health     healthDriver
-	full       bool // as last told to the core
 }
 
 func startService(spec serviceSpec) *Service {

@@ -9,6 +9,7 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 )
 
@@ -66,14 +67,20 @@ func readInSteps(ctx context.Context, kv pb.KVClient, req *pb.TxnRequest) (*pb.T
 	if out.Succeeded {
 		branch = req.Success
 	}
-	for _, op := range branch {
-		resp, err := step(op.GetRequestRange())
-		if err != nil {
-			return nil, err
+	out.Responses = make([]*pb.ResponseOp, len(branch))
+	var steps errgroup.Group // together, since a transaction may have a hundred
+	for i, op := range branch {
+		first := out.Header == nil
+		steps.Go(func() error {
+			resp, err := step(op.GetRequestRange())
+			out.Responses[i] = &pb.ResponseOp{Response: &pb.ResponseOp_ResponseRange{ResponseRange: resp}}
+			return err
+		})
+		if first && steps.Wait() != nil {
+			break
 		}
-		out.Responses = append(out.Responses, &pb.ResponseOp{Response: &pb.ResponseOp_ResponseRange{ResponseRange: resp}})
 	}
-	return out, nil
+	return out, steps.Wait()
 }
 
 // holds judges a condition on one key as etcd does.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"reflect"
 	"slices"
 	"sync"
 	"syscall"
@@ -91,6 +92,8 @@ func (r *Runner) match(files []File) (owners []*unit, taken *claims) {
 		}
 		switch {
 		case u.leaving:
+		case found && !u.launched && !reflect.DeepEqual(files[i].Config, u.claim):
+			u.stop() // and launch starts it from the new settings
 		case !found:
 			unmatched = append(unmatched, u)
 		default:
@@ -147,24 +150,24 @@ func (r *Runner) launch(files []File, owners []*unit, taken *claims) {
 		r.units[u], fresh = struct{}{}, append(fresh, u)
 	}
 	slices.SortStableFunc(fresh, func(a, b *unit) int { return cmp.Compare(a.claim.StartOrder, b.claim.StartOrder) })
-	configs := make([]config.Config, len(fresh))
-	for i, u := range fresh {
-		configs[i] = u.claim
-	}
 	go func() {
-		for i, u := range fresh {
+		for _, u := range fresh {
 			r.process.AwaitCalm(u.ctx, longestStagger)
-			go func() { r.retire(u, r.supervise(u, configs[i])) }()
+			go func() { r.retire(u, r.supervise(u)) }()
 			clock.Sleep(u.ctx, stagger)
 		}
 	}()
 }
 
 // supervise runs one service from its start to its end.
-func (r *Runner) supervise(u *unit, cfg config.Config) error {
+func (r *Runner) supervise(u *unit) error {
 	if !u.awaitPredecessors() {
 		return nil
 	}
+	r.mu.Lock()
+	cfg := u.claim
+	u.launched = true
+	r.mu.Unlock()
 	service, err := r.process.Start(u.ctx, cfg, daemon.Callbacks{})
 	if err != nil {
 		if u.ctx.Err() != nil {

@@ -26,8 +26,9 @@ type unit struct {
 	wanted  atomic.Pointer[config.Config]
 
 	// Under the Runner's lock. claim has the settings that it began with, since no reload changes a name or an address.
-	claim   config.Config
-	leaving bool
+	claim    config.Config
+	leaving  bool
+	launched bool // its turn to start has come
 
 	reloading sync.Mutex
 	applied   *config.Config

@@ -22,8 +22,11 @@ const (
 // share a transaction, so the busier etcd is, the less each of them costs it.
 // It is safe for concurrent use.
 type Reader struct {
-	client  *lease.Client
-	timeout time.Duration
+	client      *lease.Client
+	timeout     time.Duration
+	size, width int // of a batch, and how many are under way
+	// apart reads the services that etcd has refused, one by one, so that they spoil no batch. It has none itself.
+	apart *Reader
 
 	mu      sync.Mutex
 	queue   []*read
@@ -46,7 +49,8 @@ func (r *read) finish(snapshot *record.Snapshot, err error) {
 
 // NewReader returns a Reader whose transactions each end after timeout.
 func NewReader(client *lease.Client, timeout time.Duration) *Reader {
-	return &Reader{client: client, timeout: timeout, waiting: map[*Store]*read{}}
+	apart := &Reader{client: client, timeout: timeout, size: 1, width: 1, waiting: map[*Store]*read{}}
+	return &Reader{client: client, timeout: timeout, size: batchSize, width: maxBatches, apart: apart, waiting: map[*Store]*read{}}
 }
 
 // Read is s.Read. The store must be on the Reader's client.
@@ -61,13 +65,16 @@ func (r *Reader) Read(ctx context.Context, s *Store) (*record.Snapshot, error) {
 }
 
 func (r *Reader) enqueue(s *Store) *read {
+	if r.apart != nil && s.refused.Load() {
+		return r.apart.enqueue(s)
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.waiting[s] == nil {
 		r.waiting[s] = &read{store: s, done: make(chan struct{})}
 		r.queue = append(r.queue, r.waiting[s])
 	}
-	if r.workers < maxBatches {
+	if r.workers < r.width {
 		r.workers++
 		go r.work()
 	}
@@ -87,7 +94,7 @@ func (r *Reader) next() []*read {
 	if len(r.queue) == 0 {
 		r.workers--
 	}
-	return r.take(batchSize)
+	return r.take(r.size)
 }
 
 func (r *Reader) take(most int) []*read {
@@ -110,6 +117,7 @@ func (r *Reader) send(batch []*read) {
 	switch {
 	case err == nil:
 		for i, results := range slices.Collect(slices.Chunk(response.Results, len(ops)/len(batch))) {
+			batch[i].store.refused.Store(false)
 			own := response
 			own.Results = results
 			batch[i].finish(batch[i].store.decode(own))
@@ -120,7 +128,10 @@ func (r *Reader) send(batch []*read) {
 		r.mu.Lock()
 		batch = append(batch, r.take(len(r.queue))...)
 		r.mu.Unlock()
-	case len(batch) > 1:
+	case !errors.Is(err, lease.ErrPermission) && !errors.Is(err, lease.ErrTooLarge) && !errors.Is(err, lease.ErrRejected):
+	case len(batch) == 1:
+		batch[0].store.refused.Store(true)
+	default:
 		// The refusal may be for one service alone, or for the size of the batch.
 		for half := range slices.Chunk(batch, (len(batch)+1)/2) {
 			r.send(half)

@@ -48,6 +48,9 @@ func TestServicesThatShareAReadKeepTheirOwnRecordsAndFaults(t *testing.T) {
 
 	faults := map[int]error{damaged: ErrUnreadable, refused: lease.ErrTooLarge}
 	for i, got := range readTogether(NewReader(client, time.Minute), stores) {
+		if apart := stores[i].refused.Load(); apart != (i == refused) {
+			t.Errorf("service %d: to be read apart from now on: %v", i, apart)
+		}
 		if !errors.Is(got.err, faults[i]) || got.err == nil && got.snapshot.Term.Number != uint64(i+1) {
 			t.Errorf("service %d: got %+v, %.200v; want its own term, or %v", i, got.snapshot, got.err, faults[i])
 		}

@@ -49,6 +49,7 @@ type Store struct {
 	service string
 	root    string
 	pool    string
+	refused atomic.Bool // by etcd, at its last turn with a Reader
 	last    atomic.Pointer[decoded]
 }
 
