@@ -15,7 +15,7 @@ import (
 	"baton/tests/harness"
 )
 
-func init() { register(benchCase{name: "idle", order: 900, sleeps: true, run: idle}) }
+func init() { register(benchCase{name: "idle", order: 900, run: idle}) }
 
 const (
 	megabyte    = 1e6

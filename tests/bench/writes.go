@@ -50,7 +50,7 @@ func init() {
 		strike: func(d database, n *harness.Node) { d.switchover(n, d.Others(n)[0]) },
 		mend:   func(database, *harness.Node) {},
 	}} {
-		register(benchCase{name: c.name, order: 500 + i, sleeps: true, run: c.run})
+		register(benchCase{name: c.name, order: 500 + i, run: c.run})
 	}
 }
 
