@@ -98,9 +98,14 @@ func testExpiredTokens(t *testing.T, start starter) {
 	id := awaitLease(t, c.NewSession(time.Hour, nil), 0)
 	expire := func() {
 		eventually(t, "the token expires", func() bool {
-			time.Sleep(2500 * time.Millisecond) // any use would prolong it
 			l := c.endpoints[0].healthy()
-			return l != nil && isStaleToken(l.touch(withToken(t.Context(), l.login.current())))
+			if l == nil {
+				return false
+			}
+			// Before the wait, since a ping that finds the token expired makes the client forget it.
+			token, err := l.token(t.Context())
+			time.Sleep(2500 * time.Millisecond) // any use would prolong it
+			return err == nil && isStaleToken(l.touch(withToken(t.Context(), token)))
 		})
 	}
 
