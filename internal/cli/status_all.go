@@ -13,6 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/census"
+	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/lease"
 	"baton/internal/pool"
@@ -118,10 +119,8 @@ func watchAll(c *cli.Context, take func(context.Context) (census.Report, error))
 				fmt.Fprintln(c.App.ErrWriter, "baton:", failure)
 			}
 		}
-		select {
-		case <-ctx.Done():
+		if !clock.Sleep(ctx, min(max(time.Second, 4*time.Since(began)), probeEvery)) {
 			return nil
-		case <-time.After(min(max(time.Second, 4*time.Since(began)), probeEvery)):
 		}
 	}
 }

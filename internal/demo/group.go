@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"baton/internal/clock"
 	"baton/internal/lab"
 )
 
@@ -161,9 +162,7 @@ func (g *group) await(ctx context.Context, what string, holds func() bool) error
 			return err
 		}
 		g.timeline.flush(time.Now().Add(-settleTime))
-		select {
-		case <-time.After(pollEvery):
-		case <-ctx.Done():
+		if !clock.Sleep(ctx, pollEvery) {
 			return fmt.Errorf("the demo's %s ran out while it waited for %s", limit, what)
 		}
 	}

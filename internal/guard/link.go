@@ -75,7 +75,7 @@ func (l *Link) Close() {
 		case <-child.ended:
 		case <-time.After(time.Second): // it has no work left, so only its log can be holding it up
 		}
-		l.board.close() // a guard inside this process may still be looking at it
+		l.board.close() // only with a child: a guard inside this process may still be looking at it
 	}
 }
 

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/internal/clock"
 )
 
 // KillWait bounds the wait for a process group to die after SIGKILL.
@@ -87,10 +89,8 @@ func groupDead(group int) bool {
 // awaitGroup reports whether the group died before ctx ended.
 func awaitGroup(ctx context.Context, group int) bool {
 	for pause := time.Millisecond; !groupDead(group); pause = min(2*pause, 50*time.Millisecond) {
-		select {
-		case <-ctx.Done():
+		if !clock.Sleep(ctx, pause) {
 			return groupDead(group)
-		case <-time.After(pause):
 		}
 	}
 	return true

@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/internal/clock"
 )
 
 // HeldError says that another instance has the lock.
@@ -82,10 +84,8 @@ func Acquire(ctx context.Context, runDir, service, node string) (*Lock, error) {
 		if held := (*HeldError)(nil); !errors.As(err, &held) {
 			return lock, err
 		}
-		select {
-		case <-ctx.Done():
+		if !clock.Sleep(ctx, pause) {
 			return nil, fmt.Errorf("%w (gave up waiting: %w)", err, ctx.Err())
-		case <-time.After(pause):
 		}
 	}
 }

@@ -14,6 +14,8 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+
+	"baton/internal/clock"
 )
 
 // EtcdOptions shape an etcd cluster.
@@ -135,10 +137,6 @@ const (
 )
 
 func pause(ctx context.Context) error {
-	select {
-	case <-time.After(retryEvery):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	clock.Sleep(ctx, retryEvery)
+	return ctx.Err()
 }

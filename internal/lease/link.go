@@ -9,14 +9,14 @@ import (
 	"sync/atomic"
 	"time"
 
-	"baton/internal/clock"
-
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
+
+	"baton/internal/clock"
 )
 
 // link is one TCP connection to a member, with the login made on it. It never

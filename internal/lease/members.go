@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"strings"
 
-	"baton/internal/clock"
-
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+
+	"baton/internal/clock"
 )
 
 // Member is one member of the etcd cluster.

@@ -9,10 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"baton/internal/clock"
-
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+
+	"baton/internal/clock"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"baton/internal/clock"
-
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+
+	"baton/internal/clock"
 )
 
 const (

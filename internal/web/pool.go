@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"baton/internal/census"
+	"baton/internal/clock"
 	"baton/internal/record"
 )
 
@@ -74,10 +75,7 @@ func (s *Server) readPool(key string, members []*entry) {
 	}
 	c.pools[key] = pool
 	c.mu.Unlock()
-	select {
-	case <-s.ctx.Done():
-	case <-time.After(rest):
-	}
+	clock.Sleep(s.ctx, rest)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.reading, key)
