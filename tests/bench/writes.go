@@ -2,14 +2,9 @@ package main
 
 import (
 	"cmp"
-	crand "crypto/rand"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -121,19 +116,8 @@ func databaseHosts(t harness.T) *pglab.Cluster {
 
 // newBatonDatabase runs examples/postgresql as shipped.
 func newBatonDatabase(t harness.T) database {
-	c, password := databaseHosts(t), crand.Text()
-	kind := "first"
-	for _, n := range c.Nodes {
-		c.Must(os.CopyFS(n.Path("etc"), os.DirFS(filepath.Join(pglab.Root(t), "examples/postgresql"))))
-		c.Localize(n)
-		setup := exec.Command(n.Path("etc/setup.sh"), kind, n.Name)
-		setup.Stdin = strings.NewReader(password + "\n")
-		if result := c.Exec(n.Host, setup); result.Code != 0 {
-			t.Fatalf("%s", result)
-		}
-		c.StartNode(n)
-		kind = "other"
-	}
+	c := databaseHosts(t)
+	c.Install()
 	return database{
 		Cluster: c, beat: time.Second, start: c.StartNode, steady: c.WaitInSync,
 		switchover: func(_, to *harness.Node) { c.MustRun("switchover", "--to", to.Name) },

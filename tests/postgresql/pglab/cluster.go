@@ -51,9 +51,19 @@ type Cluster struct {
 func New(t harness.T, opts Options) *Cluster {
 	t.Helper()
 	c := Hosts(t, opts)
+	c.Install()
+	active := c.WaitInSync()
+	c.SQL(active, fmt.Sprintf("create role %s login password '%s'; %s; alter table commits owner to %[1]s",
+		c.App.User, c.App.Password, Schema))
+	return c
+}
+
+// Install sets the example up on every host, and starts baton there.
+func (c *Cluster) Install() {
+	c.t.Helper()
 	password := rand.Text()
 	for i, n := range c.Nodes {
-		c.Must(os.CopyFS(n.Path("etc"), os.DirFS(filepath.Join(Root(t), "examples/postgresql"))))
+		c.Must(os.CopyFS(n.Path("etc"), os.DirFS(filepath.Join(Root(c.t), "examples/postgresql"))))
 		c.Localize(n)
 		kind := "other"
 		if i == 0 {
@@ -62,14 +72,10 @@ func New(t harness.T, opts Options) *Cluster {
 		cmd := exec.Command(n.Path("etc/setup.sh"), kind, n.Name)
 		cmd.Stdin = strings.NewReader(password + "\n")
 		if result := c.Exec(n.Host, cmd); result.Code != 0 {
-			t.Fatalf("%s", result)
+			c.t.Fatalf("%s", result)
 		}
 		c.StartNode(n)
 	}
-	active := c.WaitInSync()
-	c.SQL(active, fmt.Sprintf("create role %s login password '%s'; %s; alter table commits owner to %[1]s",
-		c.App.User, c.App.Password, Schema))
-	return c
 }
 
 // Hosts makes the hosts and etcd, and installs nothing.
