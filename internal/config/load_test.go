@@ -266,3 +266,10 @@ func FuzzLoad(f *testing.F) {
 		wantSameSettings(t, again, c)
 	})
 }
+
+func TestALeaseThatAnElectionCanOutlastIsWarnedOf(t *testing.T) {
+	for settings, want := range map[string]bool{"": false, "failover_timeout: 100ms\n": false, "lease_ttl: 4s\n": false, "lease_ttl: 3s\n": true} {
+		warnings := mustLoad(t, Sources{File: write(t, minimal+settings)}).Warnings()
+		wantEqual(t, "warned with "+settings, strings.Contains(fmt.Sprint(warnings), "election in etcd"), want)
+	}
+}

@@ -6,8 +6,13 @@ import (
 	"time"
 )
 
-// etcdMinLease is the shortest lease that etcd grants with its default timings.
-const etcdMinLease = 2 * time.Second
+// With etcd's default timings:
+const (
+	// etcdMinLease is the shortest lease that it grants.
+	etcdMinLease = 2 * time.Second
+	// electionProofLease outlasts an election of 2 s, the poll before it and the retry after it.
+	electionProofLease = 4 * time.Second
+)
 
 // Warnings lists what is allowed but probably not meant, or weaker than it looks.
 func (c Config) Warnings() []string {
@@ -43,6 +48,8 @@ func (c Config) Warnings() []string {
 		"%s is no longer than the %s that become_standby_from_active may take, so a slow demotion resets the host", watchdog.Timeout, demote.Timeout)
 	warn(c.LeaseTTL < etcdMinLease, "lease_ttl",
 		"etcd grants no lease under %s, so a failover without witnesses takes at least that long", etcdMinLease)
+	warn(c.LeaseTTL < electionProofLease, "lease_ttl",
+		"%s may not outlast an election in etcd, so losing etcd's leader can retire a healthy active; use %s or more, and shorten failover_timeout for speed", c.LeaseTTL, electionProofLease)
 	warn(c.Health.Deadman < 2*c.Health.Interval, "health.deadman",
 		"%s is under twice health.interval (%s), so one failed check makes the node unfit", c.Health.Deadman, c.Health.Interval)
 	warn(c.Takeover == TakeoverInSync && !h.BecomeClustered.IsSet(), "takeover",
