@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"context"
 	"encoding/json"
 	"net/netip"
 	"os"
@@ -10,6 +11,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"baton/internal/etcdmember"
 	"baton/internal/lab"
@@ -18,7 +22,11 @@ import (
 
 // embeddedGroup has three members without TLS, of which c is witness_only. None is started.
 func embeddedGroup(t *testing.T) *harness.Group {
-	g := harness.New(t, harness.Options{EtcdMembers: harness.None, Manual: true, NodeSettings: map[string]harness.Settings{"c": {"witness_only": true}}})
+	g := harness.New(t, harness.Options{
+		EtcdMembers: harness.None, Manual: true,
+		Settings:     harness.Settings{"lease_ttl": harness.ElectionLeaseTTL}, // any standby may be etcd's leader
+		NodeSettings: map[string]harness.Settings{"c": {"witness_only": true}},
+	})
 	settings := embeddedSettings(g.Nodes[0], g.Nodes[1], g.Nodes[2])
 	g.Set(settings)
 	g.SetOperator(settings)
@@ -35,10 +43,35 @@ func embeddedSettings(a, b, c *harness.Node) harness.Settings {
 // waitEtcdWhole waits until all members serve, and the active node's does not lead.
 func waitEtcdWhole(g *harness.Group, active *harness.Node) {
 	leads := regexp.MustCompile(`(?m)^(\S+) .* leader$`)
-	g.Wait("all etcd members to serve, led by another than "+active.Name, func() bool {
-		r := g.Run("etcd", "members")
+	g.WaitResult("all etcd members to serve, led by another than "+active.Name, func(r harness.Result) bool {
 		leader := leads.FindStringSubmatch(r.Stdout)
 		return r.Code == 0 && leader != nil && leader[1] != active.Name
+	}, "etcd", "members")
+}
+
+func succeeds(r harness.Result) bool { return r.Code == 0 }
+
+// moveEtcdLeader has etcd make the node's member its leader.
+func moveEtcdLeader(g *harness.Group, to *harness.Node) {
+	dial := func(n *harness.Node) *clientv3.Client {
+		client, err := lab.EtcdClient(g.Operator, n.Host.IP4.String()+":2379")
+		g.Must(err)
+		return client
+	}
+	client := dial(to)
+	defer client.Close()
+	self, err := client.Status(g.Context(), client.Endpoints()[0])
+	g.Must(err)
+	g.Wait(to.Name+" to be made etcd's leader", func() bool {
+		return slices.ContainsFunc(g.Nodes, func(n *harness.Node) bool {
+			other := dial(n)
+			defer other.Close()
+			// Only the leader obeys. Raft drops a hand-over that is slow or meets another, and etcd then never answers.
+			ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+			defer cancel()
+			_, err := other.MoveLeader(ctx, self.Header.MemberId)
+			return err == nil
+		})
 	})
 }
 
@@ -89,7 +122,7 @@ func TestEmbeddedExampleSurvivesAnyHostAndARestartOfAll(t *testing.T) {
 	boot(first)
 	second := whole()
 	g.Node("witness").PowerOff()
-	g.Wait("etcd to do without the witness", func() bool { return g.Run("status").Code == 0 })
+	g.WaitResult("etcd to do without the witness", succeeds, "status")
 	g.MustRun("switchover")
 	g.WaitSuccessor(second)
 
@@ -109,21 +142,8 @@ func TestEmbeddedLeadershipLeavesTheActiveNode(t *testing.T) {
 	g := embeddedGroup(t)
 	g.Start()
 	active := g.WaitSteady()
-	client, err := lab.EtcdClient(g.Operator, active.Host.IP4.String()+":2379")
-	g.Must(err)
-	defer client.Close()
-	self, err := client.Status(g.Context(), client.Endpoints()[0])
-	g.Must(err)
 	g.Undisturbed(0, func() {
-		g.Wait("the active node to be made etcd's leader", func() bool {
-			return slices.ContainsFunc(g.Nodes, func(n *harness.Node) bool {
-				other, err := lab.EtcdClient(g.Operator, n.Host.IP4.String()+":2379")
-				g.Must(err)
-				defer other.Close()
-				_, err = other.MoveLeader(g.Context(), self.Header.MemberId) // only the leader obeys
-				return err == nil
-			})
-		})
+		moveEtcdLeader(g, active)
 		waitEtcdWhole(g, active)
 	})
 	for _, n := range g.Nodes {
@@ -179,7 +199,7 @@ func TestEmbeddedMemberLivesAsLongAsItIsNeeded(t *testing.T) {
 
 	a.Kill(etcdmember.ProcessName)
 	g.WaitLog(a, "etcd member is down")
-	g.Wait("the member to be restarted", func() bool { return g.Run("etcd", "members").Code == 0 })
+	g.WaitResult("the member to be restarted", succeeds, "etcd", "members")
 }
 
 func termEnd(g *harness.Group, number uint64) string {
@@ -230,23 +250,27 @@ func TestEmbeddedMemberIsReplacedAtANewAddress(t *testing.T) {
 	g.Start()
 	active, a, b, c := g.WaitSteady(), g.Node("a"), g.Node("b"), g.Node("c")
 	waitEtcdWhole(g, active)
-	c.PowerOff()
+	moveEtcdLeader(g, c) // the worst host to lose: dropping its witness waits for an election
 	spare := g.AddNode("spare")
 	moved := embeddedSettings(a, b, spare)
-	g.SetOperator(moved)
-	g.MustRun("etcd", "replace", "c")
-	g.MustRun("etcd", "replace", "c")
-	wantEtcdRefusal(t, g.Run("etcd", "members"), 1, "waiting")
+	g.Undisturbed(0, func() {
+		c.PowerOff()
+		g.WaitStatus("c to be dropped as a witness", func(s harness.Status) bool { return s.Active == active.Name && !s.Member(c).Witness })
+		g.SetOperator(moved)
+		g.MustRun("etcd", "replace", "c")
+		g.MustRun("etcd", "replace", "c")
+		wantEtcdRefusal(t, g.Run("etcd", "members"), 1, "waiting")
 
-	c.PowerOn()
-	c.Start()
-	g.WaitLog(c, "once a member has been replaced")
-	c.PowerOff()
+		c.PowerOn()
+		c.Start()
+		g.WaitLog(c, "once a member has been replaced")
+		c.PowerOff()
 
-	spare.Set(moved)
-	spare.Set(harness.Settings{"node": "c", "witness_only": true})
-	spare.Start()
-	waitEtcdWhole(g, active)
+		spare.Set(moved)
+		spare.Set(harness.Settings{"node": "c", "witness_only": true})
+		spare.Start()
+		waitEtcdWhole(g, active)
+	})
 	for _, n := range append(g.Others(active, c, spare), active) {
 		n.Stop()
 		n.Set(moved)

@@ -79,12 +79,11 @@ func TestOutageGraceBoundsServingWithoutEtcd(t *testing.T) {
 
 func TestOutageOfAStandbyAndEtcdsLeaderSparesTheActive(t *testing.T) {
 	t.Parallel()
-	const leaseTTL = 8 * time.Second // room for an etcd election with a split vote
-	g := harness.New(t, harness.Options{EtcdMembers: 3, Settings: harness.Settings{"lease_ttl": leaseTTL}})
+	g := harness.New(t, harness.Options{EtcdMembers: 3, Settings: harness.Settings{"lease_ttl": harness.ElectionLeaseTTL}})
 	active := g.WaitSteady()
 	lost, leader, term := g.Others(active)[0], g.EtcdLeader(), g.Status().Term
 	g.Block(lab.Rule{From: lost.Host}, lab.Rule{To: lost.Host}, lab.Rule{From: leader.Host}, lab.Rule{To: leader.Host})
-	g.Stays(leaseTTL, "the active holds the address", active.Holds)
+	g.Stays(harness.ElectionLeaseTTL, "the active holds the address", active.Holds)
 	s := g.WaitStatus("the lost witness to be dropped", func(s harness.Status) bool { return !s.Member(lost).Witness })
 	if s.Active != active.Name || s.Term != term || !s.Member(g.Others(active, lost)[0]).Witness {
 		t.Errorf("%s should go on in term %d with the other witness: %s", active, term, s)

@@ -104,7 +104,7 @@ func (g *Group) entries() ([]entry, error) {
 // dumpLines bounds each part of a dump.
 const dumpLines = 200
 
-// dump returns the timeline and the end of every log.
+// dump returns the timeline, without repeats, and the end of every log.
 func (g *Group) dump() string {
 	type moment struct {
 		time time.Time
@@ -120,6 +120,8 @@ func (g *Group) dump() string {
 		moments = append(moments, moment{e.Time, e})
 	}
 	slices.SortStableFunc(moments, func(a, b moment) int { return a.time.Compare(b.time) })
+	// A command that is polled would push all else out of the dump.
+	moments = slices.CompactFunc(moments, func(a, b moment) bool { return a.what.String() == b.what.String() })
 	var timeline, out strings.Builder
 	for _, m := range moments {
 		fmt.Fprintf(&timeline, "%s %s\n", m.time.Format("15:04:05.000"), m.what)

@@ -29,6 +29,11 @@ const (
 	ClusterDeadman  = time.Second
 )
 
+// ElectionLeaseTTL is for a group whose active must outlast the loss of etcd's
+// leader. An election takes 1 to 2 s, and as long again after a split vote,
+// so under LeaseTTL the active would retire now and then, as it should.
+const ElectionLeaseTTL = 8 * time.Second
+
 func (s Settings) apply(changes Settings) {
 	for _, key := range slices.Sorted(maps.Keys(changes)) {
 		maps.DeleteFunc(s, func(old string, _ any) bool {

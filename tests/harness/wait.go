@@ -73,6 +73,15 @@ func (g *Group) WaitStatus(what string, holds func(Status) bool) Status {
 	return status
 }
 
+// WaitResult runs a baton command on the operator's host until holds accepts how it ended.
+func (g *Group) WaitResult(what string, holds func(Result) bool, args ...string) {
+	g.t.Helper()
+	var last Result
+	if !g.poll(pollStatusEvery, func() bool { last = g.Run(args...); return holds(last) }) {
+		g.t.Fatalf("waited %s in vain for %s; the last run: %s", g.Timeout, what, last)
+	}
+}
+
 // serves reports whether n is a running node that has the addresses, if there are any.
 func (g *Group) serves(n *Node) bool {
 	return n != nil && n.Running() && (len(g.Addresses) == 0 || n.Holds())
