@@ -17,10 +17,11 @@ import (
 // active is a service that a real guard process has promoted. The test plays its supervisor.
 type active struct {
 	*Handle
-	t      *testing.T
-	charge Charge
-	done   chan core.HookDone
-	leave  func()
+	t       *testing.T
+	charge  Charge
+	done    chan core.HookDone
+	tripped chan struct{}
+	leave   func()
 }
 
 func promote(t *testing.T, callbackTimeout time.Duration) *active {
@@ -33,13 +34,17 @@ func promote(t *testing.T, callbackTimeout time.Duration) *active {
 	if err != nil {
 		t.Fatal(err)
 	}
-	a := &active{t: t, done: make(chan core.HookDone, 1), charge: Charge{
+	a := &active{t: t, done: make(chan core.HookDone, 1), tripped: make(chan struct{}), charge: Charge{
 		Instance: 1, Files: Files(lock.Name()), Dir: dir, Environ: os.Environ(),
 		Demote: hooks.Command{Shell: "echo >>demotions"}, CallbackTimeout: callbackTimeout,
 	}}
+	trip := sync.OnceFunc(func() { close(a.tripped) })
 	a.Handle = link.Adopt(a.charge, lock, log, func(event core.Event) {
-		if done, ok := event.(core.HookDone); ok {
-			a.done <- done
+		switch event := event.(type) {
+		case core.HookDone:
+			a.done <- event
+		case core.GuardTripped:
+			trip()
 		}
 	})
 	a.leave = sync.OnceFunc(func() { a.Close(); link.Close(); lock.Close() })
@@ -99,4 +104,25 @@ func TestSupervisorFrozenInItsDemotionCallbackGetsTheShellHook(t *testing.T) {
 	a := promote(t, time.Millisecond)
 	a.Demoting()
 	a.awaitDemotion()
+}
+
+func TestReplacementKnowsOfARunningDemotionCallback(t *testing.T) {
+	t.Parallel()
+	a := promote(t, time.Hour)
+	a.Demoting()
+	a.link.mu.Lock()
+	first := a.link.child
+	a.link.mu.Unlock()
+	first.kill()
+	<-first.ended
+	a.SetDeadline(core.SetDeadline{Term: 1, Until: clock.Now()})
+	select {
+	case <-a.tripped:
+	case <-time.After(time.Minute):
+		t.Fatal("the replacement did not see the deadline pass")
+	}
+	time.Sleep(5 * core.GuardHeadStart) // after which it would demote unasked
+	if a.run(Job{ID: 2, Hook: core.BecomeStandby, Command: a.charge.Demote}); a.demotions() != 1 {
+		t.Errorf("%d demotions, want only the one after the callback", a.demotions())
+	}
 }

@@ -172,7 +172,7 @@ func (h *Handle) extend(d core.SetDeadline) bool {
 func (h *Handle) Run(job Job) {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.job = &job
+	h.job, h.state.Demoting = &job, false
 	h.state.Promoted = h.state.Promoted || job.Hook == core.BecomeActive
 	h.send(request{Run: &job}, true)
 }
@@ -181,6 +181,7 @@ func (h *Handle) Run(job Job) {
 func (h *Handle) Demoting() {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
+	h.state.Demoting = true
 	h.send(request{Demoting: true}, false)
 }
 

@@ -69,6 +69,8 @@ type adoption struct {
 	Slot     slotID
 	// Promoted: this instance has begun become_active, and no demotion has ended since.
 	Promoted bool
+	// Demoting: a callback has begun the demotion, and its Job has yet to follow.
+	Demoting bool
 }
 
 // reply goes from the guard to the supervisor.

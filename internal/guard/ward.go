@@ -68,6 +68,9 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if _, err := os.Stat(w.mark); !errors.Is(err, fs.ErrNotExist) {
 		w.soil()
 	}
+	if a.Demoting {
+		w.expectDemotion()
+	}
 	w.frozen = c.Files.FrozenTerm()
 	w.armed = a.Promoted && w.dirty
 	w.setDeadline(a.Deadline)
