@@ -104,22 +104,26 @@ func (p *Pool) Apply(kv lease.KV) (taken string) {
 		p.services = slices.Insert(p.services, at, placement.Service{Name: name})
 	}
 	s := &p.services[at]
-	switch berth, err := decode[record.Berth](kv); {
-	case kind+"/" == seatsPrefix:
+	switch kind + "/" {
+	case seatsPrefix:
 		s.Seats = slices.DeleteFunc(slices.Clone(s.Seats), func(seat placement.Seat) bool { return seat.Node == second })
 		if seat, err := decode[record.Seat](kv); err == nil {
 			s.Seats = append(s.Seats, placement.Seat{Node: second, Seat: seat})
 			slices.SortFunc(s.Seats, func(a, b placement.Seat) int { return cmp.Compare(a.Node, b.Node) })
 		}
-	case kind+"/" == heldPrefix && err == nil:
-		if s.Holder != first {
+	case heldPrefix:
+		switch berth, err := decode[record.Berth](kv); {
+		case err == nil && s.Holder != first:
 			s.Holder, s.Berth, s.Since, taken = first, berth, kv.ModRevision, name
+		case err == nil:
+			s.Berth.Needs = berth.Needs
+		case s.Holder == first:
+			s.Holder = ""
 		}
-		s.Berth.Needs = berth.Needs
-	case kind+"/" == heldPrefix && s.Holder == first:
-		s.Holder = ""
-	case kind+"/" == vacantPrefix && err == nil:
-		s.Holder, s.Berth, s.Since = "", berth, kv.ModRevision
+	case vacantPrefix:
+		if berth, err := decode[record.Berth](kv); err == nil {
+			s.Holder, s.Berth, s.Since = "", berth, kv.ModRevision
+		}
 	}
 	if s.Holder == "" && len(s.Seats) == 0 && len(kv.Value) == 0 {
 		p.services = slices.Delete(p.services, at, at+1)
