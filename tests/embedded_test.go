@@ -1,7 +1,6 @@
 package tests
 
 import (
-	"context"
 	"encoding/json"
 	"net/netip"
 	"os"
@@ -11,12 +10,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
-
-	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"baton/internal/etcdmember"
-	"baton/internal/lab"
 	"baton/tests/harness"
 )
 
@@ -51,28 +46,10 @@ func waitEtcdWhole(g *harness.Group, active *harness.Node) {
 
 func succeeds(r harness.Result) bool { return r.Code == 0 }
 
-// moveEtcdLeader has etcd make the node's member its leader.
-func moveEtcdLeader(g *harness.Group, to *harness.Node) {
-	dial := func(n *harness.Node) *clientv3.Client {
-		client, err := lab.EtcdClient(g.Operator, n.Host.IP4.String()+":2379")
-		g.Must(err)
-		return client
-	}
-	client := dial(to)
-	defer client.Close()
-	self, err := client.Status(g.Context(), client.Endpoints()[0])
-	g.Must(err)
-	g.Wait(to.Name+" to be made etcd's leader", func() bool {
-		return slices.ContainsFunc(g.Nodes, func(n *harness.Node) bool {
-			other := dial(n)
-			defer other.Close()
-			// Only the leader obeys. Raft drops a hand-over that is slow or meets another, and etcd then never answers.
-			ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
-			defer cancel()
-			_, err := other.MoveLeader(ctx, self.Header.MemberId)
-			return err == nil
-		})
-	})
+// leadEtcd has etcd make the node's member its leader.
+func leadEtcd(g *harness.Group, leader *harness.Node) {
+	endpoint := func(n *harness.Node) string { return n.Host.IP4.String() + ":2379" }
+	g.MoveEtcdLeader(endpoint(leader), endpoint(g.Nodes[0]), endpoint(g.Nodes[1]), endpoint(g.Nodes[2]))
 }
 
 func wantEtcdRefusal(t *testing.T, r harness.Result, code int, words string) {
@@ -143,7 +120,7 @@ func TestEmbeddedLeadershipLeavesTheActiveNode(t *testing.T) {
 	g.Start()
 	active := g.WaitSteady()
 	g.Undisturbed(0, func() {
-		moveEtcdLeader(g, active)
+		leadEtcd(g, active)
 		waitEtcdWhole(g, active)
 	})
 	for _, n := range g.Nodes {
@@ -250,7 +227,7 @@ func TestEmbeddedMemberIsReplacedAtANewAddress(t *testing.T) {
 	g.Start()
 	active, a, b, c := g.WaitSteady(), g.Node("a"), g.Node("b"), g.Node("c")
 	waitEtcdWhole(g, active)
-	moveEtcdLeader(g, c) // the worst host to lose: dropping its witness waits for an election
+	leadEtcd(g, c) // the worst host to lose: dropping its witness waits for an election
 	spare := g.AddNode("spare")
 	moved := embeddedSettings(a, b, spare)
 	g.Undisturbed(0, func() {

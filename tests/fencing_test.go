@@ -2,6 +2,8 @@ package tests
 
 import (
 	"encoding/json"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -89,6 +91,25 @@ func TestFenceByTheOperatorAfterAFailedDemotion(t *testing.T) {
 	g.Stays(harness.LeaseTTL, "fence.wait does not excuse a failed demotion", func() bool { return len(g.Hooks().On(next)) == 0 })
 	g.MustRun("fence", old.Name, "--confirm")
 	g.WaitActive(next)
+}
+
+// Each election in etcd starts a dead holder's lease afresh, which is no sign of life.
+func TestFenceCommandBelievesTheOperatorThroughEtcdsElections(t *testing.T) {
+	t.Parallel()
+	g := harness.New(t, harness.Options{Nodes: 1, EtcdMembers: 3})
+	old, endpoints := g.WaitSteady(), g.Etcd.Endpoints()
+	old.PowerOff()
+	log := filepath.Join(g.Dir, "fence.log")
+	fence := g.Background(g.Operator, g.Command("fence", old.Name, "--confirm"), log)
+	for i := range 7 { // for longer than the lease could last by itself
+		g.MoveEtcdLeader(endpoints[i%len(endpoints)], endpoints...)
+		time.Sleep(time.Second)
+	}
+	g.Wait("the command to end", func() bool { return !fence.Running() })
+	said, err := os.ReadFile(log)
+	g.Must(err)
+	wantPhrases(t, string(said), "a is recorded as stopped")
+	wantPhrases(t, g.MustRun("fence", old.Name, "--confirm"), "nothing was changed")
 }
 
 func TestFenceWaitStandsInForAMissingHook(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/core"
+	"baton/internal/follow"
 	"baton/internal/record"
 )
 
@@ -25,9 +26,6 @@ func init() {
 	})
 }
 
-// electionBonus allows for an etcd election, which restarts the countdown of every lease.
-const electionBonus = 2 * time.Second
-
 func runFence(c *cli.Context, g *group) error {
 	if err := wantArgs(c, 1); err != nil {
 		return err
@@ -38,8 +36,9 @@ func runFence(c *cli.Context, g *group) error {
 	}
 	// The operator vouches for the node as it is now, and not for a term that it may win later.
 	var first *record.Snapshot
-	began := time.Now()
-	return g.follow(c.Context, func(s *record.Snapshot, err error) (bool, error) {
+	var began time.Time
+	var raftTerm uint64
+	return follow.Each(c.Context, g.store, func(s *record.Snapshot, err error) (bool, error) {
 		if err != nil {
 			return true, err
 		}
@@ -50,6 +49,9 @@ func runFence(c *cli.Context, g *group) error {
 			if first = s; !slices.Contains(knownNodes(s), node) {
 				return true, unknownNode(s, node)
 			}
+		}
+		if s.RaftTerm != raftTerm || began.IsZero() { // an election in etcd starts every lease afresh
+			raftTerm, began = s.RaftTerm, time.Now()
 		}
 		change := core.Vouch(s, node)
 		if change == nil {
@@ -66,7 +68,7 @@ func runFence(c *cli.Context, g *group) error {
 			}
 			// A dead holder's lease runs out. One that keeps it is alive, whatever the operator thinks.
 			if m := s.Member(node); m != nil && m.Instance == s.Term.Holder.Instance {
-				if time.Since(began) > m.Lifespan()+electionBonus {
+				if time.Since(began) > m.Lifespan()+record.ElectionBonus {
 					return true, fmt.Errorf("%s is not off: it holds term %d and still renews its lease in etcd; nothing was changed. Stop baton there, or power it off", node, s.Term.Number)
 				}
 				return false, nil

@@ -94,32 +94,3 @@ func (g *group) read(ctx context.Context) (*record.Snapshot, error) {
 	defer cancel()
 	return g.store.Read(ctx)
 }
-
-// follow calls see with the records, now and after each change, until it reports
-// that it is done or fails, or ctx ends. A failed read reaches see as an error.
-func (g *group) follow(ctx context.Context, see func(*record.Snapshot, error) (done bool, err error)) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	changed := make(chan struct{}, 1)
-	g.store.Watch(ctx, func(int64, *record.Term) {
-		select {
-		case changed <- struct{}{}:
-		default:
-		}
-	})
-	for {
-		snapshot, err := g.read(ctx)
-		if ctx.Err() != nil {
-			return ctx.Err()
-		}
-		if done, err := see(snapshot, err); done || err != nil {
-			return err
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-changed:
-		case <-time.After(time.Second):
-		}
-	}
-}

@@ -11,6 +11,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/clock"
+	"baton/internal/follow"
 	"baton/internal/hooks"
 	"baton/internal/record"
 )
@@ -121,7 +122,7 @@ func (g *group) await(c *cli.Context, s *record.Snapshot, judge func(*record.Sna
 		ctx, cancel := context.WithTimeout(c.Context, g.timeout)
 		defer cancel()
 		clock.Sleep(ctx, headStart)
-		err := g.follow(ctx, func(s *record.Snapshot, err error) (bool, error) {
+		err := follow.Each(ctx, g.store, func(s *record.Snapshot, err error) (bool, error) {
 			if err != nil {
 				p = waiting("%v", err)
 			} else {

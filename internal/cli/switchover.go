@@ -12,6 +12,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/core"
+	"baton/internal/follow"
 	"baton/internal/record"
 	"baton/internal/status"
 )
@@ -85,7 +86,7 @@ func (g *group) letCatchUp(ctx context.Context, s *record.Snapshot, try func(*re
 	if g.timeout > 0 && soon() {
 		ctx, cancel := context.WithTimeout(ctx, min(catchUp, g.timeout))
 		defer cancel()
-		_ = g.follow(ctx, func(next *record.Snapshot, err error) (bool, error) { // the last records stand
+		_ = follow.Each(ctx, g.store, func(next *record.Snapshot, err error) (bool, error) { // the last records stand
 			s = cmp.Or(next, s)
 			return !soon(), err
 		})

@@ -13,6 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/sys/unix"
 
+	"baton/internal/follow"
 	"baton/internal/lease"
 	"baton/internal/record"
 	"baton/internal/status"
@@ -34,7 +35,7 @@ func watchStatus(c *cli.Context, g *group) error {
 	screen := screen{out: c.App.Writer, log: c.App.ErrWriter, json: c.Bool("json"), redraw: isTerminal(c.App.Writer)}
 	var etcd status.Etcd
 	var probed time.Time
-	err := g.follow(ctx, func(s *record.Snapshot, err error) (bool, error) {
+	err := follow.Each(ctx, g.store, func(s *record.Snapshot, err error) (bool, error) {
 		first := screen.shown == ""
 		if err != nil {
 			if first && !isOutage(err) {

@@ -3,16 +3,12 @@ package core
 import (
 	"errors"
 	"fmt"
-	"time"
 
 	"baton/internal/record"
 )
 
 // ErrDuplicate is the cause of an Exit when another live instance has this node's name.
 var ErrDuplicate = errors.New("duplicate node name")
-
-// electionBonus covers what a new etcd leader adds to every lease: its election timeout, 1 s by default.
-const electionBonus = 2 * time.Second
 
 type membership struct {
 	joined bool // the member key is this instance's
@@ -113,7 +109,7 @@ func (n *Node) publish() {
 	have := n.view.Member(n.cfg.Node)
 	if n.isRival(have) {
 		// It may be this node before a reboot, whose lease has yet to run out.
-		if since := n.membership.contested; since != Never && n.readAt(since+have.Lifespan()+electionBonus) {
+		if since := n.membership.contested; since != Never && n.readAt(since+have.Lifespan()+record.ElectionBonus) {
 			n.stop(Failover, fmt.Errorf("%w: another baton (instance %s) is alive under the name %q; give each node its own name with `node:` or --node",
 				ErrDuplicate, have.Instance, n.cfg.Node))
 		}

@@ -1,5 +1,5 @@
 // Package follow keeps track of a service's active node from outside the group.
-// It is what package client and `baton leader` have in common.
+// It is what package client and the commands have in common.
 package follow
 
 import (
@@ -13,13 +13,6 @@ import (
 	"baton/internal/lease"
 	"baton/internal/record"
 	"baton/internal/store"
-)
-
-const (
-	// pollEvery mends what a silent watch has missed, and notices an outage.
-	pollEvery = time.Second
-	// requestTimeout outlasts an etcd election.
-	requestTimeout = 4 * time.Second
 )
 
 // ErrWentBack means that etcd shows an older term than it has shown before.
@@ -66,9 +59,8 @@ func wentBack(last, now *record.Term) bool {
 // Follower reads the records on each notice of a change. It has one reader, so
 // all its users see the terms in one order. It is safe for concurrent use.
 type Follower struct {
-	store   *store.Store
+	reads
 	latest  atomic.Pointer[View]
-	wake    chan struct{}
 	cancel  context.CancelFunc
 	stopped chan struct{}
 }
@@ -76,9 +68,8 @@ type Follower struct {
 // Start follows a service until Stop.
 func Start(records *store.Store) *Follower {
 	ctx, cancel := context.WithCancel(context.Background())
-	f := &Follower{store: records, wake: make(chan struct{}, 1), cancel: cancel, stopped: make(chan struct{})}
+	f := &Follower{reads: newReads(records), cancel: cancel, stopped: make(chan struct{})}
 	f.latest.Store(&View{outdated: make(chan struct{})})
-	records.Watch(ctx, func(int64, *record.Term) { f.refresh() })
 	go f.run(ctx)
 	return f
 }
@@ -89,35 +80,16 @@ func (f *Follower) Stop() {
 	<-f.stopped
 }
 
-func (f *Follower) refresh() {
-	select {
-	case f.wake <- struct{}{}:
-	default:
-	}
-}
-
 func (f *Follower) run(ctx context.Context) {
 	defer close(f.stopped)
-	for {
-		asked := time.Now()
-		reading, cancel := context.WithTimeout(ctx, requestTimeout)
-		s, err := f.store.Read(reading)
-		cancel()
-		if ctx.Err() != nil {
-			return
-		}
+	_ = f.each(ctx, func(asked time.Time, s *record.Snapshot, err error) (bool, error) { // only Stop ends it
 		last := f.latest.Load()
 		next := last.after(s, err)
 		next.asked = asked
 		f.latest.Store(next)
 		close(last.outdated)
-		select {
-		case <-ctx.Done():
-			return
-		case <-f.wake:
-		case <-time.After(pollEvery):
-		}
-	}
+		return false, nil
+	})
 }
 
 // Views yields the latest view and then later ones, until ctx ends or the

@@ -103,6 +103,9 @@ type Member struct {
 	Rev int64 `json:"-"` // the key's revision
 }
 
+// ElectionBonus covers what a new etcd leader adds to every lease: its election timeout, 1 s by default.
+const ElectionBonus = 2 * time.Second
+
 // Lifespan is the longest that a dead member's key outlives it while etcd has a
 // steady leader: etcd grants at least 2 s, rounds to seconds and sweeps twice a second.
 func (m *Member) Lifespan() time.Duration {

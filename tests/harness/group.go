@@ -11,8 +11,6 @@ import (
 	"sync"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-
 	"baton/internal/lab"
 )
 
@@ -170,40 +168,6 @@ func (g *Group) Context() context.Context {
 	g.t.Cleanup(cancel)
 	return ctx
 }
-
-// StartEtcd starts the etcd members that are not running, and waits until all serve.
-func (g *Group) StartEtcd() {
-	g.t.Helper()
-	g.Must(g.Etcd.Start(g.Context()))
-	g.Note("etcd serves")
-}
-
-// StopEtcd kills every etcd member. Their data stays.
-func (g *Group) StopEtcd() {
-	g.t.Helper()
-	g.Note("etcd is killed")
-	g.Must(g.Etcd.Kill())
-}
-
-// EtcdLeader waits for etcd to have a leader, and returns it.
-func (g *Group) EtcdLeader() *lab.EtcdMember {
-	g.t.Helper()
-	leader, err := g.Etcd.Leader(g.Context())
-	g.Must(err)
-	return leader
-}
-
-// EtcdClient returns a client on the operator's host. It is closed with the test.
-func (g *Group) EtcdClient() *clientv3.Client {
-	g.t.Helper()
-	client, err := g.Etcd.Client(g.Operator)
-	g.Must(err)
-	g.t.Cleanup(func() { _ = client.Close() })
-	return client
-}
-
-// Key returns the etcd key of one of the service's records, such as "leader", under the default prefix.
-func Key(record string) string { return "/baton/" + Service + "/" + record }
 
 // Block has the switch drop packets, until Unblock.
 func (g *Group) Block(rules ...lab.Rule) {

@@ -68,6 +68,7 @@ func (s *Server) ClientURL() string { return s.clientURL }
 func (s *Server) IsLeader() bool { return s.etcd.Server.Leader() == s.etcd.Server.MemberID() }
 
 // MoveLeader asks etcd to make the named member its leader, and waits for that.
+// Raft may drop the request without a word, so ctx must have a deadline.
 func (s *Server) MoveLeader(ctx context.Context, name string) error {
 	server := s.etcd.Server
 	for _, member := range server.Cluster().Members() {

@@ -53,8 +53,13 @@ func TestLeadershipMoves(t *testing.T) {
 		}
 	}
 	for i, s := range servers {
-		if err := s.MoveLeader(ctx, configs[i].Name); err != nil || !s.IsLeader() {
-			t.Fatalf("%s does not lead: %v", configs[i].Name, err)
+		for !s.IsLeader() {
+			// Raft drops a hand-over that is slow, and the caller must ask again.
+			try, cancel := context.WithTimeout(ctx, 2*time.Second)
+			err := s.MoveLeader(try, configs[i].Name)
+			if cancel(); ctx.Err() != nil {
+				t.Fatalf("%s does not lead: %v", configs[i].Name, err)
+			}
 		}
 	}
 }
