@@ -32,7 +32,7 @@ func TestMain(m *testing.M) {
 	dir, err := os.MkdirTemp("", "etcd")
 	must(err)
 	defer os.RemoveAll(dir)
-	free, err := net.Listen("tcp", "127.0.0.1:0")
+	free, err := net.Listen("tcp", "127.0.79.1:0") // an address of its own, so that no other test takes the port meanwhile
 	must(err)
 	etcdEndpoint = "http://" + free.Addr().String()
 	must(free.Close())

@@ -21,7 +21,6 @@ import (
 
 // outsideEtcd is one member, on a host of its own, whose tokens expire after two seconds.
 type outsideEtcd struct {
-	t       *testing.T
 	g       *harness.Group
 	host    *lab.Host
 	program string // empty: the version that baton links
@@ -29,7 +28,7 @@ type outsideEtcd struct {
 
 func newOutsideEtcd(t *testing.T, program string) *outsideEtcd {
 	g := harness.New(t, harness.Options{Nodes: 2, EtcdMembers: harness.None, Manual: true})
-	return &outsideEtcd{t, g, g.AddHost("etcd"), program}
+	return &outsideEtcd{g, g.AddHost("etcd"), program}
 }
 
 func (e *outsideEtcd) address() string { return e.host.IP4.String() + ":2379" }
@@ -45,15 +44,13 @@ func (e *outsideEtcd) start(tls *embedded.TLS) (stop func()) {
 		cfg.ClientURL = "https://" + e.address()
 		flags = []string{"--client-cert-auth", "--trusted-ca-file", tls.CA, "--cert-file", tls.Cert, "--key-file", tls.Key}
 	}
-	if e.program == "" {
-		var server *embedded.Server
-		e.g.Must(e.host.NS.Do(func() (err error) { server, err = embedded.Start(cfg); return err }))
-		e.t.Cleanup(server.Kill)
-		return server.Kill
+	cmd, err := lab.EmbeddedEtcdCommand(cfg)
+	e.g.Must(err)
+	if e.program != "" {
+		cmd = exec.Command(e.program, append(flags, "--data-dir", cfg.DataDir, "--auth-token-ttl", "2", "--unsafe-no-fsync",
+			"--listen-client-urls", cfg.ClientURL, "--advertise-client-urls", cfg.ClientURL, "--listen-peer-urls", cfg.PeerURL)...)
+		cmd.Env = []string{}
 	}
-	cmd := exec.Command(e.program, append(flags, "--data-dir", cfg.DataDir, "--auth-token-ttl", "2", "--unsafe-no-fsync",
-		"--listen-client-urls", cfg.ClientURL, "--advertise-client-urls", cfg.ClientURL, "--listen-peer-urls", cfg.PeerURL)...)
-	cmd.Env = []string{}
 	process := e.g.Background(e.host, cmd, cfg.DataDir+".log")
 	return func() { e.g.Must(process.Signal(syscall.SIGKILL)); <-process.Done() }
 }

@@ -73,12 +73,19 @@ func (m *EtcdMember) command() (*exec.Cmd, error) {
 		cmd.Env = []string{} // no ETCD_* settings and no proxy
 		return cmd, nil
 	}
+	return EmbeddedEtcdCommand(cfg, opts.Args...)
+}
+
+// EmbeddedEtcdCommand returns a command that runs a member in a copy of this program: see ServeEtcdIfAsked.
+// A member inside a program that forks cannot be restarted reliably, since a child
+// between fork and exec has a copy of its sockets and its file locks.
+func EmbeddedEtcdCommand(cfg embedded.Config, args ...string) (*exec.Cmd, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
 	}
 	settings, err := json.Marshal(cfg)
-	cmd := exec.Command(self, opts.Args...)
+	cmd := exec.Command(self, args...)
 	cmd.Env = []string{etcdEnv + "=" + string(settings)}
 	return cmd, err
 }
