@@ -3,122 +3,65 @@
 package packaging
 
 import (
-	"fmt"
-	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
 	"testing"
 )
 
-var step = regexp.MustCompile("(?s)\\*\\*\\d\\. On (every host|db1|the other hosts),\\*\\*.*?```sh\n(.*?)```")
+var numberedStep = regexp.MustCompile("(?s)\\*\\*\\d\\. On (every host|db1|the other hosts),\\*\\*.*?```sh\n(.*?)```")
 
-// site is what docs/postgresql.md begins with: etcd, and three Debian
-// hosts that have a checkout and baton's package, and on which root can log in to the others.
-type site []machine
+// step is one of those that docs/postgresql.md numbers.
+type step struct{ where, script string }
 
-// newSite numbers the hosts as the page does, in the network that begins with prefix.
-func newSite(t *testing.T, prefix string) (hosts site) {
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		t.Fatal(err)
-	}
-	debian, etcd, key := uniqueName(), importImage(t, "etcd"), filepath.Join(t.TempDir(), "key")
-	run(t, "docker", "import", filepath.Join(cache, "baton-tools", "debian.tar"), debian) // made by .ci/install
-	undo(t, "docker", "rmi", debian)
-	network := newNetwork(t, "--subnet", prefix+"0/24")
-	run(t, "ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key)
-	for i := 1; i <= 3; i++ {
-		name, ip := uniqueName(), fmt.Sprint(prefix, 20+i)
-		url := "http://" + ip
-		run(t, "docker", "run", "--detach", "--name", name, "--network", network, "--ip", ip, "--tmpfs", "/data", etcd,
-			"etcd", "--name", fmt.Sprint(i), "--data-dir", "/data/etcd",
-			"--listen-client-urls", url+":2379", "--advertise-client-urls", url+":2379", "--listen-peer-urls", url+":2380", "--initial-advertise-peer-urls", url+":2380",
-			"--initial-cluster", fmt.Sprintf("1=http://%[1]s21:2380,2=http://%[1]s22:2380,3=http://%[1]s23:2380", prefix))
-		undo(t, "docker", "rm", "--force", name)
-
-		host := fmt.Sprint("db", i)
-		m := newMachine(t, debian, network, "--hostname", host, "--network-alias", host, "--ip", fmt.Sprint(prefix, 10+i), "--volume", "/var/lib/postgresql")
-		m.expect("mkdir -p /checkout/examples /root/.ssh; echo 'StrictHostKeyChecking accept-new' >/root/.ssh/config; dpkg -i /baton.deb")
-		run(t, "docker", "cp", repo+"/examples/postgresql", m.name+":/checkout/examples/")
-		run(t, "docker", "cp", key, m.name+":/root/.ssh/id_ed25519")
-		run(t, "docker", "cp", key+".pub", m.name+":/root/.ssh/authorized_keys")
-		t.Cleanup(func() {
-			if t.Failed() {
-				logs, _ := m.try("tail -n 30 /var/lib/postgresql/baton/*.log")
-				t.Logf("%s:\n%s", host, logs)
-			}
-		})
-		hosts = append(hosts, m)
-	}
-	return hosts
-}
-
-// follow runs the page's steps, each on all its hosts at once, and returns what the last printed.
-func (s site) follow(t *testing.T, prefix string) string {
+// steps returns the page's steps: those of the set-up, and those that add a host.
+func (s *site) steps() (setUp, addHost []step) {
 	page, err := os.ReadFile(repo + "/docs/postgresql.md")
 	if err != nil {
-		t.Fatal(err)
+		s.Fatal(err)
 	}
-	steps := step.FindAllStringSubmatch(strings.ReplaceAll(string(page), "192.0.2.", prefix), -1)
-	if len(steps) != 8 {
-		t.Fatalf("found %d steps on the page, want 8", len(steps))
+	var all []step
+	for _, match := range numberedStep.FindAllStringSubmatch(strings.ReplaceAll(string(page), "192.0.2.", s.prefix), -1) {
+		all = append(all, step{match[1], match[2]})
 	}
-	variables := steps[1][2]
-	steps[6][2] += steps[7][2] // "in the same shell"
-	outputs := make([]string, len(s))
-	for number, step := range steps[:7] {
-		var all sync.WaitGroup
-		for i, m := range s {
-			if step[1] == "every host" || (step[1] == "db1") == (i == 0) {
-				all.Go(func() {
-					var err error
-					if outputs[i], err = try("docker", "exec", "--workdir", "/checkout", m.name, "bash", "-ec", variables+step[2]); err != nil {
-						t.Errorf("step %d on db%d: %v\n%s", number+1, i+1, err, outputs[i])
-					}
-				})
+	if len(all) != 10 {
+		s.Fatalf("found %d steps on the page, want 8 and 2", len(all))
+	}
+	return all[:8], all[8:]
+}
+
+// do runs a script in the checkout on all the hosts at once, and returns what the first printed.
+func (s *site) do(script string, hosts ...machine) string {
+	s.Helper()
+	outputs := make([]string, len(hosts))
+	var all sync.WaitGroup
+	for i, m := range hosts {
+		all.Go(func() {
+			var err error
+			if outputs[i], err = try("docker", "exec", "--workdir", "/checkout", m.name, "bash", "-ec", script); err != nil {
+				s.Errorf("%s\n%v\n%s", script, err, outputs[i])
 			}
-		}
-		if all.Wait(); t.Failed() {
-			t.FailNow()
-		}
+		})
+	}
+	if all.Wait(); s.Failed() {
+		s.FailNow()
 	}
 	return outputs[0]
 }
 
-func (m machine) sql(statement string) string {
-	m.Helper()
-	return run(m.T, "docker", "exec", "--user", "postgres", m.name, "psql", "-XAtq", "-v", "ON_ERROR_STOP=1", "-c", statement, "app")
-}
-
-// awaitWhole waits until both standbys are synchronous and in sync, and returns the primary.
-func (s site) awaitWhole() (primary machine) {
-	s[0].Helper()
-	const synchronous = `runuser -u postgres -- psql -XAtc "select count(*) from pg_stat_replication where sync_state = 'sync'" 2>/dev/null`
-	await(s[0].T, "a primary with two standbys in sync", func() (string, bool) {
-		status, _ := s[0].try("baton status --json")
-		for i, m := range s {
-			if primary = m; strings.Contains(status, fmt.Sprintf(`"active": "db%d"`, i+1)) && strings.Count(status, `"in_sync": true`) == 3 &&
-				strings.Contains(status, `"failures_tolerated": 2`) {
-				count, _ := m.try(synchronous)
-				return status, count == "2"
-			}
-		}
-		return status, false
-	})
-	return primary
-}
-
 func TestSystemPostgreSQLWalkthrough(t *testing.T) {
 	// Not parallel: the page keeps baton's default timings, and the other tests compile.
-	prefix := fmt.Sprintf("10.214.%d.", rand.IntN(256))
-	s := newSite(t, prefix)
-	if last := s.follow(t, prefix); !strings.HasSuffix(last, "it works|db2") {
+	s := newSite(t)
+	db1, db2, db3 := s.addHost(), s.addHost(), s.addHost()
+	setUp, addHost := s.steps()
+	variables, named := setUp[1].script, map[string][]machine{"every host": s.hosts, "db1": {db1}, "the other hosts": {db2, db3}}
+	for _, step := range setUp[:6] {
+		s.do(variables+step.script, named[step.where]...)
+	}
+	if last := s.do(variables+setUp[6].script+setUp[7].script, db1); !strings.HasSuffix(last, "it works|db2") { // "in the same shell"
 		t.Fatalf("the last step does not print what the page says:\n%s", last)
 	}
-	db1, db2, db3 := s[0], s[1], s[2]
 	s.awaitWhole()
 	db2.expect("stat -c user=%U /proc/$(systemctl show -P MainPID baton)", "user=postgres")
 	db2.expect("cat /proc/$(head -n 1 /var/lib/postgresql/baton/data/postmaster.pid)/status", "CapEff:\t0000000000000000")
@@ -143,7 +86,24 @@ func TestSystemPostgreSQLWalkthrough(t *testing.T) {
 	db1.await("baton status --json | grep -E '\"active\": \"db[13]\"' && echo moved", "moved")
 	db2.boot()
 	s.awaitWhole().sql("insert into notes values ('failed over')")
-	for _, m := range s {
-		m.await(`runuser -u postgres -- psql -XAtc "select string_agg(note, ', ' order by note) from notes" app 2>&1`, "failed over, it works, rebooted, rebuilt")
+
+	t.Log("day two: change a setting and the replication password")
+	s.do(`echo "work_mem = 7MB" >>/var/lib/postgresql/baton/data/postgresql.conf; runuser -u postgres -- psql -c 'select pg_reload_conf()'`, s.hosts...)
+	const password = "another-password-1234"
+	s.awaitWhole().expect(`printf '%s\n' ` + password + " " + password + ` | runuser -u postgres -- psql -c '\password replicator'`)
+	s.do("echo "+password+` | /etc/baton/setup.sh other "$(hostname)"`, s.hosts...)
+
+	t.Log("day two: add a host, and move the primary there")
+	db4 := s.addHost()
+	s.do(addHost[0].script, db1, db2, db3)
+	s.do(addHost[1].script, db1)
+	for _, number := range []int{1, 3, 5, 6} {
+		s.do(variables+`NODES="$NODES db4=`+s.prefix+"14\"\n"+setUp[number-1].script, db4)
+	}
+	s.awaitWhole()
+	db1.expect("baton switchover --to db4")
+	s.awaitWhole().sql("insert into notes select current_setting('cluster_name') || ' with ' || current_setting('work_mem')")
+	for _, m := range s.hosts {
+		m.await(`runuser -u postgres -- psql -XAtc "select string_agg(note, ', ' order by note) from notes" app 2>&1`, "db4 with 7MB, failed over, it works, rebooted, rebuilt")
 	}
 }
