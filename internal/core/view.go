@@ -56,8 +56,8 @@ func (n *Node) see(s *record.Snapshot, sent Time) {
 	}
 	if locked || !v.Term.IsHeld() {
 		v.unlockedSince = Never
-	} else if v.unlockedSince == Never || old.Term.Number != v.Term.Number {
-		v.unlockedSince = n.now
+	} else if v.unlockedSince == Never || old.Term.Number != v.Term.Number || old.Term.Generation != v.Term.Generation {
+		v.unlockedSince = n.now // a new generation takes the lock, which was thus back between two reads
 	}
 	if t := v.Term; t != nil && !t.IsHeld() && (old.Term == nil || old.Term.IsHeld() || old.Term.Number != t.Number) {
 		v.overSince = n.now
