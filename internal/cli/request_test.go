@@ -178,6 +178,10 @@ func TestFailedMoveSaysWhyAndWhereTheRoleIs(t *testing.T) {
 	if p := m.judge(s); p.failed == nil || !strings.Contains(p.failed.Error(), "no disk. a is active (term 9)") {
 		t.Errorf("once it is back: %+v", p)
 	}
+	m.ended, s.Term.InSync, s.Term.Story.Began = "", []string{"a"}, "b's term 8 released: become_active failed: no disk"
+	if p := m.judge(s); p.failed == nil || !strings.Contains(p.failed.Error(), "no disk. a is active (term 9)") {
+		t.Errorf("if the target's term was never seen: %+v", p)
+	}
 }
 
 func TestMoveWarnsOfFailback(t *testing.T) {

@@ -141,6 +141,8 @@ func (m *move) cause(s *record.Snapshot) string {
 		cause = "baton is no longer running there"
 	case s.Control.Freezes() || s.Control.Stops():
 		cause = "the group was paused, or its state was changed"
+	case s.Term.Number > m.term+1 && target.Trouble == "":
+		cause = s.Term.Story.Began // the target's term came and went unseen, and the next quotes how it ended
 	case core.Refusal(s, target, false) != "" && (target.Trouble == "" || s.Term.Number == m.term):
 		cause = m.to + " " + status.Hindrance(s, target, core.Refusal(s, target, false))
 	case s.Term.Number == m.term:
