@@ -105,7 +105,7 @@ type Term struct {
 	Story Story `json:"story"`
 }
 
-// Story is for people and hooks. No decision rests on it.
+// Story is for people and hooks. Neither promise rests on it.
 type Story struct {
 	Previous string `json:"previous,omitempty"` // the last node to serve before this term
 	Began    string `json:"began,omitempty"`    // why

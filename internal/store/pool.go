@@ -42,7 +42,10 @@ func (s *Store) berthWrites(c *record.Change) []lease.Op {
 	}
 	writes := []lease.Op{lease.Delete(s.vacantKey())}
 	if last := c.Archive; last != nil && last.Holder.Node != t.Holder.Node {
-		berth.From, berth.Unclean = last.Holder.Node, last.State == record.Ended
+		// A node that only tried, and gave the term up, has not lost the service along with its others.
+		if last.Story.Served || last.State == record.Ended {
+			berth.From, berth.Unclean = last.Holder.Node, last.State == record.Ended
+		}
 		writes = append(writes, lease.Delete(s.heldKey(last.Holder.Node))) // there only after a restore
 	}
 	return append(writes, lease.Put(s.heldKey(t.Holder.Node), encode(berth)))

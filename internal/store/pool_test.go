@@ -45,3 +45,26 @@ func TestPoolFollowsAFailover(t *testing.T) {
 		}
 	}
 }
+
+// Otherwise the service would count among that node's, should the node die next, and the plan would not hold.
+func TestANodeThatOnlyTriedIsNotWhereAServiceCameFrom(t *testing.T) {
+	s := storeOnEtcd(t.Context(), t)
+	for name, c := range map[string]struct {
+		last record.Term
+		from string
+	}{
+		"it served":          {record.Term{State: record.Released, Story: record.Story{Served: true}}, "a"},
+		"it died on the way": {record.Term{State: record.Ended}, "a"},
+		"it only tried":      {record.Term{State: record.Released}, ""},
+	} {
+		c.last.Holder.Node = "a"
+		next := &record.Term{Holder: record.Peer{Node: "b"}, State: record.Held}
+		_, err := s.client.Txn(t.Context(), lease.Txn{Then: s.berthWrites(&record.Change{Term: next, Lock: record.TakeLock, Archive: &c.last})})
+		must(t, err)
+		p, err := ReadPool(t.Context(), s.client, "/baton")
+		must(t, err)
+		if got := p.Service("db"); got.Holder != "b" || got.Berth.From != c.from {
+			t.Errorf("%s: got %+v, want it on b and from %q", name, got, c.from)
+		}
+	}
+}
