@@ -61,7 +61,7 @@ func wantFailure(t *testing.T, r harness.Result, code int, phrase string) {
 
 func TestClientFollowsFailoversAndAnOutage(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{})
+	g := harness.New(t, harness.Options{Settings: harness.RoomyTimings()})
 	first := g.WaitSteady()
 	c := appClient(t, g, "app")
 	g.Background(g.Operator, g.Command("leader", "--watch"), first.Path("watch"))

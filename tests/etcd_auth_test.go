@@ -27,7 +27,7 @@ type outsideEtcd struct {
 }
 
 func newOutsideEtcd(t *testing.T, program string) *outsideEtcd {
-	g := harness.New(t, harness.Options{Nodes: 2, EtcdMembers: harness.None, Manual: true})
+	g := harness.New(t, harness.Options{Nodes: 2, EtcdMembers: harness.None, Manual: true, Settings: harness.RoomyTimings()})
 	return &outsideEtcd{g, g.AddHost("etcd"), program}
 }
 

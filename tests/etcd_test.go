@@ -70,7 +70,7 @@ func TestEtcdMembersRestartOneByOne(t *testing.T) {
 
 func TestEtcdRestartsTenTimesUnderWitnesses(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{Nodes: 2, ManualEtcd: true})
+	g := harness.New(t, harness.Options{Nodes: 2, ManualEtcd: true, Settings: harness.RoomyTimings()})
 	for _, n := range g.Nodes {
 		g.WaitLog(n, g.Etcd.Endpoints()[0])
 	}

@@ -57,7 +57,7 @@ func TestFailoverOnCleanStop(t *testing.T) {
 
 func TestFailoverOnCutAndRejoinAsStandby(t *testing.T) {
 	t.Parallel()
-	for name, settings := range map[string]harness.Settings{"witnesses": nil, "lease": {"heartbeat.listen": "off"}} {
+	for name, settings := range map[string]harness.Settings{"witnesses": harness.RoomyTimings(), "lease": leaseRuleOnly()} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			g := harness.New(t, harness.Options{Settings: settings})
@@ -108,6 +108,7 @@ func TestFailoverMovesSeveralAddressesOfBothFamilies(t *testing.T) {
 	t.Parallel()
 	g := harness.New(t, harness.Options{
 		Addresses: []netip.Addr{lab.Floating4(0), lab.Floating4(1), lab.Floating6(0), lab.Floating6(1)},
+		Settings:  harness.RoomyTimings(),
 	})
 	old := g.WaitSteady()
 	var clients []*lab.Client

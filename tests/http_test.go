@@ -3,6 +3,7 @@ package tests
 import (
 	"encoding/json"
 	"io"
+	"maps"
 	"net/http"
 	"strings"
 	"testing"
@@ -81,7 +82,9 @@ func TestHTTPFollowsTheRole(t *testing.T) {
 
 func TestHTTPAndSocketAnswerWithoutEtcd(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{Nodes: 2, Settings: withHTTP()})
+	settings := withHTTP()
+	maps.Copy(settings, harness.RoomyTimings())
+	g := harness.New(t, harness.Options{Nodes: 2, Settings: settings})
 	active := g.WaitSteady()
 	g.StopEtcd()
 	waitRoute(g, active, "/metrics", 200, `baton_etcd_reachable{service="svc"} 0`)

@@ -28,7 +28,7 @@ func TestIdentityOfALiveNodeCannotBeTaken(t *testing.T) {
 
 func TestIdentitySurvivesSIGKILLAndBringsNoFence(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{Nodes: 2, Manual: true})
+	g := harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: harness.RoomyTimings()})
 	a, b := g.Node("a"), g.Node("b")
 	b.SetFitness(false, true) // so that a succeeds itself
 	g.StartWithActive(a)
@@ -46,7 +46,9 @@ func TestIdentitySurvivesSIGKILLAndBringsNoFence(t *testing.T) {
 	b.Kill()
 	b.SetFit(true)
 	b.Start()
-	g.WaitSteady()
+	if active := g.WaitSteady(); active != a {
+		t.Fatalf("a standby's restart moved the role to %s", active)
+	}
 	a.PowerOff()
 	g.WaitActive(b)
 	wantHookOrder(t, roleChanges(g.Hooks().On(b)), "b:trigger_fence", "b:become_active")

@@ -83,11 +83,15 @@ func TestLeaseRuleRetiresInEveryEtcdOutageAndServesAfterIt(t *testing.T) {
 	g.StartEtcd()
 	for range 10 {
 		active := g.WaitActive()
-		demotions := len(g.Hooks().On(active).Of(harness.BecomeStandby))
+		demotions, mark := len(g.Hooks().On(active).Of(harness.BecomeStandby)), len(active.Log())
 		g.StopEtcd()
-		if reason := g.WaitHook(active, harness.BecomeStandby, demotions+1).Env["BATON_REASON"]; !strings.Contains(reason, "etcd") {
+		// If the supervisor is late, the guard runs the hook, and knows only of the deadline.
+		const why = "its deadline passed: etcd did not confirm its lock in time"
+		reason := g.WaitHook(active, harness.BecomeStandby, demotions+1).Env["BATON_REASON"]
+		if reason != why && reason != "its deadline passed, and the supervisor does not respond" {
 			t.Errorf("the reason for retiring, %q, does not name etcd", reason)
 		}
+		g.Wait("the log to blame etcd", func() bool { return strings.Contains(active.Log()[mark:], why) })
 		if holders := g.History().Holders(g.Addresses[0]); len(holders) > 0 {
 			t.Fatalf("%v hold the address after the demotion", holders)
 		}

@@ -2,6 +2,7 @@ package tests
 
 import (
 	"errors"
+	"strings"
 	"testing"
 	"time"
 
@@ -51,10 +52,13 @@ func wantRoleKept(t *testing.T, g *harness.Group, after time.Duration, action fu
 	}
 }
 
-func rebootNode(n *harness.Node) {
+// rebootNode returns once the new instance has joined. Until then, status may show the old one's record.
+func rebootNode(g *harness.Group, n *harness.Node) {
 	n.PowerOff()
 	n.PowerOn()
+	mark := len(n.Log())
 	n.Start()
+	g.Wait(n.Name+" to join again", func() bool { return strings.Contains(n.Log()[mark:], "joined the group") })
 }
 
 func TestSwitchoverMovesTheRoleWithNoFence(t *testing.T) {
@@ -198,7 +202,7 @@ func TestMaintenanceDrainsLastsAndGivesBack(t *testing.T) {
 	wantServingNow(t, g, b)
 	g.WaitSteady()
 	wantRoleKept(t, g, harness.FailoverTimeout, func() {
-		rebootNode(a)
+		rebootNode(g, a)
 		g.WaitSteady()
 		wantPhrases(t, g.MustRun("status"), "maintenance")
 		wantRefused(t, g, []string{"switchover", "--to", "a"}, "maintenance")

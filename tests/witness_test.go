@@ -195,11 +195,11 @@ func floodHeartbeatPorts(t *testing.T, g *harness.Group, packets [][]byte) {
 
 func TestWitnessHeedsNoForgedOrReplayedPacket(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{Nodes: 2})
+	g := harness.New(t, harness.Options{Nodes: 2, Settings: harness.RoomyTimings()})
 	active := g.WaitSteady()
 	standby := g.Others(active)[0]
 	genuine, before := captureHeartbeats(g, standby), storedTerm(g)
-	g.Undisturbed(2*harness.FailoverTimeout, func() {
+	g.Undisturbed(before.Timings.FailoverTimeout*3/2, func() {
 		floodHeartbeatPorts(t, g, slices.Concat(withSpoiledCopies(genuine), slices.Repeat(genuine, 100)))
 	})
 	if after := storedTerm(g); after.Number != before.Number || after.Generation != before.Generation {

@@ -36,7 +36,7 @@ func TestCommands(t *testing.T) {
 }
 
 func TestNetworkProbes(t *testing.T) {
-	t.Parallel()
+	// Not parallel: a child that another test has forked would keep the closed port listening until it executes.
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch _, password, _ := r.BasicAuth(); {
 		case r.URL.Path == "/ok" && password == "secret":

@@ -133,6 +133,7 @@ type Member struct {
 	Role       string `json:"role"`
 	FitActive  bool   `json:"fit_active"`
 	FitStandby bool   `json:"fit_standby"`
+	InSync     bool   `json:"in_sync"`
 	Witness    bool   `json:"witness"`
 }
 

@@ -34,6 +34,10 @@ const (
 // so under LeaseTTL the active would retire now and then, as it should.
 const ElectionLeaseTTL = 8 * time.Second
 
+// RoomyTimings are for a test that fails if a witness is dropped, or a host is
+// late with its deadline. A stall of 450 ms does the first under the short timings, and one of 150 ms the second.
+func RoomyTimings() Settings { return Settings{"failover_timeout": "5s", "lease_ttl": "5s"} }
+
 func (s Settings) apply(changes Settings) {
 	for _, key := range slices.Sorted(maps.Keys(changes)) {
 		maps.DeleteFunc(s, func(old string, _ any) bool {

@@ -112,7 +112,7 @@ func (g *Group) WaitSuccessor(old *Node) *Node {
 // WaitSteady waits until nothing is left to happen, and returns the active node:
 // every running node is a member with the fitness that its switch says, all
 // standbys are witnesses unless heartbeats are off, and the last cluster hook has
-// succeeded and names the fit standbys. It suits only a group with no fault in force.
+// succeeded and names the fit standbys, which are in sync. It suits only a group with no fault in force.
 func (g *Group) WaitSteady() *Node {
 	g.t.Helper()
 	return g.find(g.WaitStatus("a steady group", g.steady).Active)
@@ -140,6 +140,9 @@ func (g *Group) steady(s Status) bool {
 			return false
 		}
 		if m.FitStandby {
+			if !m.InSync { // that is written only after the hook has ended
+				return false
+			}
 			standbys = append(standbys, n.Name)
 		}
 	}
