@@ -63,6 +63,8 @@ func TestClusterNeverPromotesAStaleReplica(t *testing.T) {
 	if active := g.WaitSteady(); active != a {
 		t.Fatalf("%s is active", active)
 	}
+	catchUp, _ = g.Gate() // or b might rightly add a again, which is a fit standby until it has stopped
+	b.SetHook(harness.BecomeClustered, catchUp)
 	a.Stop()
 	g.WaitActive(b)
 	wantInSync("after the takeover", "b")
