@@ -150,6 +150,7 @@ func (m *mirror) choose(service, lost string) placement.Choice {
 	}
 	if s.Holder != "" && s.Holder != lost {
 		// Its vacancy is yet to come, or yet to be heard of. It is the latest, either way.
+		m.markFresh()
 		defer func(recorded placement.Service) { *s = recorded }(*s)
 		s.Holder, s.Berth.From, s.Since = "", s.Holder, math.MaxInt64
 		return placement.Place(m.pool.Services())[service]

@@ -15,7 +15,7 @@ type Service struct {
 	Name   string
 	Holder string // "" while its term is vacant
 	Berth  record.Berth
-	// Since orders terms, or vacancies: it is the etcd revision at which this one began.
+	// Since orders vacancies: it is the etcd revision at which this one began, or the one that the holder filled.
 	Since int64
 	// Fresh marks a holder that has only just taken over.
 	Fresh bool
@@ -67,9 +67,16 @@ func Fits(used, needs, capacity record.Resources) bool {
 // The terms of a dead host end at different moments, and some are taken before
 // others have ended. So its services go in a fixed order, and those just taken
 // keep their turn: the answer is the same whenever in that wave it is asked for.
+// So do those of a host that stops cleanly, in the order of their release.
 func Place(pool []Service, lost ...string) map[string]Choice {
 	// loads ranks the nodes, and follows the order. booked has all that is taken, and decides what fits.
 	loads, booked := map[string]Load{}, map[string]Load{}
+	waves := slices.Clone(lost) // the nodes whose services are on the move
+	for i := range pool {
+		if s := &pool[i]; s.Holder == "" && s.Berth.From != "" && !slices.Contains(waves, s.Berth.From) {
+			waves = append(waves, s.Berth.From)
+		}
+	}
 	var queue []*Service
 	for i := range pool {
 		s := &pool[i]
@@ -77,7 +84,7 @@ func Place(pool []Service, lost ...string) map[string]Choice {
 		if stays {
 			booked[s.Holder] = booked[s.Holder].with(s.Berth.Needs)
 		}
-		if stays && (!s.Fresh || !slices.Contains(lost, s.Berth.From)) {
+		if stays && (!s.Fresh || !slices.Contains(waves, s.Berth.From)) {
 			loads[s.Holder] = loads[s.Holder].with(s.Berth.Needs)
 		} else {
 			queue = append(queue, s)
@@ -114,7 +121,7 @@ func compareTurn(a, b *Service, lost []string) int {
 		if s.BestEffort() {
 			t.bestEffort = 1
 		}
-		if s.Holder != "" || slices.Contains(lost, s.Berth.From) {
+		if slices.Contains(lost, s.Holder) || slices.Contains(lost, s.Berth.From) {
 			t.wave, t.memory = 1, s.Berth.Needs.Memory
 		} else {
 			t.since = s.Since

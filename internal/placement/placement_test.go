@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -180,6 +181,34 @@ func TestTheAnswerIsTheSameThroughoutAWave(t *testing.T) {
 					t.Fatalf("%s was to go to %q, and now to %q", now[i].Name, final[i].Holder, now[i].Holder)
 				}
 			}
+		}
+	})
+}
+
+// A host that stops cleanly releases its services one by one, and they are taken in any order.
+func TestServicesThatAreReleasedTogetherSpreadEvenly(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		var pool []Service
+		for i := range 2 * rapid.IntRange(1, 6).Draw(t, "pairs") {
+			pool = append(pool, service(fmt.Sprint("s", i), "a", resources{}, resources{}, "b c"))
+		}
+		first := map[string]string{} // the answer that a node may have acted on
+		for step := int64(1); slices.ContainsFunc(pool, func(s Service) bool { return !s.Fresh }); step++ {
+			moving := slices.DeleteFunc(rapid.Permutation(pool).Draw(t, "next"), func(s Service) bool { return s.Fresh })
+			s := &pool[slices.IndexFunc(pool, func(s Service) bool { return s.Name == moving[0].Name })]
+			if s.Holder == "a" {
+				s.Holder, s.Berth.From, s.Since = "", "a", step
+			} else {
+				s.Holder, s.Fresh = first[s.Name], true
+			}
+			for name, choice := range Place(pool) {
+				if first[name] = cmp.Or(first[name], choice.Ranked[0]); choice.Ranked[0] != first[name] {
+					t.Fatalf("%s was to go to %s, and now to %s", name, first[name], choice.Ranked[0])
+				}
+			}
+		}
+		if loads := Loads(pool); loads["b"] != loads["c"] {
+			t.Fatalf("got %v", loads)
 		}
 	})
 }

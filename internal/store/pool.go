@@ -117,7 +117,7 @@ func (p *Pool) Apply(kv lease.KV) (taken string) {
 	case heldPrefix:
 		switch berth, err := decode[record.Berth](kv); {
 		case err == nil && s.Holder != first:
-			s.Holder, s.Berth, s.Since, taken = first, berth, kv.ModRevision, name
+			s.Holder, s.Berth, taken = first, berth, name
 		case err == nil:
 			s.Berth.Needs = berth.Needs
 		case s.Holder == first:

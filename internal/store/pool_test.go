@@ -34,9 +34,9 @@ func TestPoolFollowsAFailover(t *testing.T) {
 		{"seats/db/b", seat, []placement.Service{{Name: "db", Seats: seats}}},
 		{"seats/db/c", []byte("damaged"), []placement.Service{{Name: "db", Seats: seats}}},
 		{"vacant/db", berth, []placement.Service{{Name: "db", Berth: pinnedBerth, Since: 2, Seats: seats}}},
-		{"held/b/db", berth, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 3, Seats: seats}}},
-		{"held/a/db", nil, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 3, Seats: seats}}},
-		{"held/b/db", nil, []placement.Service{{Name: "db", Berth: pinnedBerth, Since: 3, Seats: seats}}},
+		{"held/b/db", berth, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 2, Seats: seats}}},
+		{"held/a/db", nil, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 2, Seats: seats}}},
+		{"held/b/db", nil, []placement.Service{{Name: "db", Berth: pinnedBerth, Since: 2, Seats: seats}}},
 		{"seats/db/b", nil, []placement.Service{}},
 	} {
 		p.Apply(lease.KV{Key: "/baton/.pool/" + step.key, Value: step.value, ModRevision: int64(i)})
