@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"os"
 	"time"
@@ -30,6 +29,17 @@ type place struct {
 	legacy core.Legacy
 }
 
+func filesOf(cfg config.Config) guard.Files {
+	return guard.Files(hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node))
+}
+
+// LeftActive reports whether an earlier baton may have left the service active, and not frozen.
+// Other nodes then count on its prompt demotion.
+func LeftActive(cfg config.Config) bool {
+	files := filesOf(cfg)
+	return files.MayBeActive() && files.FrozenTerm() == 0
+}
+
 // claimPlace takes the host lock and makes sure that no hook of an earlier instance is running.
 func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*place, error) {
 	wait, cancel := context.WithTimeout(ctx, cfg.LeaseTTL)
@@ -41,7 +51,7 @@ func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*plac
 	if err != nil {
 		return nil, err
 	}
-	p := &place{alone: alone, files: guard.Files(hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node))}
+	p := &place{alone: alone, files: filesOf(cfg)}
 	if p.lock, err = outwaitGuard(ctx, cfg, log); err != nil {
 		alone.Close()
 		return nil, err
@@ -73,9 +83,7 @@ func (p *place) inherit(ctx context.Context) error {
 	if err := p.files.Ledger().KillLeftover(ctx); err != nil {
 		return fmt.Errorf("a hook of an earlier baton may still be running: %w", err)
 	}
-	_, err := os.Stat(p.files.ActiveMark())
-	p.legacy.Active = !errors.Is(err, fs.ErrNotExist)
-
+	p.legacy.Active = p.files.MayBeActive()
 	p.legacy.Frozen = p.files.FrozenTerm()
 
 	file := string(p.files) + ".host"

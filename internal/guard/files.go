@@ -15,8 +15,37 @@ type Files string
 // Ledger records the running hook.
 func (f Files) Ledger() *hooks.Ledger { return hooks.NewLedger(string(f) + ".hooks") }
 
+const activeSuffix = ".active"
+
 // ActiveMark exists from before become_active until a demotion has succeeded.
-func (f Files) ActiveMark() string { return string(f) + ".active" }
+func (f Files) ActiveMark() string { return string(f) + activeSuffix }
+
+// MayBeActive reports whether the mark exists, or cannot be ruled out.
+func (f Files) MayBeActive() bool {
+	_, err := os.Stat(f.ActiveMark())
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// markActive writes the mark. It is empty, or names the watchdog that runs for the service.
+func (f Files) markActive(watchdog string) error {
+	if watchdog == "" {
+		return os.WriteFile(f.ActiveMark(), nil, 0o600)
+	}
+	if f.names(watchdog) {
+		return nil
+	}
+	return replaceFile(f.ActiveMark(), watchdogLine(watchdog))
+}
+
+// watchedBy reports whether the device was started for the service since the last boot, and not stopped by a freeze.
+func (f Files) watchedBy(device string) bool { return f.names(device) && f.FrozenTerm() == 0 }
+
+func (f Files) names(device string) bool {
+	text, _ := os.ReadFile(f.ActiveMark())
+	return string(text) == watchdogLine(device)
+}
+
+func watchdogLine(device string) string { return fmt.Sprintln(bootID(), device) }
 
 func (f Files) frozenMark() string { return string(f) + ".frozen" }
 
@@ -40,12 +69,16 @@ func (f Files) markFrozen(term uint64) error {
 		}
 		return nil
 	}
-	// Renamed into place, because a successor that found half a mark would demote.
-	draft := f.frozenMark() + ".new"
-	if err := os.WriteFile(draft, fmt.Appendln(nil, term, bootID()), 0o600); err != nil {
+	return replaceFile(f.frozenMark(), fmt.Sprintln(term, bootID()))
+}
+
+// replaceFile renames a mark into place, because half of one would mislead the next instance.
+func replaceFile(path, text string) error {
+	draft := path + ".new"
+	if err := os.WriteFile(draft, []byte(text), 0o600); err != nil {
 		return err
 	}
-	return os.Rename(draft, f.frozenMark())
+	return os.Rename(draft, path)
 }
 
 func bootID() string {

@@ -1,6 +1,9 @@
 package guard
 
-import "fmt"
+import (
+	"errors"
+	"fmt"
+)
 
 // followFreeze freezes or thaws the ward to match its deadline.
 func (w *ward) followFreeze() error {
@@ -18,7 +21,7 @@ func (w *ward) followFreeze() error {
 
 func (w *ward) freeze(term uint64) error {
 	if term != w.frozen {
-		if err := w.charge.Files.markFrozen(term); err != nil {
+		if err := w.files.markFrozen(term); err != nil {
 			return fmt.Errorf("it cannot freeze, because it cannot write to run_dir: %w", err)
 		}
 		w.frozen = term
@@ -38,7 +41,11 @@ func (w *ward) thaw() error {
 	if w.dirty {
 		w.soil()
 	}
-	if err := w.charge.Files.markFrozen(0); err != nil {
+	var marking error
+	if w.claim != nil {
+		marking = w.markActive() // the instance that wrote it may have had another watchdog, or none
+	}
+	if err := errors.Join(marking, w.files.markFrozen(0)); err != nil {
 		return fmt.Errorf("it cannot thaw, because it cannot write to run_dir: %w", err)
 	}
 	if w.armed = w.dirty && w.mayServe(); w.armed && w.claim != nil {

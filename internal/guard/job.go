@@ -80,7 +80,7 @@ var errPastDeadline = errors.New("it was not started, because the node's deadlin
 
 // prepare makes sure, before become_active, that a failure of baton cannot leave the service active unnoticed.
 func (w *ward) prepare() error {
-	if err := os.WriteFile(w.mark, nil, 0o600); err != nil { // unlocked: the deadline waits for no disk
+	if err := w.markActive(); err != nil { // unlocked: the deadline waits for no disk
 		return fmt.Errorf("cannot write to run_dir: %w", err)
 	}
 	w.mu.Lock()
@@ -111,7 +111,7 @@ func (w *ward) demote(ctx context.Context, job Job) (firstFailure bool, err erro
 	}
 	if firstFailure = w.judge(err); err == nil {
 		// Last: a replacement stops the watchdog only if it finds the mark.
-		_ = os.Remove(w.mark) // at worst the next instance demotes once more
+		_ = os.Remove(w.files.ActiveMark()) // at worst the next instance demotes once more
 	}
 	return firstFailure, err
 }

@@ -60,7 +60,7 @@ type guard struct {
 	link  *conn[reply, request]
 	board *board
 	wards map[record.Instance]*ward
-	dogs  map[string]*watchdog.Watchdog
+	dogs  map[string]*dog
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
 	log   *slog.Logger
 	flush func()
@@ -68,7 +68,7 @@ type guard struct {
 
 // serve obeys the supervisor until it is gone, then winds up whatever it left.
 func serve(link *conn[reply, request], deadlines *board) {
-	g := &guard{link: link, board: deadlines, wards: map[record.Instance]*ward{}, dogs: map[string]*watchdog.Watchdog{}, flush: func() {}}
+	g := &guard{link: link, board: deadlines, wards: map[record.Instance]*ward{}, dogs: map[string]*dog{}, flush: func() {}}
 	for {
 		r, err := link.receive()
 		if err != nil {
@@ -103,6 +103,10 @@ func (g *guard) handle(r request) {
 	switch w := g.wards[r.Instance]; {
 	case r.Adopt != nil:
 		g.adopt(r.Adopt)
+	case r.Resume:
+		for _, w := range g.wards {
+			w.resume()
+		}
 	case w == nil:
 	case r.Update != nil:
 		w.update(*r.Update)
@@ -136,9 +140,16 @@ func (g *guard) adopt(a *adoption) {
 	g.wards[a.Charge.Instance] = w
 }
 
-func (g *guard) watchdog(path string) *watchdog.Watchdog {
+// dog is a watchdog, with the services that it runs for and that have no claim on it yet.
+type dog struct {
+	*watchdog.Watchdog
+	strays *strays
+}
+
+func (g *guard) watchdog(path string) *dog {
 	if path != "" && g.dogs[path] == nil {
-		g.dogs[path] = watchdog.New(path, func(err error) { g.log.Error("cannot feed the watchdog", "device", path, "err", err) })
+		s := newStrays(path)
+		g.dogs[path] = &dog{watchdog.New(path, s.check, func(what string, err error) { g.log.Error(what, "device", path, "err", err) }), s}
 	}
 	return g.dogs[path]
 }

@@ -58,6 +58,7 @@ type request struct {
 	Run      *Job              `json:",omitempty"`
 	Kill     uint64            `json:",omitempty"`
 	Demoting bool              `json:",omitempty"` // a callback has begun the demotion
+	Resume   bool              `json:",omitempty"` // a replacement has been told of every service
 	Dismiss  bool              `json:",omitempty"` // the core has exited
 	Ping     bool              `json:",omitempty"`
 }

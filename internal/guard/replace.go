@@ -39,6 +39,7 @@ func (l *Link) replace() *conn[request, reply] {
 	for _, h := range l.handles {
 		news = append(news, h.handOver(err))
 	}
+	conn.send(request{Resume: true}, nil)
 	if l.closing {
 		_ = conn.socket.CloseWrite()
 	}

@@ -3,7 +3,6 @@ package guard
 import (
 	"context"
 	"errors"
-	"io/fs"
 	"log/slog"
 	"os"
 	"sync"
@@ -21,11 +20,11 @@ type ward struct {
 	g        *guard
 	instance record.Instance
 	lock     *os.File
-	mark     string // see Files.ActiveMark
+	files    Files
 	log      *slog.Logger
 	alarm    *clock.Alarm
 	slot     slotID
-	dog      *watchdog.Watchdog // nil without one
+	dog      *dog // nil without a watchdog
 
 	mu         sync.Mutex
 	charge     Charge
@@ -57,7 +56,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 		return nil, err
 	}
 	w := &ward{
-		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), mark: c.Files.ActiveMark(), alarm: alarm, slot: a.Slot, dog: g.watchdog(c.Watchdog.Device),
+		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), files: c.Files, alarm: alarm, slot: a.Slot, dog: g.watchdog(c.Watchdog.Device),
 		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {}, idle: make(chan struct{}),
 	}
 	close(w.idle)
@@ -65,8 +64,13 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if w.lock == nil {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
 	}
-	if _, err := os.Stat(w.mark); !errors.Is(err, fs.ErrNotExist) {
+	if w.files.MayBeActive() {
 		w.soil()
+	}
+	if w.dog != nil { // after the claim, so that one or the other always keeps the device running
+		if err := w.dog.strays.adopt(w.files); err != nil {
+			return nil, err
+		}
 	}
 	if a.Demoting {
 		w.expectDemotion()
@@ -74,13 +78,27 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	w.frozen = c.Files.FrozenTerm()
 	w.armed = a.Promoted && w.dirty
 	w.setDeadline(a.Deadline)
+	go w.watch()
+	return w, nil
+}
+
+// resume has a replacement guard feed the watchdog, once it knows all the services that share it.
+func (w *ward) resume() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	if w.armed && w.claim != nil {
 		if err := w.claim.Arm(w.deadline.Until); err != nil {
 			w.tell(reply{Tripped: &core.GuardTripped{Term: w.deadline.Term, Why: err.Error()}})
 		}
 	}
-	go w.watch()
-	return w, nil
+}
+
+// markActive notes in run_dir that the service may be active.
+func (w *ward) markActive() error {
+	if w.dog == nil {
+		return w.files.markActive("")
+	}
+	return w.files.markActive(w.dog.strays.device)
 }
 
 func (w *ward) tell(r reply) {

@@ -12,7 +12,8 @@ import (
 // any of them has a claim, and is fed only while every claim is within its deadline.
 type Watchdog struct {
 	path    string
-	onError func(error)
+	vacant  func() error
+	onError func(what string, err error)
 
 	mu      sync.Mutex
 	timeout time.Duration
@@ -27,9 +28,10 @@ type Claim struct {
 	until time.Duration
 }
 
-// New touches nothing yet. onError hears of failures that no call returns.
-func New(path string, onError func(error)) *Watchdog {
-	return &Watchdog{path: path, onError: onError, claims: map[*Claim]struct{}{}}
+// New touches nothing yet. vacant fails while the device runs for a service that has no claim,
+// and it is then neither fed nor stopped. onError hears of failures that no call returns.
+func New(path string, vacant func() error, onError func(what string, err error)) *Watchdog {
+	return &Watchdog{path: path, vacant: vacant, onError: onError, claims: map[*Claim]struct{}{}}
 }
 
 // Claim notes a service that may be active and has no right to be, until Arm says so.
@@ -55,6 +57,9 @@ func (c *Claim) Arm(until time.Duration) error {
 		return errors.New("the watchdog is about to reset this host, because a service here is past its deadline and not demoted")
 	}
 	if w.device == nil {
+		if err := w.vacant(); err != nil {
+			return err
+		}
 		device, err := open(w.path, w.timeout)
 		if err != nil {
 			return err
@@ -83,7 +88,11 @@ func (c *Claim) Release() error {
 	}
 	device := w.device
 	if device == nil {
-		var err error
+		err := w.vacant()
+		if err != nil {
+			w.onError("the watchdog is left running", err)
+			return nil
+		}
 		if device, err = open(w.path, w.timeout); err != nil {
 			return err
 		}
@@ -126,7 +135,7 @@ func (w *Watchdog) feed() {
 	}
 	if !w.lapsed() {
 		if err := w.device.feed(); err != nil {
-			w.onError(err)
+			w.onError("cannot feed the watchdog", err)
 		}
 	}
 	w.feeder.Reset(w.interval())

@@ -26,7 +26,7 @@ func TestSystemWatchdog(t *testing.T) {
 		t.Fatalf("%v; run .ci/install", err)
 	}
 	initramfs := pack(t, kernel)
-	for _, scenario := range []string{"demotion", "killed"} {
+	for _, scenario := range []string{"demotion", "killed", "folder"} {
 		t.Run(scenario, func(t *testing.T) {
 			t.Parallel()
 			script, err := os.ReadFile(filepath.Join("testdata", scenario))

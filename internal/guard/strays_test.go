@@ -1,0 +1,47 @@
+package guard
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestOnlyAServiceLeftUnderTheWatchdogIsAStray(t *testing.T) {
+	const device = "/dev/some watchdog" // only ever a name here
+	for name, c := range map[string]struct {
+		leave func(Files) error
+		stray bool
+	}{
+		"active":             {func(f Files) error { return f.markActive(device) }, true},
+		"demoted":            {func(Files) error { return nil }, false},
+		"without a watchdog": {func(f Files) error { return f.markActive("") }, false},
+		"with another":       {func(f Files) error { return f.markActive(device + "1") }, false},
+		"frozen":             {func(f Files) error { return errors.Join(f.markActive(device), f.markFrozen(3)) }, false},
+		"before the boot":    {func(f Files) error { return replaceFile(f.ActiveMark(), "another-boot "+device+"\n") }, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir, s := t.TempDir(), newStrays(device)
+			adopted, left := Files(filepath.Join(dir, "adopted")), Files(filepath.Join(dir, "left"))
+			if err := errors.Join(adopted.markActive(device), c.leave(left), s.adopt(adopted)); err != nil {
+				t.Fatal(err)
+			}
+			if err := s.check(); (err != nil) != c.stray || c.stray && !strings.Contains(err.Error(), left.ActiveMark()) {
+				t.Errorf("got %v; want a stray: %t", err, c.stray)
+			}
+		})
+	}
+}
+
+func TestStrayEndsWithItsAdoptionOrItsMark(t *testing.T) {
+	const device = "dog"
+	dir, s := t.TempDir(), newStrays(device)
+	a, b, c := Files(filepath.Join(dir, "a")), Files(filepath.Join(dir, "b")), Files(filepath.Join(dir, "c"))
+	if err := errors.Join(b.markActive(device), c.markActive(device), s.adopt(a), s.adopt(b)); err != nil || s.check() == nil {
+		t.Fatalf("c is no stray (%v)", err)
+	}
+	if err := errors.Join(os.Remove(c.ActiveMark()), s.check()); err != nil {
+		t.Error(err)
+	}
+}
