@@ -62,6 +62,13 @@ func (n folderNode) write(file, text string) {
 
 func (n folderNode) start() { n.StartCommand(n.Command("run", "-c", n.dir)) }
 
+// startWithRoomFor starts baton with a limit on open files that suffices for so many services.
+func (n folderNode) startWithRoomFor(services int) {
+	cmd := n.Command("run", "-c", n.dir)
+	cmd.Path, cmd.Args = "/bin/sh", append([]string{"sh", "-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, 256+8*services), "sh"}, cmd.Args...)
+	n.StartCommand(cmd)
+}
+
 func (n folderNode) baton(args ...string) harness.Result {
 	return n.g.Exec(n.Host, n.Command(append(args, "-c", n.dir)...))
 }
@@ -192,7 +199,7 @@ func TestManyStartFromAFileMendedWhileItWaited(t *testing.T) {
 	a := nodes[0]
 	wait, open := g.Gate()
 	a.put("db.yaml", "db", harness.Settings{"hooks.become_standby_from_active": a.hook("down", wait)})
-	a.start()
+	a.startWithRoomFor(2) // the db that is stopping, and the one that waits for it
 	a.waitServing("db@a/1")
 	g.Must(os.Remove(a.file("db.yaml")))
 	a.reload()
@@ -200,7 +207,9 @@ func TestManyStartFromAFileMendedWhileItWaited(t *testing.T) {
 	a.put("db.yaml", "db", harness.Settings{"hooks.restart": []string{"./missing"}})
 	a.reload()
 	a.put("db.yaml", "db", nil)
+	a.put("third.yaml", "third", nil)
 	a.reload()
+	g.WaitLog(a.Node, "has no room for another service")
 	open()
 	a.waitServing("db@a/2")
 }

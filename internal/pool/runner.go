@@ -121,9 +121,13 @@ func (r *Runner) match(files []File) (owners []*unit, taken *claims) {
 // launch starts the files that have no service.
 func (r *Runner) launch(files []File, owners []*unit, taken *claims) {
 	var leaving, fresh []*unit
+	count := 0 // of the services that have descriptors, or will have
 	for u := range r.units {
 		if u.leaving {
 			leaving = append(leaving, u)
+		}
+		if u.launched || !u.leaving {
+			count++
 		}
 	}
 	var limit syscall.Rlimit
@@ -137,7 +141,7 @@ func (r *Runner) launch(files []File, owners []*unit, taken *claims) {
 			err = taken.clash(file.Config)
 		}
 		// Running out of descriptors would fail the hooks of every service.
-		if need := uint64(descriptorsShared + descriptorsEach*(len(r.units)+1)); err == nil && limit.Cur < need {
+		if need := uint64(descriptorsShared + descriptorsEach*(count+1)); err == nil && limit.Cur < need {
 			err = fmt.Errorf("the limit of %d open files has no room for another service; raise it to %d, with LimitNOFILE= or ulimit -n, and restart baton",
 				limit.Cur, descriptorsShared+descriptorsEach*len(files))
 		}
@@ -147,16 +151,35 @@ func (r *Runner) launch(files []File, owners []*unit, taken *claims) {
 		}
 		taken.add(file.Config)
 		u := newUnit(file.Config, leaving)
-		r.units[u], fresh = struct{}{}, append(fresh, u)
+		r.units[u], fresh, count = struct{}{}, append(fresh, u), count+1
 	}
-	slices.SortStableFunc(fresh, func(a, b *unit) int { return cmp.Compare(a.claim.StartOrder, b.claim.StartOrder) })
+	urgent, patient := queue(fresh)
 	go func() {
-		for _, u := range fresh {
-			r.process.AwaitCalm(u.ctx, longestStagger)
-			go func() { r.retire(u, r.supervise(u)) }()
-			clock.Sleep(u.ctx, stagger)
-		}
+		r.pace(urgent, 0) // a demotion needs no etcd
+		r.pace(patient, longestStagger)
 	}()
+}
+
+// queue sorts services by start_order, and sets apart those that an earlier baton left active.
+func queue(units []*unit) (urgent, patient []*unit) {
+	slices.SortStableFunc(units, func(a, b *unit) int { return cmp.Compare(a.claim.StartOrder, b.claim.StartOrder) })
+	for _, u := range units {
+		if daemon.LeftActive(u.claim) {
+			urgent = append(urgent, u)
+		} else {
+			patient = append(patient, u)
+		}
+	}
+	return urgent, patient
+}
+
+// pace starts services one after another. Each waits for etcd to calm down, for at most patience.
+func (r *Runner) pace(units []*unit, patience time.Duration) {
+	for _, u := range units {
+		r.process.AwaitCalm(u.ctx, patience)
+		go func() { r.retire(u, r.supervise(u)) }()
+		clock.Sleep(u.ctx, stagger)
+	}
 }
 
 // supervise runs one service from its start to its end.
