@@ -102,7 +102,7 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 		}
 	}
 	if address := cfg.Heartbeat.Listen; !cfg.Heartbeat.Off {
-		if s.udp, err = once(p.sockets, address, func() (*witness.Socket, error) { return witness.Listen(address) }); err != nil {
+		if s.udp, err = once(p.sockets, address, func() (*witness.Socket, error) { return witness.Listen(address, p.log) }); err != nil {
 			return s, err
 		}
 	}

@@ -2,12 +2,15 @@ package witness
 
 import (
 	"fmt"
+	"log/slog"
 	"maps"
 	"net"
 	"net/netip"
 	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"baton/internal/core"
 	"baton/internal/record"
@@ -18,9 +21,11 @@ type Socket struct {
 	conn *net.UDPConn
 	raw  syscall.RawConn
 	done chan struct{}
+	log  *slog.Logger
 
 	mu     sync.Mutex // never held to send: the reader would queue behind every group's heartbeats
 	groups map[tag]*Group
+	warned bool
 }
 
 // Group is one service's use of a Socket.
@@ -35,7 +40,7 @@ type Group struct {
 }
 
 // Listen opens HOST:PORT, or a free port on all addresses if that is empty.
-func Listen(address string) (*Socket, error) {
+func Listen(address string, log *slog.Logger) (*Socket, error) {
 	local, err := net.ResolveUDPAddr("udp", address)
 	if err != nil {
 		return nil, fmt.Errorf("heartbeat.listen: %w", err)
@@ -49,7 +54,7 @@ func Listen(address string) (*Socket, error) {
 		conn.Close()
 		return nil, fmt.Errorf("heartbeat.listen: %w", err)
 	}
-	s := &Socket{conn: conn, raw: raw, done: make(chan struct{}), groups: map[tag]*Group{}}
+	s := &Socket{conn: conn, raw: raw, done: make(chan struct{}), log: log, groups: map[tag]*Group{}}
 	s.retune()
 	go s.receive()
 	return s, nil
@@ -102,7 +107,20 @@ func (g *Group) forget() {
 }
 
 func (s *Socket) retune() {
-	_ = s.raw.Control(func(fd uintptr) { tune(int(fd), maps.Keys(s.groups), len(s.groups)) }) // fails only after Close
+	_ = s.raw.Control(func(fd uintptr) { // fails only after Close
+		tune(int(fd), maps.Keys(s.groups), len(s.groups))
+		s.warnIfCramped(int(fd))
+	})
+}
+
+// warnIfCramped says once that a burst may not fit, since all groups send their heartbeats at one instant.
+func (s *Socket) warnIfCramped(fd int) {
+	size, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
+	if err == nil && !s.warned && size < len(s.groups)*bufferPerGroup {
+		s.warned = true
+		s.log.Warn("the heartbeat socket's buffer is too small for more services, so heartbeats may be lost; "+
+			"give baton CAP_NET_ADMIN, or raise net.core.rmem_max to 4096 for each service", "bytes", size, "services", len(s.groups))
+	}
 }
 
 // Send sends one packet. A failure is a lost packet like any other. It never

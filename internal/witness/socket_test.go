@@ -2,8 +2,10 @@ package witness
 
 import (
 	"bytes"
+	"log/slog"
 	"net"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -21,7 +23,7 @@ func must(t *testing.T, err error) {
 }
 
 func listen(t *testing.T, address string) *Socket {
-	s, err := Listen(address)
+	s, err := Listen(address, slog.New(slog.DiscardHandler))
 	must(t, err)
 	t.Cleanup(s.Close)
 	return s
@@ -64,7 +66,7 @@ func unread(t *testing.T) *Socket {
 	t.Cleanup(func() { conn.Close() })
 	raw, err := conn.SyscallConn()
 	must(t, err)
-	return &Socket{conn: conn, raw: raw, groups: map[tag]*Group{}}
+	return &Socket{conn: conn, raw: raw, log: slog.New(slog.DiscardHandler), groups: map[tag]*Group{}}
 }
 
 // wantPassed sends dropped and then passed, which alone must come out.
@@ -122,6 +124,22 @@ func TestHeartbeatAndAckCrossASocketPair(t *testing.T) {
 	wantNext(t, heartbeats, core.Heartbeat{Beat: someBeat, From: a.Address()})
 	standby.Send(a.Address(), Ack, someBeat)
 	wantNext(t, acks, core.Ack{Beat: someBeat})
+}
+
+func TestBufferThatCannotTakeABurstIsNamedOnce(t *testing.T) {
+	var log strings.Builder
+	s := unread(t)
+	s.log = slog.New(slog.NewTextHandler(&log, nil))
+	for i := range byte(8) {
+		join(s, record.Key{i, 1})
+	}
+	for i, size := range []int{8 * bufferPerGroup, bufferPerGroup, bufferPerGroup} {
+		must(t, s.conn.SetReadBuffer(size))
+		must(t, s.raw.Control(func(fd uintptr) { s.warnIfCramped(int(fd)) }))
+		if got := strings.Count(log.String(), "rmem_max"); got != min(i, 1) {
+			t.Fatalf("%d warnings after step %d:\n%s", got, i, &log)
+		}
+	}
 }
 
 func TestThousandGroupsShareASocket(t *testing.T) {
