@@ -68,7 +68,9 @@ func TestSystemPostgreSQLWalkthrough(t *testing.T) {
 
 	t.Log("day two: restart one standby's server, and rebuild the other")
 	const stopServer = "runuser -u postgres -- /usr/lib/postgresql/15/bin/pg_ctl stop -D /var/lib/postgresql/baton/data"
-	db1.expect(stopServer)
+	started := db1.sql("select pg_postmaster_start_time()")
+	db1.expect(stopServer + " --no-wait")
+	db1.await(`runuser -u postgres -- psql -XAtc "select 'restarted' where pg_postmaster_start_time() > '`+started+`'" 2>/dev/null`, "restarted")
 	db3.expect("systemctl stop baton; " + stopServer + "; mv /var/lib/postgresql/baton/data /var/lib/postgresql/old; systemctl start baton")
 	db3.await("cat /var/lib/postgresql/baton/follow.log", "copying the database from db2")
 	s.awaitWhole().sql("insert into notes values ('rebuilt')")
