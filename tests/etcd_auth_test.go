@@ -38,6 +38,7 @@ func (e *outsideEtcd) start(tls *embedded.TLS) (stop func()) {
 	cfg := embedded.Config{
 		DataDir: filepath.Join(e.g.Dir, "etcd"), ClientURL: "http://" + e.address(), PeerURL: "http://127.0.0.1:2380",
 		TLS: tls, TokenTTL: 2 * time.Second, NoSync: true,
+		BcryptCost: 4, // the guard has two seconds to log in, beside every poll of the status
 	}
 	var flags []string
 	if tls != nil {
@@ -47,7 +48,7 @@ func (e *outsideEtcd) start(tls *embedded.TLS) (stop func()) {
 	cmd, err := lab.EmbeddedEtcdCommand(cfg)
 	e.g.Must(err)
 	if e.program != "" {
-		cmd = exec.Command(e.program, append(flags, "--data-dir", cfg.DataDir, "--auth-token-ttl", "2", "--unsafe-no-fsync",
+		cmd = exec.Command(e.program, append(flags, "--data-dir", cfg.DataDir, "--auth-token-ttl", "2", "--bcrypt-cost", "4", "--unsafe-no-fsync",
 			"--listen-client-urls", cfg.ClientURL, "--advertise-client-urls", cfg.ClientURL, "--listen-peer-urls", cfg.PeerURL)...)
 		cmd.Env = []string{}
 	}

@@ -19,7 +19,7 @@ func TestSystemEtcdOfTheDistribution(t *testing.T) {
 	for name, settings := range map[string]harness.Settings{"witnesses": nil, "lease rule": leaseRuleOnly()} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			g := harness.New(t, harness.Options{Etcd: lab.EtcdOptions{Binary: binary}, Settings: settings})
+			g := harness.New(t, harness.Options{Etcd: lab.EtcdOptions{Binary: binary}, Settings: settings, DefaultTimings: true}) // it runs beside Chromium
 			first := g.WaitSteady()
 			client := g.StartClient(g.Addresses[0])
 			g.WaitAnswer(client, first)

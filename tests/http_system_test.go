@@ -38,7 +38,7 @@ func monitoringDoc(t *testing.T) string {
 func TestSystemHaproxyFollowsAFailover(t *testing.T) {
 	t.Parallel()
 	haproxy := systemProgram(t, "haproxy")
-	g := harness.New(t, harness.Options{HooksOnly: true, Settings: withHTTP()})
+	g := harness.New(t, harness.Options{HooksOnly: true, Settings: withHTTP(), DefaultTimings: true})
 	_, snippet, _ := strings.Cut(monitoringDoc(t), "```haproxy\n")
 	snippet, _, _ = strings.Cut(snippet, "```")
 	var addresses []string
@@ -86,7 +86,7 @@ func TestSystemPromtool(t *testing.T) {
 	promtool("", "check", "rules", "alerts.yaml")
 	promtool("", "test", "rules", "alerts_test.yaml")
 
-	g := harness.New(t, harness.Options{Nodes: 2, Settings: withHTTP()})
+	g := harness.New(t, harness.Options{Nodes: 2, Settings: withHTTP(), DefaultTimings: true})
 	metrics := waitRoute(g, g.WaitSteady(), "/metrics", 200, "baton_hook_duration_seconds")
 	promtool(metrics, "check", "metrics")
 
@@ -109,7 +109,7 @@ func TestSystemPromtool(t *testing.T) {
 func TestSystemPageInChromium(t *testing.T) {
 	t.Parallel()
 	chromium := systemProgram(t, "chromium")
-	// Chromium's start takes both cores, which must not look like a failure.
+	// Chromium's start takes both cores, which must not look like a failure, here or to the tests beside this one.
 	g := harness.New(t, harness.Options{Settings: withHTTP(), Manual: true, DefaultTimings: true})
 	a, b, c := g.Node("a"), g.Node("b"), g.Node("c")
 	page := startBrowser(t, g, chromium)

@@ -167,12 +167,15 @@ func TestWatcherKeepsTheTrueOrder(t *testing.T) {
 func TestClientAndSnifferSeeAMove(t *testing.T) {
 	_, a, b, c := threeHosts(t)
 	vip := Floating4(0)
+	check(t, a.AddAddress(vip))
 	sniffer, errSniff := c.Sniff()
 	client, err := c.StartClient(vip, time.Millisecond)
-	check(t, errSniff, err, a.AddAddress(vip))
+	check(t, errSniff, err)
 	eventually(t, "a answers", func() bool { return client.Latest().Host == "a" })
 	check(t, a.Cut())
-	eventually(t, "an open outage", func() bool { return len(client.Outages()) > 0 })
+	eventually(t, "an open outage", func() bool {
+		return slices.ContainsFunc(client.Outages(), func(o Outage) bool { return o.To == "" })
+	})
 	check(t, b.AddAddress(vip), b.NS.Do(func() error {
 		link, err := net.InterfaceByName(ServiceLink)
 		if err != nil {

@@ -169,13 +169,23 @@ func (h *Host) Kill(comms ...string) error {
 			return err
 		}
 		time.Sleep(time.Millisecond)
-		before := victims
-		victims, err = h.PIDs(comms...)
-		if len(comms) > 0 { // a survivor may start a replacement, which is no victim
-			victims = slices.DeleteFunc(victims, func(pid int) bool { return !slices.Contains(before, pid) })
+		victims = slices.DeleteFunc(victims, hasEnded)
+		if len(comms) == 0 { // otherwise a survivor may start a replacement, which is no victim
+			var listed []int
+			listed, err = h.PIDs()
+			victims = append(victims, listed...)
 		}
+		slices.Sort(victims)
+		victims = slices.Compact(victims)
 	}
 	return err
+}
+
+// hasEnded reports whether all of a process's threads are gone. It leaves the
+// host's list when its first thread does, while the others still hold its ports and locks.
+func hasEnded(pid int) bool {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	return err != nil || bytes.Contains(status, []byte("\nState:\tZ")) && bytes.Contains(status, []byte("\nThreads:\t1\n"))
 }
 
 func signalAll(pids []int, sig syscall.Signal) error {

@@ -159,7 +159,8 @@ func testSilentEndpoints(t *testing.T, start starter) {
 	h.await(t, "", established+1)
 	create(t, direct, "/k/2")
 	h.await(t, "/k/2", 1)
-	if !strings.Contains(log.String(), `is back" endpoint=`+addresses[0]) || strings.Count(log.String(), "endpoint=no..such") != 1 {
+	eventually(t, "the return is logged", func() bool { return strings.Contains(log.String(), `is back" endpoint=`+addresses[0]) })
+	if strings.Count(log.String(), "endpoint=no..such") != 1 {
 		t.Errorf("want one line for each change, got:\n%s", &log)
 	}
 }
@@ -251,8 +252,9 @@ func testWipe(t *testing.T, start starter) {
 
 	cluster.kill(0)
 	must(t, os.RemoveAll(cluster.configs[0].DataDir))
+	established := h.count("")
 	cluster.start(0)
-	h.await(t, "", 2)
+	h.await(t, "", established+1)
 	create(t, c, "/k/new")
 	h.await(t, "/k/new", 1)
 	awaitLease(t, s, old)

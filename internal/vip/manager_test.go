@@ -82,8 +82,8 @@ func TestMovingDeadlineNeverLapsesAndRarelyRefreshes(t *testing.T) {
 	must(t, a.ns.Do(func() error { return netlink.AddrSubscribe(updates, done) }))
 	m := a.manage(vip4)
 	start := time.Now()
-	for time.Since(start) < 4*time.Second {
-		must(t, m.Hold(clock.Now()+1400*time.Millisecond))
+	for time.Since(start) < 6*time.Second { // longer than the lifetime that one refresh gives
+		must(t, m.Hold(clock.Now()+3400*time.Millisecond))
 		time.Sleep(10 * time.Millisecond)
 	}
 	refreshes := 0

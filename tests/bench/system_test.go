@@ -14,10 +14,13 @@ func TestMain(m *testing.M) { harness.Main(m) }
 func TestSystemBenchmarkMeasures(t *testing.T) {
 	harness.NeedNamespaces(t)
 	t.Log(machine(t))
-	chosen, err := choose("planned-stop,partition,idle")
+	chosen, err := choose("planned-stop,idle")
 	if err != nil {
 		t.Fatal(err)
 	}
+	// At the defaults, a stall of 250 ms at the deadline would show as two holders.
+	roomy := failover{name: "partition", title: "partition", slow: true, fault: partition, baton: batonAt(10 * time.Second), keepalived: keepalivedAt(time.Second)}
+	chosen = append(chosen, roomy.benchCase())
 	s := &session{options: options{rounds: 1, idle: time.Second}, log: t.Output()}
 	found := s.runCases(chosen)
 	if s.failed.Load() || len(found.outages) != 2 || len(found.figures) == 0 {

@@ -37,15 +37,10 @@ func deploy(t *testing.T, example, service string, opts harness.Options) *harnes
 	return g
 }
 
-// install copies in a child process: a script that this one had open for writing during a fork could not be run.
 func install(t *testing.T, example, to string) {
 	t.Helper()
-	from := filepath.Join("../../examples", example)
-	if err := os.CopyFS(t.TempDir(), os.DirFS(from)); err != nil { // so that `go test` notices a change
+	if err := harness.CopyScripts(to, filepath.Join("../../examples", example)); err != nil {
 		t.Fatal(err)
-	}
-	if out, err := exec.Command("cp", "-r", from, to).CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, out)
 	}
 }
 

@@ -136,6 +136,13 @@ func (g *Group) writeSettings(path string, s Settings) {
 	g.Must(replaceFile(path, string(text), 0o644))
 }
 
+// CopyScripts copies a folder whose files can be run at once: see replaceFile.
+func CopyScripts(to, from string) error {
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	return os.CopyFS(to, os.DirFS(from))
+}
+
 // replaceFile is atomic, so that a running node never reads half a file.
 func replaceFile(path, text string, mode os.FileMode) error {
 	// A child forked meanwhile would hold the file open, and running it would fail with ETXTBSY.

@@ -51,7 +51,7 @@ func TestSystemOneCommandBuildsEverything(t *testing.T) {
 }
 
 func TestSystemGoInstallFromACloneRunsTheDemo(t *testing.T) {
-	t.Parallel()
+	// Not parallel: the demo gives up after 40 s, and the other tests compile.
 	clone, bin := filepath.Join(t.TempDir(), "clone"), t.TempDir()
 	run(t, "git", "clone", "--quiet", "--depth=1", "file://"+repo, clone)
 	run(t, "env", "-C", clone, "GOBIN="+bin, "go", "install", ".")

@@ -35,6 +35,7 @@ type Config struct {
 	TLS        *TLS
 	QuotaBytes int64         // 0 is etcd's default, 2 GiB
 	TokenTTL   time.Duration // life of an unused login token, in whole seconds; 0 is etcd's default
+	BcryptCost uint          // of passwords; 0 is etcd's default
 	NoSync     bool          // skip fsync: a crash loses acknowledged writes, so for tests and demos only
 	Logger     *slog.Logger  // gets etcd's errors; nil is quiet
 }
@@ -85,6 +86,7 @@ func (c Config) etcdConfig(stopping *atomic.Bool) (*embed.Config, error) {
 	ec.AutoCompactionMode, ec.AutoCompactionRetention = embed.CompactorModePeriodic, "10m"
 	ec.QuotaBackendBytes = c.QuotaBytes
 	ec.UnsafeNoFsync = c.NoSync
+	ec.BcryptCost = cmp.Or(c.BcryptCost, ec.BcryptCost)
 	ec.EnableGRPCGateway = false
 	if c.TokenTTL > 0 {
 		ec.AuthTokenTTL = uint(max(c.TokenTTL/time.Second, 1))

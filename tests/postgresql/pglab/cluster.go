@@ -63,7 +63,7 @@ func (c *Cluster) Install() {
 	c.t.Helper()
 	password := rand.Text()
 	for i, n := range c.Nodes {
-		c.Must(os.CopyFS(n.Path("etc"), os.DirFS(filepath.Join(Root(c.t), "examples/postgresql"))))
+		c.Must(harness.CopyScripts(n.Path("etc"), filepath.Join(Root(c.t), "examples/postgresql")))
 		c.Localize(n)
 		kind := "other"
 		if i == 0 {
