@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"sync"
 
 	"baton/internal/hooks"
+	"baton/internal/watchdog"
 )
 
 // Files is the common stem of a node's files in run_dir.
@@ -27,25 +29,36 @@ func (f Files) MayBeActive() bool {
 }
 
 // markActive writes the mark. It is empty, or names the watchdog that runs for the service.
-func (f Files) markActive(watchdog string) error {
-	if watchdog == "" {
+func (f Files) markActive(dog watchdog.ID) error {
+	if dog == "" {
 		return os.WriteFile(f.ActiveMark(), nil, 0o600)
 	}
-	if f.names(watchdog) {
+	return replaceFile(f.ActiveMark(), markText(dog))
+}
+
+// correctMark rewrites a mark that names another watchdog.
+func (f Files) correctMark(dog watchdog.ID) error {
+	if text, _ := os.ReadFile(f.ActiveMark()); string(text) == markText(dog) {
 		return nil
 	}
-	return replaceFile(f.ActiveMark(), watchdogLine(watchdog))
+	return f.markActive(dog)
 }
 
-// watchedBy reports whether the device was started for the service since the last boot, and not stopped by a freeze.
-func (f Files) watchedBy(device string) bool { return f.names(device) && f.FrozenTerm() == 0 }
-
-func (f Files) names(device string) bool {
-	text, _ := os.ReadFile(f.ActiveMark())
-	return string(text) == watchdogLine(device)
+// watchedBy reports whether dog may have been started for the service since the last boot, and not stopped by a freeze.
+func (f Files) watchedBy(dog watchdog.ID) bool {
+	text, err := os.ReadFile(f.ActiveMark())
+	if err != nil {
+		return !errors.Is(err, fs.ErrNotExist)
+	}
+	return string(text) == markText(dog) && f.FrozenTerm() == 0
 }
 
-func watchdogLine(device string) string { return fmt.Sprintln(bootID(), device) }
+func markText(dog watchdog.ID) string {
+	if dog == "" {
+		return ""
+	}
+	return fmt.Sprintln(bootID(), dog)
+}
 
 func (f Files) frozenMark() string { return string(f) + ".frozen" }
 
@@ -81,11 +94,12 @@ func replaceFile(path, text string) error {
 	return os.Rename(draft, path)
 }
 
-func bootID() string {
+// bootID is read once, so that a later lack of descriptors cannot change it.
+var bootID = sync.OnceValue(func() string {
 	var id string
 	text, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	if _, err := fmt.Sscan(string(text), &id); err != nil {
 		return "unknown"
 	}
 	return id
-}
+})

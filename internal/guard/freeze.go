@@ -38,12 +38,10 @@ func (w *ward) freeze(term uint64) error {
 // thaw must succeed before the next term records the watchdog as a proof.
 func (w *ward) thaw() error {
 	w.frozen = 0
+	var marking error
 	if w.dirty {
 		w.soil()
-	}
-	var marking error
-	if w.claim != nil {
-		marking = w.markActive() // the instance that wrote it may have had another watchdog, or none
+		marking = w.files.correctMark(w.dogID()) // the instance that wrote it may have had another watchdog, or none
 	}
 	if err := errors.Join(marking, w.files.markFrozen(0)); err != nil {
 		return fmt.Errorf("it cannot thaw, because it cannot write to run_dir: %w", err)

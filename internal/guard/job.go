@@ -80,7 +80,7 @@ var errPastDeadline = errors.New("it was not started, because the node's deadlin
 
 // prepare makes sure, before become_active, that a failure of baton cannot leave the service active unnoticed.
 func (w *ward) prepare() error {
-	if err := w.markActive(); err != nil { // unlocked: the deadline waits for no disk
+	if err := w.files.markActive(w.dogID()); err != nil { // unlocked: the deadline waits for no disk
 		return fmt.Errorf("cannot write to run_dir: %w", err)
 	}
 	w.mu.Lock()

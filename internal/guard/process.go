@@ -60,7 +60,7 @@ type guard struct {
 	link  *conn[reply, request]
 	board *board
 	wards map[record.Instance]*ward
-	dogs  map[string]*dog
+	dogs  map[watchdog.ID]*dog
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
 	log   *slog.Logger
 	flush func()
@@ -68,7 +68,7 @@ type guard struct {
 
 // serve obeys the supervisor until it is gone, then winds up whatever it left.
 func serve(link *conn[reply, request], deadlines *board) {
-	g := &guard{link: link, board: deadlines, wards: map[record.Instance]*ward{}, dogs: map[string]*dog{}, flush: func() {}}
+	g := &guard{link: link, board: deadlines, wards: map[record.Instance]*ward{}, dogs: map[watchdog.ID]*dog{}, flush: func() {}}
 	for {
 		r, err := link.receive()
 		if err != nil {
@@ -88,9 +88,9 @@ func serve(link *conn[reply, request], deadlines *board) {
 	}
 	winding.Wait()
 	estate.close()
-	for path, dog := range g.dogs {
+	for _, dog := range g.dogs {
 		if wait := dog.Pending(); wait > 0 {
-			g.log.Error("the service was not demoted, so the watchdog will reset this host unless baton starts again first", "device", path, "within", wait)
+			g.log.Error("the service was not demoted, so the watchdog will reset this host unless baton starts again first", "device", dog.path, "within", wait)
 		}
 	}
 	g.flush()
@@ -143,13 +143,18 @@ func (g *guard) adopt(a *adoption) {
 // dog is a watchdog, with the services that it runs for and that have no claim on it yet.
 type dog struct {
 	*watchdog.Watchdog
+	path   string
 	strays *strays
 }
 
 func (g *guard) watchdog(path string) *dog {
-	if path != "" && g.dogs[path] == nil {
-		s := newStrays(path)
-		g.dogs[path] = &dog{watchdog.New(path, s.check, func(what string, err error) { g.log.Error(what, "device", path, "err", err) }), s}
+	if path == "" {
+		return nil
 	}
-	return g.dogs[path]
+	id := watchdog.Identify(path)
+	if g.dogs[id] == nil {
+		s := newStrays(id)
+		g.dogs[id] = &dog{watchdog.New(path, s.check, func(what string, err error) { g.log.Error(what, "device", path, "err", err) }), path, s}
+	}
+	return g.dogs[id]
 }

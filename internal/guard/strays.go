@@ -8,21 +8,23 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+
+	"baton/internal/watchdog"
 )
 
 // strays are the services for which an earlier guard left a watchdog running, and that this
 // one has not adopted: their turn is yet to come, or their file is bad or gone. Their
 // successors count on the reset, so no other service may feed or stop the device.
 type strays struct {
-	device string
+	dog watchdog.ID
 
 	mu   sync.Mutex
 	dirs map[string]bool // each run_dir is searched once
 	left map[Files]struct{}
 }
 
-func newStrays(device string) *strays {
-	return &strays{device: device, dirs: map[string]bool{}, left: map[Files]struct{}{}}
+func newStrays(dog watchdog.ID) *strays {
+	return &strays{dog: dog, dirs: map[string]bool{}, left: map[Files]struct{}{}}
 }
 
 // adopt takes a service off the list. If it is the first of its run_dir, the others there are put on.
@@ -35,7 +37,7 @@ func (s *strays) adopt(f Files) error {
 			return fmt.Errorf("cannot read run_dir: %w", err)
 		}
 		for _, entry := range entries {
-			if stem, marked := strings.CutSuffix(filepath.Join(dir, entry.Name()), activeSuffix); marked && Files(stem).watchedBy(s.device) {
+			if stem, marked := strings.CutSuffix(filepath.Join(dir, entry.Name()), activeSuffix); marked && Files(stem).watchedBy(s.dog) {
 				s.left[Files(stem)] = struct{}{}
 			}
 		}
@@ -50,9 +52,9 @@ func (s *strays) check() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for f := range s.left {
-		if f.watchedBy(s.device) {
-			return fmt.Errorf("the watchdog %s runs for a service that this baton has not started, and resets this host unless that one is demoted; "+
-				"start it, or if it is stopped for certain, remove %s", s.device, f.ActiveMark())
+		if f.watchedBy(s.dog) {
+			return fmt.Errorf("the watchdog runs for a service that this baton has not started, and resets this host unless that one is demoted; "+
+				"start it, or if it is stopped for certain, remove %s", f.ActiveMark())
 		}
 		delete(s.left, f)
 	}

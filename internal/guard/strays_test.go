@@ -9,7 +9,7 @@ import (
 )
 
 func TestOnlyAServiceLeftUnderTheWatchdogIsAStray(t *testing.T) {
-	const device = "/dev/some watchdog" // only ever a name here
+	const device = "248:0"
 	for name, c := range map[string]struct {
 		leave func(Files) error
 		stray bool
@@ -19,6 +19,9 @@ func TestOnlyAServiceLeftUnderTheWatchdogIsAStray(t *testing.T) {
 		"without a watchdog": {func(f Files) error { return f.markActive("") }, false},
 		"with another":       {func(f Files) error { return f.markActive(device + "1") }, false},
 		"frozen":             {func(f Files) error { return errors.Join(f.markActive(device), f.markFrozen(3)) }, false},
+		"unreadable":         {func(f Files) error { return os.Mkdir(f.ActiveMark(), 0o700) }, true},
+		"thawed without one": {func(f Files) error { return errors.Join(f.markActive(device), f.correctMark("")) }, false},
+		"thawed with one":    {func(f Files) error { return errors.Join(f.markActive(""), f.correctMark(device)) }, true},
 		"before the boot":    {func(f Files) error { return replaceFile(f.ActiveMark(), "another-boot "+device+"\n") }, false},
 	} {
 		t.Run(name, func(t *testing.T) {

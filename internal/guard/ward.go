@@ -93,12 +93,12 @@ func (w *ward) resume() {
 	}
 }
 
-// markActive notes in run_dir that the service may be active.
-func (w *ward) markActive() error {
+// dogID is empty without a watchdog.
+func (w *ward) dogID() watchdog.ID {
 	if w.dog == nil {
-		return w.files.markActive("")
+		return ""
 	}
-	return w.files.markActive(w.dog.strays.device)
+	return w.dog.strays.dog
 }
 
 func (w *ward) tell(r reply) {

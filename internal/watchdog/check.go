@@ -31,11 +31,7 @@ func Check(path string) error {
 
 // checkDriver passes whatever sysfs is silent about: it may not be mounted, or the kernel may lack CONFIG_WATCHDOG_SYSFS.
 func checkDriver(sysfs, path string, major, minor uint32) error {
-	const miscMajor, watchdogMinor = 10, 130 // /dev/watchdog, another name for the first watchdog
-	dir := fmt.Sprintf("%s/dev/char/%d:%d", sysfs, major, minor)
-	if major == miscMajor && minor == watchdogMinor {
-		dir = sysfs + "/class/watchdog/watchdog0"
-	}
+	dir := sysfsDir(sysfs, major, minor)
 	if class, err := os.Readlink(dir + "/subsystem"); err == nil && filepath.Base(class) != "watchdog" {
 		return fmt.Errorf("%s is not a watchdog; name one such as /dev/watchdog", path)
 	}
@@ -43,4 +39,28 @@ func checkDriver(sysfs, path string, major, minor uint32) error {
 		return fmt.Errorf("the driver of %s has nowayout set, so the host would be reset after every demotion; load it with nowayout=0", path)
 	}
 	return nil
+}
+
+func sysfsDir(sysfs string, major, minor uint32) string {
+	const miscMajor, watchdogMinor = 10, 130 // /dev/watchdog, another name for the first watchdog
+	if major == miscMajor && minor == watchdogMinor {
+		return sysfs + "/class/watchdog/watchdog0"
+	}
+	return fmt.Sprintf("%s/dev/char/%d:%d", sysfs, major, minor)
+}
+
+// ID is the same for all the names of one device, until the next boot.
+type ID string
+
+// Identify does not open the device. Without sysfs, /dev/watchdog and /dev/watchdog0 count as two.
+func Identify(path string) ID {
+	var stat unix.Stat_t
+	if unix.Stat(path, &stat) != nil {
+		return ID(path)
+	}
+	major, minor := unix.Major(stat.Rdev), unix.Minor(stat.Rdev)
+	if text, err := os.ReadFile(sysfsDir("/sys", major, minor) + "/dev"); err == nil {
+		return ID(strings.TrimSpace(string(text)))
+	}
+	return ID(fmt.Sprintf("%d:%d", major, minor))
 }

@@ -20,6 +20,7 @@ type Watchdog struct {
 	claims  map[*Claim]struct{}
 	device  *device
 	feeder  *time.Timer
+	waiting bool // for the device to be vacant, to stop it
 }
 
 // Claim says that a service may be active on this host.
@@ -86,13 +87,40 @@ func (c *Claim) Release() error {
 	if delete(w.claims, c); len(w.claims) > 0 {
 		return nil
 	}
-	device := w.device
-	if device == nil {
-		err := w.vacant()
-		if err != nil {
-			w.onError("the watchdog is left running", err)
+	if w.device == nil {
+		if err := w.vacant(); err != nil {
+			if !w.waiting {
+				w.waiting = true
+				w.onError("the watchdog is left running", err)
+				time.AfterFunc(w.interval(), w.stopIfVacant)
+			}
 			return nil
 		}
+	}
+	return w.stop()
+}
+
+// stopIfVacant tries again until the device is stopped, or a claim has made that its own business.
+func (w *Watchdog) stopIfVacant() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	switch {
+	case !w.waiting || len(w.claims) > 0:
+		w.waiting = false
+	case w.vacant() != nil:
+		time.AfterFunc(w.interval(), w.stopIfVacant)
+	default:
+		if err := w.stop(); err != nil {
+			w.onError("cannot stop the watchdog", err)
+		}
+	}
+}
+
+func (w *Watchdog) stop() error {
+	w.waiting = false
+	device := w.device
+	if device == nil {
+		var err error
 		if device, err = open(w.path, w.timeout); err != nil {
 			return err
 		}
