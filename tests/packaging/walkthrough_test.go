@@ -76,7 +76,8 @@ func TestSystemPostgreSQLWalkthrough(t *testing.T) {
 	s.awaitWhole().sql("insert into notes values ('rebuilt')")
 
 	t.Log("day two: reboot the primary's host")
-	db2.expect("baton maintenance db2 on; systemctl stop baton")
+	db2.expect("baton maintenance db2 on; systemctl stop baton; systemctl show -p Result baton", "Result=success")
+	db2.expect("cd /var/lib/postgresql/baton; flock follow.lock true; test ! -e data/postmaster.pid || " + stopServer)
 	db2.shutDown("reboot")
 	db2.boot()
 	db2.expect("baton maintenance db2 off")
