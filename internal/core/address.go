@@ -128,7 +128,7 @@ func (n *Node) steerProbe() {
 	}
 	if interval != n.probe.interval {
 		n.probe = probe{interval: interval}
-		n.emit(SetProbe{Interval: interval})
+		n.emit(SetProbe{Interval: interval, Listen: interval, Addresses: n.cfg.Addresses})
 	}
 }
 

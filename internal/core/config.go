@@ -53,6 +53,8 @@ type Legacy struct {
 	Active bool // become_active ran, and no demotion succeeded after it
 	// Frozen is the term that it left frozen, since the host last booted; or 0.
 	Frozen uint64
+	// Pinned are the addresses that it left on this host with that term, wanted now or not.
+	Pinned record.Addresses
 }
 
 func (c *Config) hasAddress() bool { return c.Addresses != "" }

@@ -16,6 +16,9 @@ type Tick struct{}
 type Stop struct {
 	How   StopMode
 	Cause error
+	// Patient has the node stay until etcd has let go of its keys, however long that takes. It is
+	// for a service whose lease lives on in its process. A later Stop without it ends the wait.
+	Patient bool
 }
 
 // StopMode says what a stopping node does with the role.
@@ -101,6 +104,26 @@ type LinkChanged struct {
 	Why string
 }
 
+// HostChecked says why a takeover would fail on this host, or with no Trouble that nothing is known against it.
+// The node starts out ready.
+type HostChecked struct{ Trouble string }
+
+// Topic is what a piece of advice is about.
+type Topic uint8
+
+const (
+	AboutSettings Topic = iota
+	AboutEtcd
+	AboutNetwork
+	topics
+)
+
+// Advised replaces the node's warnings on one topic, which status shows. Each change is a write to etcd.
+type Advised struct {
+	Topic Topic
+	Lines []string
+}
+
 // HookDone answers RunHook, once the hook's processes are gone.
 type HookDone struct {
 	ID     uint64
@@ -117,13 +140,20 @@ type AddressDropped struct{ Err error }
 // Probed is one finished round of probing for the addresses.
 type Probed struct {
 	Sent  Time
-	Quiet bool
-	Why   string // who answered, or why the probe could not be sent
+	Quiet bool   // no address that can be probed for was answered for, and the probe could hear
+	Why   string // who answered, or why the probe could not be sent or heard
+	// Blind: some address is on a link that has no way to ask, such as lo, a dummy or a tun device.
+	Blind bool
 }
 
 // DeadlineSet answers a SetDeadline that asked for confirmation: the guard and
 // the kernel lifetime now go by that deadline.
-type DeadlineSet struct{ ID uint64 }
+type DeadlineSet struct {
+	ID uint64
+	// CannotFreeze is why a frozen deadline is not safe from baton's end. The service runs on
+	// meanwhile, and the same SetDeadline may be sent again.
+	CannotFreeze string
+}
 
 // GuardTripped says that the guard saw the term's deadline pass, or is lost.
 type GuardTripped struct {

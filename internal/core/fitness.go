@@ -41,6 +41,10 @@ func (e LinkChanged) apply(n *Node) {
 	n.fitness.link = e
 }
 
+func (HostChecked) apply(*Node) {}
+
+func (Advised) apply(*Node) {}
+
 // lapse returns when a verdict runs out.
 func (n *Node) lapse(v Verdict) Time {
 	if v == AsActive && !n.cfg.ChecksActive || v == AsStandby && !n.cfg.ChecksStandby {

@@ -72,7 +72,15 @@ type SetDeadline struct {
 type RaiseAddress struct{}
 
 // DropAddress takes the addresses off and keeps them off.
-type DropAddress struct{}
+type DropAddress struct {
+	// Planned: the role is being handed over, so the addresses' clients should be told to connect again.
+	Planned bool
+}
+
+// SetAddresses changes the set that the other orders are about. Those that leave it come off,
+// and if the set is raised, those that join it are added and announced. The set
+// starts as Legacy.Pinned if Legacy.Frozen is set, and else as Config.Addresses.
+type SetAddresses struct{ Addresses record.Addresses }
 
 // LeaveAddress stops adding and removing the addresses, until the next order about them.
 type LeaveAddress struct{}
@@ -93,7 +101,18 @@ type AskPlacement struct {
 type ConfirmRoom struct{ Term uint64 }
 
 // SetProbe starts probing at an interval, or stops it when Interval is 0.
-type SetProbe struct{ Interval time.Duration }
+// A round that began before the order is not reported.
+type SetProbe struct {
+	// Interval is the time from one round to the next. The first is sent at once.
+	Interval time.Duration
+	// Listen is how long a round waits for an answer. It is at most Interval.
+	Listen    time.Duration
+	Addresses record.Addresses // of Config.Addresses
+}
+
+// UseDemotion says that the demotion hook of the latest Reconfigured is in force from now on.
+// Until it comes, the earlier one is.
+type UseDemotion struct{}
 
 // SetKey gives the key for heartbeats.
 type SetKey struct{ Key record.Key }
@@ -138,6 +157,8 @@ func (SetDeadline) order()   {}
 func (RaiseAddress) order()  {}
 func (DropAddress) order()   {}
 func (LeaveAddress) order()  {}
+func (SetAddresses) order()  {}
+func (UseDemotion) order()   {}
 func (AskPosition) order()   {}
 func (AskPlacement) order()  {}
 func (ConfirmRoom) order()   {}

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"errors"
-	"time"
 
 	"baton/internal/clock"
 	"baton/internal/core"
@@ -53,12 +52,13 @@ func (s *Service) raiseAddress() {
 	s.post(core.AddressRaised{Err: err})
 }
 
-func (s *Service) dropAddress() {
+func (s *Service) dropAddress(core.DropAddress) {
 	s.address.raised = false
 	s.post(core.AddressDropped{Err: s.address.manager.Drop()})
 }
 
-func (s *Service) setProbe(interval time.Duration) {
+func (s *Service) setProbe(o core.SetProbe) {
+	interval := o.Interval
 	if interval == 0 {
 		s.address.manager.StopProbe()
 		return
@@ -75,4 +75,29 @@ func (s *Service) setProbe(interval time.Duration) {
 			s.post(probed)
 		}
 	})
+}
+
+// vips returns the floating addresses as hooks and other members see them.
+func (s *Service) vips() []string {
+	list := make([]string, len(s.addresses))
+	for i, a := range s.addresses {
+		list[i] = a.Prefix.Addr().String()
+	}
+	return list
+}
+
+// reloadAddress follows a reload, before the guard and the core hear of it.
+func (s *Service) reloadAddress() {}
+
+func (s *Service) setAddresses(core.SetAddresses) {}
+
+func (s *Service) leaveAddress() { s.address.manager.Leave() }
+
+// guardedAddresses are those that the guard takes off: the configured ones, and any that have yet to come off.
+func (s *Service) guardedAddresses() []vip.Address { return s.addresses }
+
+func (s *Service) closeAddress() {
+	if s.address.manager != nil {
+		s.address.manager.Close()
+	}
 }

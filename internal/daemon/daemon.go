@@ -9,6 +9,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/preflight"
+	"baton/internal/vip"
 )
 
 // Options are what a run takes besides its settings.
@@ -100,4 +101,14 @@ func (s *Service) Responds(ctx context.Context) bool {
 	case <-ctx.Done():
 		return false
 	}
+}
+
+type serviceSpec struct {
+	cfg       config.Config
+	addresses []vip.Address
+	callbacks Callbacks
+	place     *place
+	process   *Process
+	shared    shared
+	log       *slog.Logger
 }

@@ -90,3 +90,9 @@ func (s *Service) checkCommand(name string, command hooks.Command) health.Exec {
 		return hooks.Environ(environ, c)
 	}}
 }
+
+// reloadHealth follows a reload.
+func (s *Service) reloadHealth(config.Health) {
+	s.health.end()
+	s.startHealth()
+}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"os"
 	"slices"
-	"time"
 
 	"baton/internal/core"
 	"baton/internal/guard"
@@ -17,6 +16,8 @@ import (
 type hookDriver struct {
 	guard  *guard.Handle
 	caller caller
+	// demotion is the hook in force, which may lag a reload: see core.UseDemotion.
+	demotion hooks.Command
 	// ticket is the place in the gate of a become_active that has not ended; queued until it is sent.
 	ticket *ticket
 	queued bool
@@ -24,26 +25,6 @@ type hookDriver struct {
 	after  func(context.Context) error
 	ctx    context.Context
 	cancel context.CancelFunc
-}
-
-func (s *Service) startHooks() {
-	s.hooks.guard = s.shared.guard.Adopt(s.charge(), s.place.lock.File(), s.log, func(event core.Event) {
-		s.do(func() { s.fromGuard(event) })
-	})
-}
-
-func (s *Service) charge() guard.Charge {
-	var callbackTimeout time.Duration
-	if len(s.callbacks.Hooks) > 0 {
-		callbackTimeout = s.cfg.Hooks.Timeout
-	}
-	return guard.Charge{
-		Instance: s.instance, Context: s.hookContext(core.RunHook{}), Addresses: s.addresses,
-		Files: s.place.files, Dir: s.cfg.Dir, Environ: s.environ(),
-		Demote: s.cfg.Hooks.BecomeStandbyFromActive, SelfFence: s.cfg.Hooks.SelfFence,
-		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil, CallbackTimeout: callbackTimeout,
-		Watchdog: s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log,
-	}
 }
 
 func (s *Service) runHook(o core.RunHook) {
@@ -139,7 +120,7 @@ func (s *Service) command(hook core.Hook) hooks.Command {
 	case hook == core.BecomeActive:
 		return h.BecomeActive
 	case hook == core.BecomeStandby:
-		return h.BecomeStandbyFromActive
+		return s.hooks.demotion
 	case hook == core.BecomeClustered:
 		return h.BecomeClustered
 	case hook == core.BecomeDeclustered:

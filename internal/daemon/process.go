@@ -11,7 +11,6 @@ import (
 
 	"baton/internal/clock"
 	"baton/internal/config"
-	"baton/internal/core"
 	"baton/internal/guard"
 	"baton/internal/lease"
 	"baton/internal/store"
@@ -43,12 +42,6 @@ type Process struct {
 	mirrors  map[mirrorKey]*mirror
 	sockets  map[string]*witness.Socket
 	servers  map[string]*web.Server
-}
-
-// A running term keeps its lock on the lease that it began with, whatever a reload does to lease_ttl.
-type sessionKey struct {
-	client *lease.Client
-	ttl    time.Duration
 }
 
 type mirrorKey struct {
@@ -138,16 +131,6 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 		return p.startMirror(s.etcd, cfg.Etcd.Prefix, func() { p.each((*Service).poolChanged) }), nil
 	})
 	return s, err
-}
-
-func (p *Process) session(client *lease.Client, ttl time.Duration) *lease.Session {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	key := sessionKey{client, ttl}
-	if p.sessions[key] == nil {
-		p.sessions[key] = client.NewSession(ttl, func(lease.ID) { go p.each(func(s *Service) { s.post(core.Changed{}) }) })
-	}
-	return p.sessions[key]
 }
 
 // running returns the services, in no order.

@@ -18,7 +18,7 @@ func (s *Service) Reload(next config.Config) error {
 	if err := next.Validate(); err != nil {
 		return fmt.Errorf("with the settings that need a restart left as they are: %w", err)
 	}
-	if _, err := preflight.Check(next); err != nil {
+	if err := preflight.Reload(old, next); err != nil {
 		return err
 	}
 	if len(restart) > 0 {
@@ -30,10 +30,11 @@ func (s *Service) Reload(next config.Config) error {
 			return
 		}
 		s.cfg = next
-		s.hooks.guard.Update(s.charge())
+		s.hooks.demotion = next.Hooks.BecomeStandbyFromActive
+		s.reloadAddress()
+		s.updateGuard()
 		s.step(core.Reconfigured{Config: s.coreConfig()})
-		s.health.end()
-		s.startHealth()
+		s.reloadHealth(old.Health)
 		s.log.Info("reloaded the settings", "changed", strings.Join(config.Reloaded(old, next), " "))
 	})
 	s.poolChanged()

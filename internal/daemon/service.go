@@ -13,20 +13,9 @@ import (
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/store"
-	"baton/internal/vip"
 	"baton/internal/web"
 	"baton/internal/witness"
 )
-
-type serviceSpec struct {
-	cfg       config.Config
-	addresses []vip.Address
-	callbacks Callbacks
-	place     *place
-	process   *Process
-	shared    shared
-	log       *slog.Logger
-}
 
 // Service drives one core. It has no goroutine of its own: whoever posts work
 // to an idle service does that work, and all that arrives meanwhile. So a
@@ -61,6 +50,8 @@ type Service struct {
 	advertised netip.AddrPort
 	hooks      hookDriver
 	health     healthDriver
+	host       hostDriver
+	lease      leaseDriver
 }
 
 func startService(spec serviceSpec) *Service {
@@ -68,8 +59,9 @@ func startService(spec serviceSpec) *Service {
 	s := &Service{serviceSpec: spec, instance: newInstance(), exited: make(chan error, 1), busy: true}
 	rand.Read(s.freshKey[:])
 	s.settings.Store(&spec.cfg)
-	s.process.session(s.shared.etcd, s.cfg.LeaseTTL) // granted while the first read is under way
+	s.hooks.demotion = s.cfg.Hooks.BecomeStandbyFromActive
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.startLease()
 	s.log.Info("starting", "instance", s.instance, "version", s.coreConfig().Version)
 	for _, warning := range s.cfg.Warnings() {
 		s.log.Warn(warning)
@@ -85,6 +77,7 @@ func startService(spec serviceSpec) *Service {
 	s.startAddress()
 	s.startHeartbeats()
 	s.startHealth()
+	s.startHostCheck()
 	s.post(core.Tick{})
 	s.work()
 	return s
@@ -106,9 +99,7 @@ func (s *Service) close() {
 	if s.beats != nil {
 		s.beats.Leave()
 	}
-	if s.address.manager != nil {
-		s.address.manager.Close()
-	}
+	s.closeAddress()
 }
 
 // post hands the core an event. It may be called from anywhere, and never waits for another caller.
@@ -193,9 +184,11 @@ func (s *Service) obey(order core.Order) {
 	case core.RaiseAddress:
 		s.raiseAddress()
 	case core.DropAddress:
-		s.dropAddress()
+		s.dropAddress(o)
+	case core.SetAddresses:
+		s.setAddresses(o)
 	case core.LeaveAddress:
-		s.address.manager.Leave()
+		s.leaveAddress()
 	case core.AskPosition:
 		s.askPosition(o.Term)
 	case core.AskPlacement:
@@ -203,7 +196,7 @@ func (s *Service) obey(order core.Order) {
 	case core.ConfirmRoom:
 		s.confirmRoom(o)
 	case core.SetProbe:
-		s.setProbe(o.Interval)
+		s.setProbe(o)
 	case core.SetKey:
 		if s.beats != nil {
 			s.beats.SetKey(o.Key)

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"strings"
 	"time"
 
 	"baton/internal/core"
@@ -36,9 +35,9 @@ func (s *Service) coreConfig() core.Config {
 			HasPosition: cfg.Health.Position.IsSet(),
 			Failback:    record.Failback{On: cfg.FailbackAfter.Finite, After: cfg.FailbackAfter.Value},
 			Needs:       cfg.Resources, Capacity: cfg.Capacity, BestEffort: cfg.BestEffort, AppVersion: cfg.AppVersion,
-			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: cfg.LeaseTTL, Grace: grace},
+			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: s.leaseTTL(), Grace: grace},
 			Fencing:   record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
-			Addresses: strings.Join(s.vips(), " "), Heartbeat: s.advertised,
+			Addresses: record.JoinAddresses(s.vips()), Heartbeat: s.advertised,
 		},
 		ChecksActive:   active && !cfg.WitnessOnly,
 		ChecksStandby:  (active || cfg.Health.Standby.IsSet() || s.callbacks.CheckStandby != nil) && !cfg.WitnessOnly,
@@ -59,13 +58,4 @@ func (s *Service) coreConfig() core.Config {
 		FreshKey: s.freshKey,
 		Legacy:   s.place.legacy,
 	}
-}
-
-// vips returns the floating addresses as hooks and other members see them.
-func (s *Service) vips() []string {
-	list := make([]string, len(s.addresses))
-	for i, a := range s.addresses {
-		list[i] = a.Prefix.Addr().String()
-	}
-	return list
 }

@@ -12,7 +12,9 @@ import (
 )
 
 // Stop has the service stop as on_shutdown says.
-func (s *Service) Stop() {
+func (s *Service) Stop() { s.post(core.Stop{How: s.stopMode()}) }
+
+func (s *Service) stopMode() core.StopMode {
 	how := core.Failover
 	switch s.Config().OnShutdown {
 	case config.ShutdownMigrate:
@@ -25,7 +27,7 @@ func (s *Service) Stop() {
 		}
 	case config.ShutdownFailover:
 	}
-	s.post(core.Stop{How: how})
+	return how
 }
 
 // StopNow has a service that is waiting for a successor retire without one.
@@ -64,3 +66,6 @@ func rebooting() bool {
 	levels := ask("runlevel")
 	return len(levels) == 2 && levels[1] == "6"
 }
+
+// Withdraw is Stop for a service whose process goes on. It ends only once etcd has let go of its keys, or after Stop.
+func (s *Service) Withdraw() { s.post(core.Stop{How: s.stopMode(), Patient: true}) }

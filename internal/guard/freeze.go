@@ -26,11 +26,9 @@ func (w *ward) freeze(term uint64) error {
 		}
 		w.frozen = term
 	}
-	claim := w.claim
-	if w.claim, w.armed = nil, false; claim != nil {
-		if err := claim.Release(); err != nil {
-			return fmt.Errorf("it cannot freeze, because it cannot stop the watchdog: %w", err)
-		}
+	w.armed = false
+	if err := w.releaseClaim(); err != nil {
+		return fmt.Errorf("it cannot freeze, because it cannot stop the watchdog: %w", err)
 	}
 	return nil
 }
@@ -46,8 +44,8 @@ func (w *ward) thaw() error {
 	if err := errors.Join(marking, w.files.markFrozen(0)); err != nil {
 		return fmt.Errorf("it cannot thaw, because it cannot write to run_dir: %w", err)
 	}
-	if w.armed = w.dirty && w.mayServe(); w.armed && w.claim != nil {
-		return w.claim.Arm(w.deadline.Until)
+	if w.armed = w.dirty && w.mayServe(); w.armed {
+		return w.armClaim()
 	}
 	return nil
 }

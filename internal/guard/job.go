@@ -89,10 +89,8 @@ func (w *ward) prepare() error {
 		return errPastDeadline
 	}
 	w.soil()
-	if w.armed = true; w.claim != nil {
-		return w.claim.Arm(w.deadline.Until)
-	}
-	return nil
+	w.armed = true
+	return w.armClaim()
 }
 
 // demote runs the demotion, unless the guard has just done so unasked.
@@ -127,11 +125,8 @@ func (w *ward) judge(err error) (firstFailure bool) {
 		return firstFailure
 	}
 	w.dirty, w.cleansed = false, true
-	if w.claim != nil {
-		if err := w.claim.Release(); err != nil {
-			w.log.Error("cannot stop the watchdog", "err", err)
-		}
-		w.claim = nil
+	if err := w.releaseClaim(); err != nil {
+		w.log.Error("cannot stop the watchdog", "err", err)
 	}
 	return false
 }

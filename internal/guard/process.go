@@ -139,22 +139,3 @@ func (g *guard) adopt(a *adoption) {
 	}
 	g.wards[a.Charge.Instance] = w
 }
-
-// dog is a watchdog, with the services that it runs for and that have no claim on it yet.
-type dog struct {
-	*watchdog.Watchdog
-	path   string
-	strays *strays
-}
-
-func (g *guard) watchdog(path string) *dog {
-	if path == "" {
-		return nil
-	}
-	id := watchdog.Identify(path)
-	if g.dogs[id] == nil {
-		s := newStrays(id)
-		g.dogs[id] = &dog{watchdog.New(path, s.check, func(what string, err error) { g.log.Error(what, "device", path, "err", err) }), path, s}
-	}
-	return g.dogs[id]
-}

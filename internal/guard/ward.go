@@ -67,10 +67,8 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if w.files.MayBeActive() {
 		w.soil()
 	}
-	if w.dog != nil { // after the claim, so that one or the other always keeps the device running
-		if err := w.dog.strays.adopt(w.files); err != nil {
-			return nil, err
-		}
+	if err := w.adoptDog(); err != nil {
+		return nil, err
 	}
 	if a.Demoting {
 		w.expectDemotion()
@@ -80,25 +78,6 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	w.setDeadline(a.Deadline)
 	go w.watch()
 	return w, nil
-}
-
-// resume has a replacement guard feed the watchdog, once it knows all the services that share it.
-func (w *ward) resume() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.armed && w.claim != nil {
-		if err := w.claim.Arm(w.deadline.Until); err != nil {
-			w.tell(reply{Tripped: &core.GuardTripped{Term: w.deadline.Term, Why: err.Error()}})
-		}
-	}
-}
-
-// dogID is empty without a watchdog.
-func (w *ward) dogID() watchdog.ID {
-	if w.dog == nil {
-		return ""
-	}
-	return w.dog.strays.dog
 }
 
 func (w *ward) tell(r reply) {
@@ -130,9 +109,7 @@ func (w *ward) expectDemotion() {
 // soil notes that the service may be active.
 func (w *ward) soil() {
 	w.dirty, w.cleansed, w.demoting, w.expected, w.failed = true, false, false, nil, false
-	if w.dog != nil && w.claim == nil {
-		w.claim = w.dog.Claim(w.charge.Watchdog.Timeout)
-	}
+	w.stakeClaim()
 }
 
 func (w *ward) setDeadline(d core.SetDeadline) {
@@ -176,17 +153,6 @@ func (w *ward) inTime() bool {
 		}
 	}
 	return now < w.deadline.Until
-}
-
-func (w *ward) moveClaim() {
-	if w.claim == nil {
-		return
-	}
-	if w.armed = w.armed && w.deadline.Term != 0 && w.deadline.Term != w.tripped; w.armed {
-		w.claim.Move(w.deadline.Until)
-	} else {
-		w.claim.Move(0)
-	}
 }
 
 func (w *ward) watch() {

@@ -135,3 +135,9 @@ func creatable(dir string) error {
 	}
 	return nil
 }
+
+// Reload checks the settings that are to replace running ones.
+func Reload(_, next config.Config) error {
+	_, err := Check(next)
+	return err
+}

@@ -34,6 +34,8 @@ const (
 	Demoting   Obstacle = "demoting"
 	BackingOff Obstacle = "backing_off"
 	NoRoom     Obstacle = "no_room"
+	// HostNotReady: a takeover would fail here, for the reason in Member.Trouble.
+	HostNotReady Obstacle = "host_not_ready"
 )
 
 // Obstacles that anyone can work out from the records.
@@ -44,6 +46,8 @@ const (
 	Maintenance Obstacle = "maintenance"
 	NoDemand    Obstacle = "no_demand"
 	CannotFence Obstacle = "cannot_fence"
+	// Outranked: it is out of sync, and a node in sync that has takeover: in_sync can take over.
+	Outranked Obstacle = "yields_to_in_sync"
 )
 
 // Failback tells operators whether a node, while active, hands over to a higher priority, and after how long.
@@ -56,23 +60,24 @@ type Failback struct {
 type Profile struct {
 	Peer
 	// Host is shared by successive instances that use one run_dir, and so one host lock.
-	Host        Instance  `json:"host"`
-	Version     string    `json:"version"`
-	Priority    int       `json:"priority"`
-	WitnessOnly bool      `json:"witness_only,omitempty"`
-	CanFence    bool      `json:"can_fence,omitempty"`
-	HasPosition bool      `json:"has_position,omitempty"`
-	Takeover    Takeover  `json:"takeover"`
-	Failback    Failback  `json:"failback,omitzero"`
-	Timings     Timings   `json:"timings"`
-	Fencing     Fencing   `json:"fencing"`
-	Needs       Resources `json:"needs,omitzero"`
-	Capacity    Resources `json:"capacity,omitzero"`
-	BestEffort  bool      `json:"best_effort,omitempty"`
-	AppVersion  string    `json:"app_version,omitempty"`
-	// Addresses are the floating ones, space-separated, which keeps members comparable with ==.
-	Addresses string         `json:"addresses,omitempty"`
-	Heartbeat netip.AddrPort `json:"heartbeat,omitzero"`
+	Host        Instance       `json:"host"`
+	Version     string         `json:"version"`
+	Priority    int            `json:"priority"`
+	WitnessOnly bool           `json:"witness_only,omitempty"`
+	CanFence    bool           `json:"can_fence,omitempty"`
+	HasPosition bool           `json:"has_position,omitempty"`
+	Takeover    Takeover       `json:"takeover"`
+	Failback    Failback       `json:"failback,omitzero"`
+	Timings     Timings        `json:"timings"`
+	Fencing     Fencing        `json:"fencing"`
+	Needs       Resources      `json:"needs,omitzero"`
+	Capacity    Resources      `json:"capacity,omitzero"`
+	BestEffort  bool           `json:"best_effort,omitempty"`
+	AppVersion  string         `json:"app_version,omitempty"`
+	Addresses   Addresses      `json:"addresses,omitempty"`
+	Heartbeat   netip.AddrPort `json:"heartbeat,omitzero"`
+	// ClusterHook tells one become_clustered from another.
+	ClusterHook Digest `json:"cluster_hook,omitempty"`
 }
 
 // Member is what a running node says of itself, under its lease. It is written
@@ -97,6 +102,12 @@ type Member struct {
 	// Frozen: it holds a frozen term, and the service would outlive its baton.
 	Frozen   bool     `json:"frozen,omitempty"`
 	Position Position `json:"position,omitzero"`
+	// CannotFreeze is why a holder that was asked to freeze serves on unfrozen.
+	CannotFreeze string `json:"cannot_freeze,omitempty"`
+	// FailedCheck is set while it is fit although its checks keep failing now and then. It is what one of them said.
+	FailedCheck string `json:"failed_check,omitempty"`
+	// Advice is what the node warns of, one thing to a line. None of it keeps the node from the role.
+	Advice string `json:"advice,omitempty"`
 	// Waiting is what holds up the node's takeover.
 	Waiting string `json:"waiting,omitempty"`
 

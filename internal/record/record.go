@@ -27,6 +27,12 @@ func (i *Instance) UnmarshalText(text []byte) error {
 	return err
 }
 
+// Digest stands for a hook's command, whose text may hold secrets. It is empty where an older release wrote the record.
+type Digest string
+
+// NoHook is the Digest of a hook that is not set.
+const NoHook Digest = "none"
+
 // Key authenticates a group's heartbeats. The zero Key means that there is none yet.
 type Key [32]byte
 

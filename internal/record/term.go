@@ -72,7 +72,10 @@ type Term struct {
 	ModeDue bool `json:"mode_due,omitempty"`
 	// AddressFree is set by the release of a holder that had raised the address
 	// itself: no other host can have it, so the successor need not probe.
+	// Older releases go by it alone, so it is set only if every member's addresses are in Freed.
 	AddressFree bool `json:"address_free,omitempty"`
+	// Freed names the addresses that the release vouches for. Any other must be probed for.
+	Freed Addresses `json:"freed,omitempty"`
 
 	Generation uint64    `json:"generation"`
 	Witnesses  []Witness `json:"witnesses,omitempty"`
@@ -86,6 +89,8 @@ type Term struct {
 	// InSync is sorted. Empty means everyone, which holds until a node first serves.
 	InSync    []string `json:"in_sync,omitempty"`
 	Clustered bool     `json:"clustered"`
+	// ClusterHook is the become_clustered by which the standbys earned their place in InSync.
+	ClusterHook Digest `json:"cluster_hook,omitempty"`
 
 	// Needs is what the holder declared that the service needs.
 	Needs Resources `json:"needs,omitzero"`
@@ -101,6 +106,9 @@ type Term struct {
 	// max_relocate, Error says why nobody takes the next.
 	Failures int    `json:"failures,omitempty"`
 	Error    string `json:"error,omitempty"`
+	// Flaps counts the terms in a row that failed soon after they began. Tried names their holders, the latest last.
+	Flaps int      `json:"flaps,omitempty"`
+	Tried []string `json:"tried,omitempty"`
 
 	Story Story `json:"story"`
 }
@@ -119,6 +127,12 @@ type Story struct {
 	BeganAt time.Time `json:"began_at,omitzero"`
 	EndedAt time.Time `json:"ended_at,omitzero"`
 }
+
+// Flapping reports whether the role keeps moving because it fails wherever it goes. t may be nil.
+func (t *Term) Flapping() bool { return t != nil && t.Flaps >= FlapLimit }
+
+// FlapLimit is how many short-lived terms in a row are called flapping.
+const FlapLimit = 3
 
 // IsHeld reports whether there is a running term. t may be nil.
 func (t *Term) IsHeld() bool { return t != nil && t.State == Held }
@@ -185,6 +199,7 @@ func (t *Term) Next() *Term {
 	next.Unproven = slices.Clone(t.Unproven)
 	next.Presumed = slices.Clone(t.Presumed)
 	next.InSync = slices.Clone(t.InSync)
+	next.Tried = slices.Clone(t.Tried)
 	return &next
 }
 

@@ -26,7 +26,7 @@ type settings struct {
 	onShutdown      config.OnShutdown
 }
 
-const floatingAddress = "192.0.2.100"
+const floatingAddress record.Addresses = "192.0.2.100"
 
 // defaults are baton's own, for a node with an address, a health check and hooks.
 func defaults(name string) settings {

@@ -95,7 +95,7 @@ var shared = []struct {
 	value     func(*record.Member) string
 }{
 	{"addresses", "A failover would change the service's address: make vip.addresses the same, and restart baton.", false, func(m *record.Member) string {
-		addresses := strings.Fields(m.Addresses)
+		addresses := m.Addresses.List()
 		slices.Sort(addresses)
 		return cmp.Or(strings.Join(addresses, " "), "none")
 	}},
