@@ -123,10 +123,14 @@ var build = sync.OnceValues(func() (_ string, err error) {
 // PATH and without whatever could configure or divert it.
 func Environ(t T) []string {
 	t.Helper()
+	return environWith(Binary(t))
+}
+
+func environWith(binary string) []string {
 	env := slices.DeleteFunc(os.Environ(), func(entry string) bool {
 		name, _, _ := strings.Cut(strings.ToUpper(entry), "=")
 		return strings.HasPrefix(name, "BATON_") || strings.HasPrefix(name, "NETNS_") ||
 			strings.HasSuffix(name, "_PROXY") || name == "NOTIFY_SOCKET" || name == "PATH"
 	})
-	return append(env, "PATH="+filepath.Dir(Binary(t))+":"+os.Getenv("PATH"))
+	return append(env, "PATH="+filepath.Dir(binary)+":"+os.Getenv("PATH"))
 }

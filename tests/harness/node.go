@@ -27,6 +27,8 @@ type Node struct {
 	RunDir     string
 	LogFile    string   // the output of all its runs
 	Env        []string // extra NAME=value entries for Start
+	// Binary is the full path of the baton that this node runs from its next start, and for its commands. If empty, it is the usual one.
+	Binary string
 
 	g        *Group
 	settings Settings
@@ -63,9 +65,23 @@ func (n *Node) Start(args ...string) {
 // Command returns a baton command for this node, to alter and give to StartCommand or Group.Exec.
 func (n *Node) Command(args ...string) *exec.Cmd {
 	n.g.t.Helper()
-	cmd := exec.Command(Binary(n.g.t), args...)
-	cmd.Env = append(Environ(n.g.t), n.Env...)
+	binary := n.binary()
+	cmd := exec.Command(binary, args...)
+	cmd.Env = append(environWith(binary), n.Env...)
 	return cmd
+}
+
+// binary returns a path that ends in "baton", since hooks look for that name and PIDs goes by it.
+func (n *Node) binary() string {
+	n.g.t.Helper()
+	if n.Binary == "" {
+		return Binary(n.g.t)
+	}
+	dir, err := os.MkdirTemp(n.Dir, "bin-")
+	n.g.Must(err)
+	link := filepath.Join(dir, Supervisor)
+	n.g.Must(os.Chmod(dir, 0o755), os.Symlink(n.Binary, link))
+	return link
 }
 
 // StartCommand starts cmd as the node's main process.
