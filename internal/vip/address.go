@@ -230,3 +230,22 @@ func Remove(addrs []Address) error {
 	_, err = conn.remove(v, addrs)
 	return err
 }
+
+// Pinned returns those of ips that this host has with baton's mark and no lifetime. It needs no privileges.
+func Pinned(ips []netip.Addr) ([]netip.Addr, error) {
+	if len(ips) == 0 {
+		return nil, nil
+	}
+	conn, err := dialRoute()
+	if err != nil {
+		return nil, err
+	}
+	defer conn.close()
+	present, err := conn.addresses()
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(slices.Clone(ips), func(ip netip.Addr) bool {
+		return !slices.ContainsFunc(present, func(k kernelAddr) bool { return k.prefix.Addr() == ip && k.marked && k.permanent })
+	}), nil
+}
