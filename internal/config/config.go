@@ -18,6 +18,8 @@ type Config struct {
 	Service string `json:"service"`
 	Node    string `json:"node"`
 	RunDir  string `json:"run_dir"`
+	// NodeDefaulted says that Node is the host name, because none was set.
+	NodeDefaulted bool `json:"node_defaulted,omitempty"`
 
 	Etcd      Etcd      `json:"etcd"`
 	VIP       VIP       `json:"vip"`

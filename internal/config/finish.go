@@ -26,6 +26,7 @@ const (
 func (c *Config) Finish() {
 	if c.Node == "" {
 		c.Node, _ = os.Hostname()
+		c.NodeDefaulted = true
 	}
 	if c.RunDir == "" {
 		c.RunDir = defaultRunDir()

@@ -47,7 +47,7 @@ var keys = []key{
 	row("etcd.embedded.members", onRestart, memberMap, func(c *Config) *[]EtcdMember { return &c.Etcd.Embedded.Members }),
 	row("etcd.embedded.data_dir", onRestart, text, func(c *Config) *string { return &c.Etcd.Embedded.DataDir }),
 	row("etcd.embedded.insecure", onRestart, boolean, func(c *Config) *bool { return &c.Etcd.Embedded.Insecure }),
-	row("vip.addresses", onRestart, addressList, func(c *Config) *[]netip.Prefix { return &c.VIP.Addresses }),
+	row("vip.addresses", onReload, addressList, func(c *Config) *[]netip.Prefix { return &c.VIP.Addresses }),
 	row("vip.interface", onRestart, text, func(c *Config) *string { return &c.VIP.Interface }),
 	row("vip.before_hook", onReload, boolean, func(c *Config) *bool { return &c.VIP.BeforeHook }),
 	row("vip.probe", onReload, boolean, func(c *Config) *bool { return &c.VIP.Probe }),
@@ -167,6 +167,21 @@ func envName(path string) string {
 	return envPrefix + strings.ToUpper(strings.ReplaceAll(path, ".", "_"))
 }
 
+// Key describes one setting.
+type Key struct {
+	Name    string
+	Reloads bool // a reload applies a change; otherwise it needs a restart
+}
+
+// Keys lists every setting.
+func Keys() []Key {
+	all := make([]Key, len(keys))
+	for i, k := range keys {
+		all[i] = Key{k.name, k.applies == onReload}
+	}
+	return all
+}
+
 // NeedsRestart lists the keys that differ and that a reload cannot apply.
 func NeedsRestart(old, next Config) []string { return differing(old, next, onRestart) }
 
@@ -185,6 +200,7 @@ func differing(old, next Config, when applies) []string {
 
 // KeepRestartKeys returns next with every key that needs a restart as in old.
 func KeepRestartKeys(old, next Config) Config {
+	renamed := old.Node != next.Node
 	origins := map[string]Origin{}
 	maps.Copy(origins, next.Origins)
 	for _, k := range keys {
@@ -196,6 +212,9 @@ func KeepRestartKeys(old, next Config) Config {
 		origins[k.name] = Origin{Name: "the settings at start"}
 	}
 	next.Origins = origins
+	if renamed {
+		next.NodeDefaulted = old.NodeDefaulted
+	}
 	return next
 }
 

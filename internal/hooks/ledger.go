@@ -29,6 +29,10 @@ func NewLedger(path string) *Ledger { return &Ledger{dir: path} }
 // Path is the argument for NewLedger in another process.
 func (l *Ledger) Path() string { return l.dir }
 
+// ErrLedgerUnreadable is wrapped by an error of KillLeftover when no hook is
+// known to have survived, but those of other processes could not be looked up.
+var ErrLedgerUnreadable = errors.New("cannot read the record of running hooks")
+
 type record struct {
 	group, session int
 	start          uint64 // the leader's start, in clock ticks since boot
@@ -103,7 +107,7 @@ func (l *Ledger) KillLeftover(ctx context.Context) error {
 		return nil
 	}
 	if err != nil {
-		return fmt.Errorf("cannot read the record of running hooks: %w; check run_dir", err)
+		return fmt.Errorf("%w: %w; check run_dir", ErrLedgerUnreadable, err)
 	}
 	world, err := thisWorld()
 	if err != nil {

@@ -43,6 +43,21 @@ func Validate(c Command, dir string) error {
 	}
 }
 
+// CanStart checks that a command could start in dir now. It starts no process.
+// It returns when ctx ends, even if a disk hangs, and may be called again and
+// again meanwhile. An unset command can start.
+func CanStart(ctx context.Context, c Command, dir string) error {
+	if !c.IsSet() {
+		return nil
+	}
+	return onDisk(ctx, fmt.Sprintf("%q %q %q", dir, c.Shell, c.Argv), func() error {
+		if _, _, err := resolve(c, dir, os.Environ()); err != nil {
+			return err
+		}
+		return checkFirstWord(c.Shell, dir)
+	})
+}
+
 // resolve returns the program to execute and its arguments.
 func resolve(c Command, dir string, env []string) (path string, argv []string, err error) {
 	if c.Shell != "" && len(c.Argv) > 0 {
