@@ -44,6 +44,9 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 	}
 	// After the host lock: a predecessor that is stopping has let go of its ports, and a namesake is named as such.
 	shared, err := p.share(cfg, len(addresses) > 0)
+	if err == nil {
+		err = place.readLegacy(ctx, cfg, callbacks, shared.etcd, log)
+	}
 	if err != nil {
 		place.close()
 		return nil, err

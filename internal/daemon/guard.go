@@ -8,7 +8,7 @@ import (
 )
 
 func (s *Service) startHooks() {
-	s.hooks.guard = s.shared.guard.Adopt(s.charge(), s.place.lock.File(), s.log, func(event core.Event) {
+	s.hooks.guard = s.shared.guard.Adopt(s.charge(), s.place.legacy, s.place.lock.File(), s.log, func(event core.Event) {
 		s.do(func() { s.fromGuard(event) })
 	})
 }
@@ -23,7 +23,7 @@ func (s *Service) charge() guard.Charge {
 		Files: s.place.files, Dir: s.cfg.Dir, Environ: s.environ(),
 		Demote: s.hooks.demotion, SelfFence: s.cfg.Hooks.SelfFence,
 		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil, CallbackTimeout: callbackTimeout,
-		Watchdog: s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log,
+		Watchdog: s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log, File: s.cfg.File,
 	}
 }
 

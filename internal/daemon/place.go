@@ -27,7 +27,11 @@ type place struct {
 	// host is kept in run_dir, so that an instance knows its predecessors' member keys from a namesake's.
 	host   record.Instance
 	legacy core.Legacy
+	// fresh: run_dir had nothing of this node, so it says nothing of a predecessor.
+	fresh bool
 }
+
+const supervisorSuffix = "+supervisor"
 
 func filesOf(cfg config.Config) guard.Files {
 	return guard.Files(hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node))
@@ -42,9 +46,13 @@ func LeftActive(cfg config.Config) bool {
 
 // claimPlace takes the host lock and makes sure that no hook of an earlier instance is running.
 func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*place, error) {
+	// Before any file is made, so that a second try is refused like the first.
+	if err := refuseRenaming(cfg); err != nil {
+		return nil, err
+	}
 	wait, cancel := context.WithTimeout(ctx, cfg.LeaseTTL)
 	defer cancel()
-	alone, err := hostlock.Acquire(wait, cfg.RunDir, cfg.Service+"+supervisor", cfg.Node)
+	alone, err := hostlock.Acquire(wait, cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node)
 	if held, ok := errors.AsType[*hostlock.HeldError](err); ok {
 		return nil, fmt.Errorf("%w: %q is already running here: %w", core.ErrDuplicate, cfg.Node, held)
 	}
@@ -59,9 +67,6 @@ func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*plac
 	if err := p.inherit(ctx); err != nil {
 		p.close()
 		return nil, err
-	}
-	if p.legacy.Active && p.legacy.Frozen == 0 {
-		log.Warn("an earlier baton on this node ended while the service was active")
 	}
 	return p, nil
 }
@@ -84,13 +89,12 @@ func (p *place) inherit(ctx context.Context) error {
 		return fmt.Errorf("a hook of an earlier baton may still be running: %w", err)
 	}
 	p.legacy.Active = p.files.MayBeActive()
-	p.legacy.Frozen = p.files.FrozenTerm()
 
 	file := string(p.files) + ".host"
 	if text, err := os.ReadFile(file); err == nil && p.host.UnmarshalText(text) == nil && p.host != 0 {
 		return nil
 	}
-	p.host = newInstance()
+	p.host, p.fresh = newInstance(), true
 	return os.WriteFile(file, []byte(p.host.String()), 0o600)
 }
 

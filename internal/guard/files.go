@@ -60,31 +60,6 @@ func markText(dog watchdog.ID) string {
 	return fmt.Sprintln(bootID(), dog)
 }
 
-func (f Files) frozenMark() string { return string(f) + ".frozen" }
-
-// FrozenTerm returns the term that is frozen on this host, or 0. A mark from
-// before the last boot counts for nothing: neither service nor address survived.
-func (f Files) FrozenTerm() uint64 {
-	text, _ := os.ReadFile(f.frozenMark())
-	var boot string
-	var term uint64
-	if _, err := fmt.Sscan(string(text), &term, &boot); err != nil || boot != bootID() {
-		return 0
-	}
-	return term
-}
-
-// markFrozen records a frozen term, or with 0 that there is none.
-func (f Files) markFrozen(term uint64) error {
-	if term == 0 {
-		if err := os.Remove(f.frozenMark()); !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-		return nil
-	}
-	return replaceFile(f.frozenMark(), fmt.Sprintln(term, bootID()))
-}
-
 // replaceFile renames a mark into place, because half of one would mislead the next instance.
 func replaceFile(path, text string) error {
 	draft := path + ".new"
@@ -94,12 +69,14 @@ func replaceFile(path, text string) error {
 	return os.Rename(draft, path)
 }
 
+const unknownBoot = "unknown"
+
 // bootID is read once, so that a later lack of descriptors cannot change it.
 var bootID = sync.OnceValue(func() string {
 	var id string
 	text, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	if _, err := fmt.Sscan(string(text), &id); err != nil {
-		return "unknown"
+		return unknownBoot
 	}
 	return id
 })

@@ -21,7 +21,7 @@ func (w *ward) followFreeze() error {
 
 func (w *ward) freeze(term uint64) error {
 	if term != w.frozen {
-		if err := w.files.markFrozen(term); err != nil {
+		if err := w.files.markFrozen(term, w.charge.holding()); err != nil {
 			return fmt.Errorf("it cannot freeze, because it cannot write to run_dir: %w", err)
 		}
 		w.frozen = term
@@ -41,7 +41,7 @@ func (w *ward) thaw() error {
 		w.soil()
 		marking = w.files.correctMark(w.dogID()) // the instance that wrote it may have had another watchdog, or none
 	}
-	if err := errors.Join(marking, w.files.markFrozen(0)); err != nil {
+	if err := errors.Join(marking, w.files.unmarkFrozen()); err != nil {
 		return fmt.Errorf("it cannot thaw, because it cannot write to run_dir: %w", err)
 	}
 	if w.armed = w.dirty && w.mayServe(); w.armed {

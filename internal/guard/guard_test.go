@@ -39,7 +39,7 @@ func promote(t *testing.T, callbackTimeout time.Duration) *active {
 		Demote: hooks.Command{Shell: "echo >>demotions"}, CallbackTimeout: callbackTimeout,
 	}}
 	trip := sync.OnceFunc(func() { close(a.tripped) })
-	a.Handle = link.Adopt(a.charge, lock, log, func(event core.Event) {
+	a.Handle = link.Adopt(a.charge, core.Legacy{}, lock, log, func(event core.Event) {
 		switch event := event.(type) {
 		case core.HookDone:
 			a.done <- event

@@ -81,9 +81,9 @@ func (l *Link) Close() {
 
 // Adopt puts a service in the guard's care. lock is its host lock, which the
 // guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
-func (l *Link) Adopt(c Charge, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
+func (l *Link) Adopt(c Charge, legacy core.Legacy, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
 	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: adoption{Charge: c}, dismissed: make(chan struct{})}
-	if term := c.Files.FrozenTerm(); term != 0 {
+	if term := legacy.Frozen; term != 0 {
 		h.state.Deadline = core.SetDeadline{Term: term, Until: core.Never, Frozen: true}
 	}
 	l.mu.Lock()

@@ -35,6 +35,8 @@ type Charge struct {
 	Watchdog        config.Watchdog
 	Etcd            config.Etcd
 	Log             config.Log
+	// File is the settings' file, if there is one.
+	File string
 }
 
 // Job is one run of a role hook.

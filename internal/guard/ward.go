@@ -64,7 +64,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if w.lock == nil {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
 	}
-	if w.files.MayBeActive() {
+	if a.Deadline.Frozen || w.files.MayBeActive() {
 		w.soil()
 	}
 	if err := w.adoptDog(); err != nil {

@@ -49,6 +49,24 @@ func Path(runDir, service, node string) string {
 	return filepath.Join(runDir, name+".lock")
 }
 
+// Names undoes Path. It fails for names so long that Path has shortened them.
+func Names(path string) (service, node string, ok bool) {
+	service, node, _ = strings.Cut(strings.TrimSuffix(filepath.Base(path), ".lock"), "@")
+	service, serviceErr := url.QueryUnescape(service)
+	node, nodeErr := url.QueryUnescape(node)
+	return service, node, serviceErr == nil && nodeErr == nil && Path(filepath.Dir(path), service, node) == path
+}
+
+// IsHeld reports whether some process has the lock. It makes no file.
+func IsHeld(runDir, service, node string) bool {
+	file, err := os.Open(Path(runDir, service, node))
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
+}
+
 // TryAcquire takes the lock, creating runDir if need be, or returns a *HeldError.
 func TryAcquire(runDir, service, node string) (*Lock, error) {
 	if err := EnsureDir(runDir); err != nil {
