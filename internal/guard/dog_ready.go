@@ -32,7 +32,20 @@ func WatchdogReady(path string, files Files) error {
 	return err
 }
 
-func watchdogReady(path, _ string) error { return watchdog.Check(path) }
+func watchdogReady(path, runDir string) error {
+	if err := watchdog.Check(path); err != nil {
+		return err
+	}
+	id := watchdog.Identify(path)
+	if err := noteOf(id).check(id, []string{runDir}); err != nil || !id.Running() {
+		return err
+	}
+	// A mark is written before the device starts and removed after it stops, so the device is asked on both sides.
+	if marked, err := markedIn(runDir, id); err != nil || len(marked) > 0 || !id.Running() {
+		return err
+	}
+	return fmt.Errorf("the watchdog %s is %w", path, watchdog.ErrBusy)
+}
 
 // lookups runs calls that may hang on a disk, one at a time for each key.
 type lookups[T any] struct {

@@ -16,7 +16,6 @@ import (
 	"baton/internal/logging"
 	"baton/internal/pid1"
 	"baton/internal/record"
-	"baton/internal/watchdog"
 )
 
 const (
@@ -60,7 +59,7 @@ type guard struct {
 	link  *conn[reply, request]
 	board *board
 	wards map[record.Instance]*ward
-	dogs  map[watchdog.ID]*dog
+	dogs  dogs
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
 	log   *slog.Logger
 	flush func()
@@ -68,7 +67,7 @@ type guard struct {
 
 // serve obeys the supervisor until it is gone, then winds up whatever it left.
 func serve(link *conn[reply, request], deadlines *board) {
-	g := &guard{link: link, board: deadlines, wards: map[record.Instance]*ward{}, dogs: map[watchdog.ID]*dog{}, flush: func() {}}
+	g := &guard{link: link, board: deadlines, wards: map[record.Instance]*ward{}, flush: func() {}}
 	for {
 		r, err := link.receive()
 		if err != nil {
@@ -88,11 +87,7 @@ func serve(link *conn[reply, request], deadlines *board) {
 	}
 	winding.Wait()
 	estate.close()
-	for _, dog := range g.dogs {
-		if wait := dog.Pending(); wait > 0 {
-			g.log.Error("the service was not demoted, so the watchdog will reset this host unless baton starts again first", "device", dog.path, "within", wait)
-		}
-	}
+	g.dogs.warnOfResets(g.log)
 	g.flush()
 }
 

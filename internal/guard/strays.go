@@ -4,59 +4,109 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 
 	"baton/internal/watchdog"
 )
 
-// strays are the services for which an earlier guard left a watchdog running, and that this
-// one has not adopted: their turn is yet to come, or their file is bad or gone. Their
-// successors count on the reset, so no other service may feed or stop the device.
+// strays are the services for which another guard has left a watchdog running, and that this
+// one has not adopted: their turn is yet to come, their file is bad or gone, or they are another
+// baton's. Their successors count on the reset, so no other service may feed or stop the device.
 type strays struct {
-	dog watchdog.ID
+	id watchdog.ID
 
-	mu   sync.Mutex
-	dirs map[string]bool // each run_dir is searched once
-	left map[Files]struct{}
+	mu      sync.Mutex // never held over a disk
+	adopted map[Files]bool
+	dirs    []string // the run_dirs of all that were ever adopted
+
+	known []Files // only check touches it
 }
 
-func newStrays(dog watchdog.ID) *strays {
-	return &strays{dog: dog, dirs: map[string]bool{}, left: map[Files]struct{}{}}
-}
+func newStrays(id watchdog.ID) *strays { return &strays{id: id, adopted: map[Files]bool{}} }
 
-// adopt takes a service off the list. If it is the first of its run_dir, the others there are put on.
-func (s *strays) adopt(f Files) error {
+func (s *strays) adopt(f Files) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if dir := filepath.Dir(string(f)); !s.dirs[dir] {
-		entries, err := os.ReadDir(dir)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return fmt.Errorf("cannot read run_dir: %w", err)
-		}
-		for _, entry := range entries {
-			if stem, marked := strings.CutSuffix(filepath.Join(dir, entry.Name()), activeSuffix); marked && Files(stem).watchedBy(s.dog) {
-				s.left[Files(stem)] = struct{}{}
-			}
-		}
-		s.dirs[dir] = true
+	s.adopted[f] = true
+	if dir := filepath.Dir(string(f)); !slices.Contains(s.dirs, dir) {
+		s.dirs = append(s.dirs, dir)
 	}
-	delete(s.left, f)
-	return nil
 }
 
-// check fails while there is a stray. With none, it touches no disk.
+func (s *strays) forget(f Files) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.adopted, f)
+}
+
+func (s *strays) runDirs() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.dirs)
+}
+
+// check fails while there is a stray. It may hang with the disk, and must not be called twice at once.
 func (s *strays) check() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for f := range s.left {
-		if f.watchedBy(s.dog) {
-			return fmt.Errorf("the watchdog runs for a service that this baton has not started, and resets this host unless that one is demoted; "+
-				"start it, or if it is stopped for certain, remove %s", f.ActiveMark())
+	// An operator vouches for a stray by removing its mark. One whose host lock went too has only lost its run_dir.
+	found := slices.DeleteFunc(slices.Clone(s.known), func(f Files) bool {
+		_, err := os.Stat(string(f))
+		return err == nil
+	})
+	for _, dir := range s.runDirs() {
+		marked, err := markedIn(dir, s.id)
+		if err != nil {
+			return err
 		}
-		delete(s.left, f)
+		found = append(found, marked...)
 	}
-	return nil
+	s.mu.Lock()
+	adopted := maps.Clone(s.adopted)
+	s.mu.Unlock()
+	slices.Sort(found)
+	s.known = slices.DeleteFunc(slices.Compact(found), func(f Files) bool { return adopted[f] })
+	if len(s.known) == 0 {
+		return nil
+	}
+	return fmt.Errorf("the watchdog runs for a service that this baton has not started, and resets this host unless that one is demoted; "+
+		"start it, or if it is stopped for certain, remove %s", s.known[0].ActiveMark())
+}
+
+// markedIn lists the services in a run_dir for which the watchdog may be running.
+func markedIn(dir string, id watchdog.ID) (marked []Files, err error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("cannot tell whom the watchdog runs for: %w", err)
+	}
+	for _, entry := range entries {
+		stem, isMark := strings.CutSuffix(entry.Name(), activeSuffix)
+		if f := Files(filepath.Join(dir, stem)); isMark && f.watchedBy(id) {
+			marked = append(marked, f)
+		}
+	}
+	return marked, nil
+}
+
+// markedDog is the watchdog that a service's mark names, if any was started since the last boot.
+type markedDog struct {
+	files Files // empty if the mark could not be read
+	id    watchdog.ID
+	path  string // empty if sysfs does not tell
+}
+
+func readMarkedDog(f Files) markedDog {
+	text, err := os.ReadFile(f.ActiveMark())
+	if err != nil {
+		return markedDog{}
+	}
+	name, thisBoot := strings.CutPrefix(strings.TrimSuffix(string(text), "\n"), bootID()+" ")
+	if !thisBoot {
+		return markedDog{files: f}
+	}
+	id := watchdog.ID(name)
+	return markedDog{f, id, id.Path()}
 }

@@ -12,7 +12,6 @@ import (
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/vip"
-	"baton/internal/watchdog"
 )
 
 // ward is one service in the guard's care.
@@ -24,7 +23,6 @@ type ward struct {
 	log      *slog.Logger
 	alarm    *clock.Alarm
 	slot     slotID
-	dog      *dog // nil without a watchdog
 
 	mu         sync.Mutex
 	charge     Charge
@@ -41,7 +39,7 @@ type ward struct {
 	expected *time.Timer // set once the supervisor is running a callback for that
 	failed   bool        // the last demotion failed
 	verdict  sync.Cond   // signals the end of a demotion
-	claim    *watchdog.Claim
+	claims   claims
 	armed    bool // the claim follows the deadline
 
 	job    Job // the latest
@@ -56,7 +54,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 		return nil, err
 	}
 	w := &ward{
-		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), files: c.Files, alarm: alarm, slot: a.Slot, dog: g.watchdog(c.Watchdog.Device),
+		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), files: c.Files, alarm: alarm, slot: a.Slot,
 		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {}, idle: make(chan struct{}),
 	}
 	close(w.idle)
@@ -67,9 +65,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if a.Deadline.Frozen || w.files.MayBeActive() {
 		w.soil()
 	}
-	if err := w.adoptDog(); err != nil {
-		return nil, err
-	}
+	w.adoptDog()
 	if a.Demoting {
 		w.expectDemotion()
 	}
@@ -241,5 +237,6 @@ func (w *ward) dismiss() {
 
 func (w *ward) close() {
 	w.alarm.Close()
+	w.leaveDog()
 	w.lock.Close()
 }

@@ -141,6 +141,7 @@ type claims struct {
 	names     map[string]string
 	addresses map[netip.Addr]string
 	member    *config.Config // runs the embedded etcd member
+	watchdogs watchdogs
 }
 
 func (c *claims) add(cfg config.Config) {
@@ -148,6 +149,7 @@ func (c *claims) add(cfg config.Config) {
 		c.names, c.addresses = map[string]string{}, map[netip.Addr]string{}
 	}
 	c.names[cfg.Service] = cfg.File
+	c.watchdogs.add(cfg)
 	for _, prefix := range cfg.VIP.Addresses {
 		c.addresses[prefix.Addr()] = cfg.File
 	}
@@ -157,7 +159,7 @@ func (c *claims) add(cfg config.Config) {
 }
 
 func (c *claims) clash(cfg config.Config) error {
-	var found config.Problems
+	found := c.watchdogs.clash(cfg)
 	if other, taken := c.names[cfg.Service]; taken {
 		found = append(found, cfg.Problem("service", "%s already has the service %s; rename one, or remove one of the files", other, cfg.Service))
 	}

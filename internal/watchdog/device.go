@@ -10,17 +10,36 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// device is an open, and therefore running, watchdog.
-type device struct{ fd int }
+// Device is an open, and therefore running, watchdog. Any call may hang.
+type Device interface {
+	// SetTimeout fails unless the device then fires within timeout. It may feed the device.
+	SetTimeout(timeout time.Duration) error
+	Feed() error
+	// Stop also closes the device.
+	Stop() error
+}
 
-// open starts the watchdog. Other nodes take the recorded timeout as proof, so
-// a device that cannot keep to it is stopped again and refused.
-func open(path string, timeout time.Duration) (*device, error) {
-	fd, err := unix.Open(path, unix.O_WRONLY|unix.O_CLOEXEC, 0)
-	if errors.Is(err, unix.EBUSY) {
-		return nil, fmt.Errorf("the watchdog %s is in use by another program, such as systemd with RuntimeWatchdogSec; stop that, or name another device", path)
+var (
+	// ErrBusy says that another process has the device open.
+	ErrBusy = errors.New("in use by another program, such as another baton or systemd with RuntimeWatchdogSec; stop that, or name another device")
+	// ErrGone says that the device is not there.
+	ErrGone = errors.New("not there; " + loadDriver)
+)
+
+type descriptor int
+
+// Open starts and feeds the watchdog id, which is expected at path.
+func Open(path string, id ID) (Device, error) {
+	if Identify(path) != id {
+		return nil, fmt.Errorf("the watchdog %s was another device, which is %w", path, ErrGone)
 	}
-	if err != nil {
+	fd, err := unix.Open(path, unix.O_WRONLY|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
+	switch {
+	case errors.Is(err, unix.EBUSY):
+		return nil, fmt.Errorf("the watchdog %s is %w", path, ErrBusy)
+	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENODEV), errors.Is(err, unix.ENXIO):
+		return nil, fmt.Errorf("the watchdog %s is %w", path, ErrGone)
+	case err != nil:
 		return nil, fmt.Errorf("cannot open the watchdog %s: %w", path, err)
 	}
 	info, err := unix.IoctlGetWatchdogInfo(fd)
@@ -28,34 +47,41 @@ func open(path string, timeout time.Duration) (*device, error) {
 		unix.Close(fd)
 		return nil, fmt.Errorf("%s is not a watchdog: %w", path, err)
 	}
-	d := &device{fd}
-	if info.Options&unix.WDIOF_MAGICCLOSE == 0 {
-		err = errors.New("it would stop if baton were killed; use another driver, such as softdog")
-	} else {
-		err = d.setTimeout(timeout)
+	d := descriptor(fd)
+	if !survivesClose(info) {
+		err := fmt.Errorf("cannot use the watchdog %s: it would stop if baton were killed; use another driver, such as softdog", path)
+		return nil, errors.Join(err, d.Stop())
 	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot use the watchdog %s: %w", path, err), d.disarm())
-	}
+	// The kernel remembers the "V" of an earlier user that had already stopped the device, and would
+	// stop it when this process is killed. Any write forgets it, even one whose feed fails.
+	_, _ = unix.Write(fd, []byte{0})
 	return d, nil
 }
 
-func (d *device) setTimeout(timeout time.Duration) error {
-	want := int(timeout / time.Second)
-	if err := unix.IoctlSetPointerInt(d.fd, unix.WDIOC_SETTIMEOUT, want); err != nil {
-		return fmt.Errorf("it refuses a timeout of %v: %w", timeout, err)
-	}
-	got, err := unix.IoctlGetUint32(d.fd, unix.WDIOC_GETTIMEOUT)
-	if err == nil && int(got) > want {
-		return fmt.Errorf("it rounds the timeout up to %ds; set fence.watchdog.timeout to that", got)
-	}
-	return err
+// survivesClose reports whether the driver has the magic close. ipmi_watchdog has it without saying so.
+func survivesClose(info *unix.WatchdogInfo) bool {
+	return info.Options&unix.WDIOF_MAGICCLOSE != 0 || unix.ByteSliceToString(info.Identity[:]) == "IPMI"
 }
 
-func (d *device) feed() error { return unix.IoctlWatchdogKeepalive(d.fd) }
+func (d descriptor) SetTimeout(timeout time.Duration) error {
+	want := int(timeout / time.Second)
+	if err := unix.IoctlSetPointerInt(int(d), unix.WDIOC_SETTIMEOUT, want); err != nil {
+		return fmt.Errorf("the watchdog refuses a timeout of %v: %w; set another fence.watchdog.timeout", timeout, err)
+	}
+	got, err := unix.IoctlGetUint32(int(d), unix.WDIOC_GETTIMEOUT)
+	if err != nil {
+		return fmt.Errorf("the watchdog does not tell its timeout: %w", err)
+	}
+	if int(got) > want {
+		return fmt.Errorf("the watchdog rounds the timeout up to %ds; set fence.watchdog.timeout to that", got)
+	}
+	return nil
+}
 
-// disarm is the "magic close": any other close leaves the watchdog running.
-func (d *device) disarm() error {
-	_, err := unix.Write(d.fd, []byte("V"))
-	return errors.Join(err, unix.Close(d.fd))
+func (d descriptor) Feed() error { return unix.IoctlWatchdogKeepalive(int(d)) }
+
+// Stop is the "magic close": any other close leaves the watchdog running.
+func (d descriptor) Stop() error {
+	_, err := unix.Write(int(d), []byte("V"))
+	return errors.Join(err, unix.Close(int(d)))
 }
