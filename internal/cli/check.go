@@ -2,7 +2,6 @@ package cli
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -64,7 +63,7 @@ func checkService(c *cli.Context, cfg config.Config, label string) error {
 	}
 	if c.Bool("online") {
 		// Also after a local fault, so that one run shows all there is to mend.
-		err = errors.Join(err, checkEtcd(c.Context, cfg, report))
+		err = errors.Join(err, checkEtcd(c, cfg, label, report))
 	}
 	if err != nil {
 		return err
@@ -73,10 +72,10 @@ func checkService(c *cli.Context, cfg config.Config, label string) error {
 	return nil
 }
 
-// checkEtcd reports on each endpoint, then reads the service's records, which
-// proves the login and the permission to read.
-func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
-	e := cfg.Etcd
+// checkEtcd reports on each endpoint, compares their stores, and then reads the
+// service's records, which proves the login and the permission to read.
+func checkEtcd(c *cli.Context, cfg config.Config, label string, report io.Writer) error {
+	ctx, e := c.Context, cfg.Etcd
 	client, err := store.Dial(e, nil)
 	if err != nil {
 		return err
@@ -84,7 +83,6 @@ func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
 	defer client.Close()
 
 	failed := 0
-	clusters := map[uint64]bool{}
 	for _, status := range client.Probe(ctx) {
 		fault := endpointFault(status)
 		if fault != nil {
@@ -92,12 +90,11 @@ func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
 			fmt.Fprintf(report, "etcd %s: %v\n", status.Endpoint, fault)
 			continue
 		}
-		clusters[status.ClusterID] = true
 		fmt.Fprintf(report, "etcd %s: answers in %s, version %s, cluster %x\n",
 			status.Endpoint, status.RoundTrip.Round(10*time.Microsecond), cmp.Or(status.Version, "not shown"), status.ClusterID)
 	}
-	if len(clusters) > 1 {
-		return fmt.Errorf("%w; list the members of one cluster only", lease.ErrMixedClusters)
+	if err := client.Audit(ctx); err != nil {
+		return err
 	}
 	if failed > 0 {
 		err = fmt.Errorf("%d of %d etcd endpoints cannot be used; mend the cause given for each, or correct etcd.endpoints", failed, len(e.Endpoints))
@@ -107,7 +104,17 @@ func checkEtcd(ctx context.Context, cfg config.Config, report io.Writer) error {
 	}
 	records := e.Prefix + "/" + cfg.Service + "/"
 	if _, readErr := client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.GetPrefix(records).Limit(1)}}); readErr != nil {
-		err = errors.Join(err, fmt.Errorf("cannot read %s: %w", records, readErr))
+		return errors.Join(err, fmt.Errorf("cannot read %s: %w", records, readErr))
+	}
+	granted, grantErr := client.GrantedTTL(ctx, cfg.LeaseTTL)
+	if grantErr != nil {
+		return cmp.Or(err, fmt.Errorf("etcd grants no lease: %w", grantErr))
+	}
+	if lease.Lengthened(cfg.LeaseTTL, granted) {
+		printWarnings(c, []string{label + lease.LengthenedWarning(cfg.LeaseTTL, granted)})
+	}
+	if client.IsPrivate(ctx) {
+		fmt.Fprintln(report, "etcd has one member, and is reached over loopback: a node on another host with these settings would use its own etcd, and be promoted too")
 	}
 	return err
 }

@@ -70,25 +70,25 @@ func (s *Service) writeTerm(o core.WriteTerm) {
 		s.write(o.Request, func(ctx context.Context) (*record.Snapshot, error) { return s.store.WriteTerm(ctx, o.Change, 0) })
 		return
 	}
-	s.writeLeased(o.Request, o.Change.Term.Timings.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
+	s.writeLeased(o.Request, s.lockSession(o.Change.Term.Timings.LeaseTTL), func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
 		return s.store.WriteTerm(ctx, o.Change, id)
 	})
 }
 
 func (s *Service) writeMember(o core.WriteMember) {
-	s.writeLeased(o.Request, s.cfg.LeaseTTL, func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
+	s.writeLeased(o.Request, s.process.session(s.shared.etcd, s.cfg.LeaseTTL), func(ctx context.Context, id lease.ID) (*record.Snapshot, error) {
 		return s.store.WriteMember(ctx, o.Change, id)
 	})
 }
 
 // writeLeased is write for one that needs a lease.
-func (s *Service) writeLeased(request core.Request, ttl time.Duration, call func(context.Context, lease.ID) (*record.Snapshot, error)) {
-	session := s.process.session(s.shared.etcd, ttl)
+func (s *Service) writeLeased(request core.Request, session *lease.Session, call func(context.Context, lease.ID) (*record.Snapshot, error)) {
 	s.write(request, func(ctx context.Context) (*record.Snapshot, error) {
 		// The first grant gets a moment, so that a normal start reports no failure.
 		for session.ID() == 0 && session.Err() == nil && clock.Sleep(ctx, 2*time.Millisecond) {
 		}
 		snapshot, err := call(ctx, session.ID())
+		s.do(s.followEtcd) // ahead of the reply, so that no term begins in ignorance of what was granted
 		switch {
 		case errors.Is(err, lease.ErrLeaseNotFound):
 			session.Check()

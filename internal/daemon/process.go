@@ -38,10 +38,13 @@ type Process struct {
 	guard    *guard.Link
 	host     *vip.Host
 	clients  map[string]*lease.Client
-	sessions map[sessionKey]*lease.Session
 	mirrors  map[mirrorKey]*mirror
 	sockets  map[string]*witness.Socket
 	servers  map[string]*web.Server
+
+	// Not under mu, which is held while files are read: a service's loop looks sessions up.
+	sessionsMu sync.Mutex
+	sessions   map[sessionKey]*lease.Session
 }
 
 type mirrorKey struct {

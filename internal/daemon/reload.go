@@ -34,6 +34,7 @@ func (s *Service) Reload(next config.Config) error {
 		s.reloadAddress()
 		s.updateGuard()
 		s.step(core.Reconfigured{Config: s.coreConfig()})
+		s.followEtcd()
 		s.reloadHealth(old.Health)
 		s.log.Info("reloaded the settings", "changed", strings.Join(config.Reloaded(old, next), " "))
 	})

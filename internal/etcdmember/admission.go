@@ -6,14 +6,36 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"baton/internal/clock"
 )
 
 var errAmnesia = errors.New("the cluster knows this member from before, but its data is gone")
+
+// awaitAddress waits until the member's address is on this host, which at a boot it may not be yet.
+func (m *member) awaitAddress(ctx context.Context) error {
+	for waited := false; !m.hasHostName(); waited = true {
+		listener, err := net.Listen("tcp", net.JoinHostPort(m.self().Host(), "0"))
+		if err == nil {
+			listener.Close()
+		}
+		if !errors.Is(err, syscall.EADDRNOTAVAIL) {
+			break
+		}
+		if !waited {
+			m.log.Warn("this node's etcd member waits for its address to appear on this host; if it never will, correct etcd.embedded.members", "address", m.self().Host())
+		}
+		if !clock.Sleep(ctx, 250*time.Millisecond) {
+			return ctx.Err()
+		}
+	}
+	return nil
+}
 
 // awaitAdmission holds back a member that has no data until starting is safe,
 // and reports whether it joins a running cluster. etcd alone would start afresh

@@ -95,6 +95,9 @@ func (m *member) run(ctx context.Context, etcdLog *slog.Logger) error {
 	if err := m.checkCertificate(); err != nil {
 		return err
 	}
+	if err := m.awaitAddress(ctx); err != nil {
+		return err
+	}
 	if m.dir().hasData() {
 		err = m.dir().verify(m.identity())
 	} else if cfg.Join, err = m.awaitAdmission(ctx); err == nil {

@@ -27,6 +27,7 @@ type Client struct {
 	log       *slog.Logger
 	endpoints []*endpoint
 	router    *router
+	trust     trust
 	watches   watchSet
 
 	ctx    context.Context // ends with Close
@@ -43,9 +44,11 @@ func New(cfg Config) (*Client, error) {
 	}
 	c := &Client{cfg: cfg, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)), router: newRouter()}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.trust.client, c.trust.changed = c, make(chan struct{})
 	for _, t := range targets {
-		e := newEndpoint(c, t)
-		c.endpoints = append(c.endpoints, e)
+		c.endpoints = append(c.endpoints, newEndpoint(c, t))
+	}
+	for _, e := range c.endpoints {
 		c.spawn(func() { e.maintain(c.ctx) })
 	}
 	return c, nil

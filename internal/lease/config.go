@@ -6,15 +6,12 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"net/url"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 	"unicode/utf8"
 )
 
@@ -158,23 +155,4 @@ func (c Config) password() (string, error) {
 		return "", fmt.Errorf("etcd.password_file: %s is empty or not UTF-8 text; write the password into it", c.PasswordFile)
 	}
 	return password, nil
-}
-
-func readFile(setting, path string, limit int64) ([]byte, error) {
-	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // opening a pipe would block
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", setting, err)
-	}
-	defer f.Close()
-	if info, err := f.Stat(); err != nil || !info.Mode().IsRegular() {
-		return nil, fmt.Errorf("%s: %s is not a regular file", setting, path)
-	}
-	data, err := io.ReadAll(io.LimitReader(f, limit+1))
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", setting, err)
-	}
-	if int64(len(data)) > limit {
-		return nil, fmt.Errorf("%s: %s is larger than the limit of %d bytes", setting, path, limit)
-	}
-	return data, nil
 }

@@ -59,7 +59,10 @@ func (e *endpoint) healthy() *link {
 }
 
 // responsive reports whether a call is likely to be answered here.
-func (e *endpoint) responsive() bool { return e.healthy() != nil && !e.overdue.Load() }
+func (e *endpoint) responsive() bool {
+	l := e.healthy()
+	return l != nil && l.trusted.Load() && !e.overdue.Load()
+}
 
 // await waits for a link to a member that is up. It gives up on any trouble that fatal accepts.
 func (e *endpoint) await(ctx context.Context, fatal func(trouble error) bool) (*link, error) {
@@ -79,7 +82,16 @@ func (e *endpoint) await(ctx context.Context, fatal func(trouble error) bool) (*
 	}
 }
 
+func (e *endpoint) latest() *link {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.link
+}
+
 func (e *endpoint) publish(l *link, trouble error) {
+	if l != nil && e.latest() != l {
+		e.client.trust.connected(l)
+	}
 	e.mu.Lock()
 	oldLink, oldTrouble := e.link, e.trouble
 	e.link, e.trouble = l, trouble
@@ -87,6 +99,10 @@ func (e *endpoint) publish(l *link, trouble error) {
 	e.changed = make(chan struct{})
 	e.mu.Unlock()
 
+	wasOverdue := trouble == nil && e.overdue.Swap(false)
+	if wasOverdue || l != oldLink || (trouble == nil) != (oldTrouble == nil) {
+		e.client.trust.review()
+	}
 	if oldLink != nil && oldLink != l {
 		oldLink.fail(errHungUp) // calls that were stuck on it move to the new link
 	}
@@ -155,6 +171,11 @@ func (e *endpoint) establish(ctx context.Context, old *link) *link {
 		redial.Reset(0)
 	} else {
 		tries.Go(func() { report(outcome{link: old, err: old.ping(ctx), old: true}) })
+		tries.Go(func() {
+			if clock.Sleep(ctx, pingPause) && old.echoes(ctx, dialTimeout) {
+				report(outcome{link: old, old: true})
+			}
+		})
 	}
 	patientRunning := false
 	for {
@@ -163,7 +184,9 @@ func (e *endpoint) establish(ctx context.Context, old *link) *link {
 			return nil
 		case <-redial.C:
 			redial.Reset(redialEvery)
-			e.overdue.Store(true)
+			if !e.overdue.Swap(true) {
+				e.client.trust.review()
+			}
 			patient, timeout := !patientRunning, dialTimeout
 			if patient {
 				patientRunning, timeout = true, patientDialTimeout
@@ -171,7 +194,7 @@ func (e *endpoint) establish(ctx context.Context, old *link) *link {
 			tries.Go(func() {
 				ctx, cancel := context.WithTimeout(ctx, timeout)
 				defer cancel()
-				l, err := e.client.dial(ctx, e.target)
+				l, err := e.dial(ctx)
 				report(outcome{link: l, err: err, patient: patient})
 			})
 		case o := <-outcomes:
@@ -179,8 +202,11 @@ func (e *endpoint) establish(ctx context.Context, old *link) *link {
 			switch {
 			case ctx.Err() != nil && o.err != nil:
 				return nil
+			case o.err == nil && !o.old && old != nil && old.echoes(ctx, retryPause):
+				o.link.fail(errHungUp) // the member had stalled, and wakes for both
+				e.publish(old, nil)
+				return old
 			case o.err == nil:
-				e.overdue.Store(false)
 				e.publish(o.link, nil)
 				return o.link
 			case o.old:

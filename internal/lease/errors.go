@@ -27,6 +27,7 @@ var (
 	ErrTooLarge      = errors.New("too large for one etcd request")
 	ErrRejected      = errors.New("etcd rejected the request")
 	ErrMixedClusters = errors.New("the etcd endpoints belong to different clusters")
+	ErrMinority      = errors.New("this etcd accounts for too few of the endpoints") // comes within an UnreachableError
 	ErrClosed        = errors.New("the etcd client is closed")
 )
 

@@ -48,14 +48,14 @@ func call[T any](ctx context.Context, c *Client, kind callKind, rpc func(context
 				slow.Reset(retryPause)
 				continue
 			}
+			if h.widened {
+				c.trust.demand()
+			}
 			h.widen(ctx)
 			slow.Reset(resendEvery)
 		case a := <-h.outcomes:
 			if a.err == nil {
 				c.router.answered(a.lane.endpoint, kind, a.took)
-				if err := c.checkOneCluster(); err != nil {
-					return none, err
-				}
 				return a.value, nil
 			}
 			if isVerdict(a.err) {
@@ -66,6 +66,9 @@ func call[T any](ctx context.Context, c *Client, kind callKind, rpc func(context
 			}
 			if !slices.ContainsFunc(h.lanes, func(l lane) bool { return !isTLS(l.err) }) {
 				return none, h.unreachable(nil) // waiting mends no certificate
+			}
+			if !slices.ContainsFunc(h.lanes, func(l lane) bool { return !errors.Is(l.err, ErrMixedClusters) }) {
+				return none, slices.MinFunc(h.lanes, func(a, b lane) int { return cmp.Compare(a.endpoint.name, b.endpoint.name) }).err
 			}
 			h.spread(ctx)
 		}
@@ -165,6 +168,9 @@ func (h *hedge[T]) try(ctx context.Context, lane *lane) attempt[T] {
 	a := attempt[T]{lane: lane}
 	var l *link
 	if l, a.err = lane.endpoint.await(ctx, isTLS); a.err != nil {
+		return a
+	}
+	if a.err = l.client.trust.admit(ctx, l); a.err != nil {
 		return a
 	}
 	a.err = l.do(requireLeader(ctx), func(ctx context.Context) (err error) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 
 	"baton/internal/clock"
@@ -23,24 +25,41 @@ import (
 // reconnects: the endpoint replaces it, so gRPC's back-off plays no part. It
 // sends no HTTP/2 pings either, which etcd punishes when they come too often.
 type link struct {
-	client  *Client
-	conn    *grpc.ClientConn
-	cluster atomic.Uint64 // 0 until a ping has shown it
-	login   login
+	client   *Client
+	endpoint *endpoint
+	peer     netip.Addr
+	siblings []netip.Addr // the other addresses of the endpoint's name
+	conn     *grpc.ClientConn
+	cluster  atomic.Uint64 // 0 until a ping has shown it
+	login    login
 
-	fullSince atomic.Pointer[time.Time] // see fullFor
+	standing
+	trusted atomic.Bool // it may carry calls
+
+	fullSince   atomic.Pointer[time.Time] // see fullFor
+	markRefused atomic.Pointer[time.Time] // see remarkPause
 
 	ctx  context.Context // ends with the connection; its cause says why
 	fail context.CancelCauseFunc
 }
 
 // dial returns a link on which etcd has answered.
-func (c *Client) dial(ctx context.Context, t target) (*link, error) {
-	socket, err := c.openSocket(ctx, t)
+func (e *endpoint) dial(ctx context.Context) (*link, error) {
+	addresses, err := resolve(ctx, e.host)
+	if err != nil {
+		return nil, explainNet(err)
+	}
+	return e.dialAt(ctx, addresses)
+}
+
+func (e *endpoint) dialAt(ctx context.Context, addresses []netip.Addr) (*link, error) {
+	t := e.target
+	socket, err := e.client.openSocket(ctx, t, addresses)
 	if err != nil {
 		return nil, err
 	}
-	l := &link{client: c}
+	peer := socket.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
+	l := &link{client: e.client, endpoint: e, peer: peer, siblings: siblingsOf(peer, addresses)}
 	l.ctx, l.fail = context.WithCancelCause(context.Background())
 	creds := insecure.NewCredentials()
 	if t.secure {
@@ -80,9 +99,12 @@ func (c *Client) dial(ctx context.Context, t target) (*link, error) {
 	return l, nil
 }
 
-func (c *Client) openSocket(ctx context.Context, t target) (net.Conn, error) {
-	dialer := net.Dialer{KeepAlive: -1}
-	socket, err := dialer.DialContext(ctx, "tcp", t.address)
+func (c *Client) openSocket(ctx context.Context, t target, addresses []netip.Addr) (net.Conn, error) {
+	_, port, _ := net.SplitHostPort(t.address)
+	socket, err := firstOf(ctx, headStart, addresses, func(ctx context.Context, address netip.Addr) (net.Conn, error) {
+		dialer := net.Dialer{KeepAlive: -1}
+		return dialer.DialContext(ctx, "tcp", net.JoinHostPort(address.String(), port))
+	}, func(late net.Conn) { late.Close() })
 	if err != nil {
 		return nil, explainNet(err)
 	}
@@ -122,17 +144,38 @@ func (l *link) ping(ctx context.Context) error {
 	return nil
 }
 
+// echoes reports whether the connection works. Unlike a ping, it does not wait for the member's disk.
+func (l *link) echoes(ctx context.Context, within time.Duration) bool {
+	ctx, cancel := context.WithTimeout(ctx, within)
+	defer cancel()
+	_, err := healthpb.NewHealthClient(l.conn).Check(ctx, &healthpb.HealthCheckRequest{})
+	return err == nil || status.Code(err) == codes.Unimplemented
+}
+
+func (l *link) isUp() bool { return l.endpoint.healthy() == l }
+
+func (l *link) answering() bool { return l.isUp() && !l.endpoint.overdue.Load() }
+
+// noteCluster ends a link whose proxy now leads to another etcd, since what is known of it no longer holds.
+func (l *link) noteCluster(header *pb.ResponseHeader) {
+	if id := header.GetClusterId(); id != 0 {
+		if was := l.cluster.Swap(id); was != 0 && was != id {
+			l.fail(errHungUp)
+		}
+	}
+}
+
 // touch sends an empty transaction, which a member answers by itself, for any user.
 func (l *link) touch(ctx context.Context) error {
 	kv := pb.NewKVClient(l.conn)
 	if !l.isFull() {
 		if resp, err := kv.Txn(ctx, &pb.TxnRequest{}); !l.noteFull(err) {
-			l.cluster.CompareAndSwap(0, resp.GetHeader().GetClusterId())
+			l.noteCluster(resp.GetHeader())
 			return err
 		}
 	}
 	resp, err := kv.Range(ctx, &pb.RangeRequest{Key: []byte{0}, Serializable: true, CountOnly: true})
-	l.cluster.CompareAndSwap(0, resp.GetHeader().GetClusterId())
+	l.noteCluster(resp.GetHeader())
 	if status.Code(err) == codes.PermissionDenied {
 		return nil
 	}

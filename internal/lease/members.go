@@ -31,6 +31,17 @@ func (c *Client) Members(ctx context.Context) ([]Member, error) {
 	})
 }
 
+// IsPrivate reports whether the etcd is known to have one member, which is reached only over loopback.
+func (c *Client) IsPrivate(ctx context.Context) bool {
+	for _, e := range c.endpoints {
+		if l := e.healthy(); l == nil || !l.peer.IsLoopback() {
+			return false
+		}
+	}
+	members, err := c.Members(ctx)
+	return err == nil && len(members) == 1 && members[0].PeerURL != "" // a proxy lists itself, with none
+}
+
 // RemoveMember makes sure that the member is gone.
 func (c *Client) RemoveMember(ctx context.Context, id uint64) error {
 	return c.reconfigure(ctx, func(ctx context.Context, cluster pb.ClusterClient) error {
@@ -59,10 +70,11 @@ func (c *Client) AddMember(ctx context.Context, peerURL string) error {
 func (c *Client) reconfigure(ctx context.Context, rpc func(context.Context, pb.ClusterClient) error) error {
 	ctx, cancel := withDefaultTimeout(ctx)
 	defer cancel()
+	c.trust.demand()
 	err := errNoAnswer
 	for turn := 0; clock.Sleep(ctx, retryPause); turn++ {
 		l := c.endpoints[turn%len(c.endpoints)].healthy()
-		if l == nil {
+		if l == nil || !l.trusted.Load() {
 			continue
 		}
 		try, cancel := context.WithTimeout(requireLeader(ctx), DefaultTimeout)

@@ -1,7 +1,6 @@
 package lease
 
 import (
-	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -74,28 +73,4 @@ func (r *router) answered(e *endpoint, kind callKind, took time.Duration) {
 	// One slow answer, as after an election, must not delay the next hedges much.
 	took = min(took, 2*max(r.usual[kind], minHedgeDelay))
 	r.usual[kind] += (took - r.usual[kind]) / 4
-}
-
-// checkOneCluster refuses a list of endpoints that spans clusters: each would hand out the same lock.
-func (c *Client) checkOneCluster() error {
-	var (
-		first   *endpoint
-		cluster uint64
-	)
-	for _, e := range c.endpoints {
-		l := e.healthy()
-		if l == nil {
-			continue
-		}
-		switch id := l.cluster.Load(); {
-		case id == 0 || id == cluster:
-		case first == nil:
-			first, cluster = e, id
-		default:
-			first.doubt.raise() // one of them may be gone, and its cluster with it
-			e.doubt.raise()
-			return fmt.Errorf("%w: %s and %s; list the members of one cluster only", ErrMixedClusters, first.name, e.name)
-		}
-	}
-	return nil
 }

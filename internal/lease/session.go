@@ -3,6 +3,7 @@ package lease
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"sync"
@@ -28,6 +29,7 @@ type Session struct {
 	ttl      time.Duration
 	onChange func(ID)
 	id       atomic.Int64
+	granted  atomic.Int64 // a time.Duration
 	check    signal
 	stop     context.CancelFunc
 	done     chan struct{}
@@ -43,6 +45,7 @@ type Session struct {
 // found to be lost; an outage alone changes nothing. Calls come one at a time,
 // possibly before NewSession returns, and must not block or end the session.
 func (c *Client) NewSession(ttl time.Duration, onChange func(ID)) *Session {
+	c.trust.demand()
 	ctx, stop := context.WithCancel(c.ctx)
 	s := &Session{client: c, ttl: max(ttl, time.Second), onChange: onChange, check: newSignal(), stop: stop, done: make(chan struct{})}
 	if !c.spawn(func() { s.run(ctx) }) {
@@ -54,6 +57,9 @@ func (c *Client) NewSession(ttl time.Duration, onChange func(ID)) *Session {
 
 // ID returns the lease, or 0 while there is none. It does not block.
 func (s *Session) ID() ID { return ID(s.id.Load()) }
+
+// TTL returns what etcd granted for the latest lease, or 0 before the first. It is set before ID is.
+func (s *Session) TTL() time.Duration { return time.Duration(s.granted.Load()) }
 
 // Err returns why the latest grant or renewal failed, or nil if it did not.
 func (s *Session) Err() error {
@@ -123,8 +129,9 @@ func (s *Session) step(ctx context.Context) error {
 		}
 		s.set(0)
 	}
-	id, err := s.client.Grant(ctx, s.ttl)
+	id, granted, err := s.client.grant(ctx, s.ttl)
 	if err == nil {
+		s.granted.Store(int64(granted))
 		s.set(id)
 	}
 	return err
@@ -139,15 +146,46 @@ func (s *Session) set(id ID) {
 
 // Grant makes a lease that nobody renews, for keys that should expire after ttl.
 func (c *Client) Grant(ctx context.Context, ttl time.Duration) (ID, error) {
+	id, _, err := c.grant(ctx, ttl)
+	return id, err
+}
+
+// GrantedTTL returns how long etcd makes a lease for which ttl is asked. It grants one and revokes it.
+func (c *Client) GrantedTTL(ctx context.Context, ttl time.Duration) (time.Duration, error) {
+	id, granted, err := c.grant(ctx, ttl)
+	if err == nil {
+		err = c.Revoke(ctx, id)
+	}
+	return granted, err
+}
+
+// Lengthened reports whether etcd granted more than was asked for, beyond rounding it up to seconds.
+func Lengthened(asked, granted time.Duration) bool { return granted >= asked+time.Second }
+
+// LengthenedWarning tells an operator what follows from a lease that was Lengthened.
+func LengthenedWarning(asked, granted time.Duration) string {
+	return fmt.Sprintf("etcd grants no lease shorter than %v, so baton uses that in place of lease_ttl (%v), and a failover without witnesses takes longer; set lease_ttl: %v or more, or lower etcd's --election-timeout",
+		granted, asked, granted)
+}
+
+func newID() ID { return ID(1 + rand.Int64N(math.MaxInt64)) }
+
+func (c *Client) grant(ctx context.Context, ttl time.Duration) (ID, time.Duration, error) {
 	// The id is chosen here so that all copies of the call grant the same lease.
-	req := &pb.LeaseGrantRequest{ID: 1 + rand.Int64N(math.MaxInt64), TTL: int64(math.Ceil(ttl.Seconds()))}
-	return call(ctx, c, writeCall, func(ctx context.Context, l *link) (ID, error) {
-		_, err := pb.NewLeaseClient(l.conn).LeaseGrant(ctx, req)
-		if said(err, rpctypes.ErrGRPCLeaseExist) {
-			err = nil
+	req := &pb.LeaseGrantRequest{ID: int64(newID()), TTL: int64(math.Ceil(ttl.Seconds()))}
+	seconds, err := call(ctx, c, writeCall, func(ctx context.Context, l *link) (int64, error) {
+		leases := pb.NewLeaseClient(l.conn)
+		resp, err := leases.LeaseGrant(ctx, req)
+		if !said(err, rpctypes.ErrGRPCLeaseExist) {
+			return resp.GetTTL(), err
 		}
-		return ID(req.ID), err
+		earlier, err := leases.LeaseTimeToLive(ctx, &pb.LeaseTimeToLiveRequest{ID: req.ID})
+		return max(earlier.GetGrantedTTL(), req.TTL), err
 	})
+	if err != nil {
+		return 0, 0, err
+	}
+	return ID(req.ID), time.Duration(seconds) * time.Second, nil
 }
 
 // Revoke ends a lease and deletes its keys. A lease that is gone already is no error.
@@ -170,12 +208,12 @@ func (c *Client) renew(ctx context.Context, id ID) error {
 		}
 		// Recv reports why sending failed.
 		_ = stream.Send(&pb.LeaseKeepAliveRequest{ID: int64(id)})
-		_ = stream.CloseSend()
 		resp, err := stream.Recv()
 		if err != nil {
 			return nil, err
 		}
-		_, _ = stream.Recv() // wait for the end: etcd counts a cancelled stream as a failed request
+		_ = stream.CloseSend() // only now: a proxy drops the answers to a stream that is closed
+		_, _ = stream.Recv()   // wait for the end: etcd counts a cancelled stream as a failed request
 		if resp.GetTTL() <= 0 {
 			return nil, ErrLeaseNotFound
 		}

@@ -25,7 +25,9 @@ func suite(t *testing.T, start starter) {
 	for name, test := range map[string]func(*testing.T, starter){
 		"transactions": testTransactions, "silent endpoints": testSilentEndpoints, "election": testElection,
 		"session": testSession, "wipe": testWipe, "no space": testNoSpace, "many watches": testManyWatches,
-		"mixed clusters": testMixedClusters, "password": testPassword, "tls": testTLS,
+		"never joined": testNeverJoined, "stray": testStrayEndpoint, "two clusters": testTwoClusters,
+		"aliases": testAliases, "member down": testMemberDownAtStart,
+		"password": testPassword, "tls": testTLS,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -334,11 +336,4 @@ func testManyWatches(t *testing.T, start starter) {
 		t.Error("a cancelled watch was called")
 	}
 	eventually(t, "cancelled watches are forgotten", func() bool { return len(c.watches.snapshot()) == 1 })
-}
-
-func testMixedClusters(t *testing.T, start starter) {
-	c := newClient(t, Config{Endpoints: append(newCluster(t, start, 1).urls(), newCluster(t, start, 1).urls()...)})
-	awaitUsable(t, c)
-	_, err := try(t, c, Get("/k"))
-	wantError(t, err, ErrMixedClusters)
 }

@@ -24,6 +24,7 @@ const duplicateWindow = 10 * time.Second
 // A watch's calls come one at a time. They must not block, because all watches
 // share one stream per endpoint.
 func (c *Client) Watch(ctx context.Context, prefix string, hint func(KV)) {
+	c.trust.demand()
 	set := &c.watches
 	set.mu.Lock()
 	defer set.mu.Unlock()

@@ -19,6 +19,7 @@ const (
 
 var (
 	errTokenChanged = errors.New("the stream's token has expired")
+	errUntrusted    = errors.New("the link is no longer in use")
 	errCompacted    = errors.New("a watch fell behind a compaction")
 )
 
@@ -29,8 +30,11 @@ func (e *endpoint) serveWatches(ctx context.Context, changed signal) {
 		if err != nil {
 			return
 		}
+		if err = e.client.trust.admit(ctx, l); err == nil {
+			err = l.streamWatches(ctx, changed)
+		}
 		// Whatever ended the stream, the remedy is a new one. Calls report the trouble.
-		if err = l.streamWatches(ctx, changed); !errors.Is(err, errTokenChanged) && !clock.Sleep(ctx, reopenPause) {
+		if !errors.Is(err, errTokenChanged) && !clock.Sleep(ctx, reopenPause) {
 			return
 		}
 	}
@@ -38,6 +42,7 @@ func (e *endpoint) serveWatches(ctx context.Context, changed signal) {
 
 // watchStream is the state of one gRPC stream.
 type watchStream struct {
+	link   *link
 	stream pb.Watch_WatchClient
 	lost   signal // etcd refused or cancelled a watch
 
@@ -45,6 +50,7 @@ type watchStream struct {
 	asked   map[int64]*watcher
 	pending []int64 // in order, because a refusal does not name its watch
 	resting map[int64]time.Time
+	named   map[int64]int64 // the watches by the server's ids for them, since a proxy chooses its own
 }
 
 // streamWatches runs one stream until it fails.
@@ -63,7 +69,7 @@ func (l *link) streamWatches(ctx context.Context, changed signal) error {
 	if err != nil {
 		return err
 	}
-	s := &watchStream{stream: stream, lost: newSignal(), asked: map[int64]*watcher{}, resting: map[int64]time.Time{}}
+	s := &watchStream{link: l, stream: stream, named: map[int64]int64{}, lost: newSignal(), asked: map[int64]*watcher{}, resting: map[int64]time.Time{}}
 	receiver.Go(func() { cancel(s.receive()) })
 
 	for {
@@ -104,10 +110,11 @@ func (s *watchStream) reconcile(wanted map[int64]*watcher) (requests []*pb.Watch
 			delete(s.resting, id)
 		}
 	}
-	for id := range s.asked {
+	for name, id := range s.named {
 		if wanted[id] == nil {
 			delete(s.asked, id)
-			requests = append(requests, &pb.WatchRequest{RequestUnion: &pb.WatchRequest_CancelRequest{CancelRequest: &pb.WatchCancelRequest{WatchId: id}}})
+			delete(s.named, name)
+			requests = append(requests, &pb.WatchRequest{RequestUnion: &pb.WatchRequest_CancelRequest{CancelRequest: &pb.WatchCancelRequest{WatchId: name}}})
 		}
 	}
 	for id, w := range wanted {
@@ -128,6 +135,9 @@ func (s *watchStream) receive() error {
 		if err != nil {
 			return err
 		}
+		if !s.link.trusted.Load() {
+			return errUntrusted
+		}
 		if resp.CompactRevision != 0 {
 			// etcd keeps the id of a compacted watch taken, so only a new stream can have it again.
 			return errCompacted
@@ -146,9 +156,17 @@ func (s *watchStream) receive() error {
 func (s *watchStream) account(resp *pb.WatchResponse) *watcher {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	id := resp.WatchId
+	id := s.named[resp.WatchId]
 	if resp.Created && len(s.pending) > 0 {
 		id, s.pending = s.pending[0], s.pending[1:]
+		if !resp.Canceled {
+			s.named[resp.WatchId] = id
+		}
+		if w := s.asked[id]; w != nil && w.ctx.Err() != nil {
+			s.lost.raise() // only now can it be cancelled
+		}
+	} else if resp.Canceled {
+		delete(s.named, resp.WatchId)
 	}
 	w := s.asked[id]
 	if w == nil || !resp.Canceled {
