@@ -68,7 +68,7 @@ func runFence(c *cli.Context, g *group) error {
 			}
 			// A dead holder's lease runs out. One that keeps it is alive, whatever the operator thinks.
 			if m := s.Member(node); m != nil && m.Instance == s.Term.Holder.Instance {
-				if time.Since(began) > m.Lifespan()+record.ElectionBonus {
+				if time.Since(began) > m.Timings.LeaseLife() {
 					return true, fmt.Errorf("%s is not off: it holds term %d and still renews its lease in etcd; nothing was changed. Stop baton there, or power it off", node, s.Term.Number)
 				}
 				return false, nil

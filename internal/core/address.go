@@ -1,10 +1,6 @@
 package core
 
-import (
-	"time"
-
-	"baton/internal/record"
-)
+import "baton/internal/record"
 
 type addressState uint8
 
@@ -22,21 +18,93 @@ type address struct {
 	err     error // why the last drop failed
 	retryAt Time
 	ignored bool // left alone, because the service is
+	// inForce is the set that the orders are about. On a holder it lags the settings.
+	inForce record.Addresses
+	// blocked is why a holder has not raised the addresses that its settings have gained.
+	blocked string
+}
+
+func (n *Node) hasAddress() bool { return n.address.inForce != "" }
+
+// followAddresses brings the set in force in line with the settings. An address
+// that they have lost comes off at once. One that they have gained goes on only
+// when it is shown to be free, as at a takeover.
+func (n *Node) followAddresses() {
+	a, t, want := &n.address, n.tenure, n.cfg.Addresses
+	handsOff := a.state == addressInherited || n.view.Control.State == record.Ignored
+	if a.inForce == want {
+		a.blocked = ""
+	}
+	if a.inForce == want || handsOff {
+		return
+	}
+	if gained := n.gainedAddresses(); gained != "" && (!n.mayGainAddresses() || !n.mayRaise(t, gained)) {
+		want = want.Without(gained)
+	}
+	if want == a.inForce {
+		return
+	}
+	if want == "" {
+		n.dropAddress() // no order may follow about an empty set, so this is the last chance
+	}
+	if a.inForce == "" {
+		a.state, n.fitness.link.changedAt = addressUnknown, n.now // the link has yet to be reported
+	}
+	a.inForce = want
+	n.emit(SetAddresses{Addresses: want})
+	if t != nil && t.freeze.on {
+		n.tellDeadline(t.freeze.confirm) // the guard notes what is pinned, for the next instance
+	}
+}
+
+// gainedAddresses are those that the settings have gained since this holder's takeover looked for others who have them.
+func (n *Node) gainedAddresses() record.Addresses {
+	if t := n.tenure; t == nil || t.phase == fencing {
+		return ""
+	}
+	return n.cfg.Addresses.Without(n.address.inForce)
+}
+
+func (n *Node) mayGainAddresses() bool {
+	return n.tenure.phase != retiring && n.ownsRecord() && n.view.Control.State != record.Ignored
+}
+
+// mayRaise reports whether the gained addresses are free, and says so once if they are not.
+func (n *Node) mayRaise(t *tenure, gained record.Addresses) bool {
+	if n.shownFree(t, gained) {
+		n.inform("adding " + string(gained))
+		return true
+	}
+	if a, why := &n.address, n.probe.latest.Why; a.blocked == "" && why != "" {
+		a.blocked = "not adding " + string(gained) + ", which may be in use (" + why + "); free it, or take it out of vip.addresses"
+		n.warn(a.blocked)
+	}
+	return false
+}
+
+// vouchFor has a release say that no host has the given addresses, which its holder had raised itself.
+func vouchFor(release *record.Term, addresses record.Addresses, members []record.Member) {
+	release.Freed, release.AddressFree = addresses, addresses != ""
+	for i := range members {
+		if members[i].Addresses.Without(addresses) != "" {
+			release.AddressFree = false
+		}
+	}
 }
 
 // addressOff reports whether this host is known not to hold the address.
 func (n *Node) addressOff() bool {
-	return !n.cfg.hasAddress() || n.address.state == addressOff && !n.address.ignored
+	return !n.hasAddress() || n.address.state == addressOff && !n.address.ignored
 }
 
 // raiseAddress reports whether the address is on, and sees to it if not.
 func (n *Node) raiseAddress() bool {
-	if n.cfg.hasAddress() && n.address.state == addressOff {
+	if n.hasAddress() && n.addressOff() && n.linkUp() {
 		n.address.state = addressRaising
 		n.tellDeadline(0)
 		n.emit(RaiseAddress{})
 	}
-	return !n.cfg.hasAddress() || n.address.state == addressOn
+	return !n.hasAddress() || n.address.state == addressOn
 }
 
 func (e AddressRaised) apply(n *Node) {
@@ -52,9 +120,10 @@ func (e AddressRaised) apply(n *Node) {
 }
 
 func (n *Node) dropAddress() {
-	if a := &n.address; n.cfg.hasAddress() && a.state != addressOff && a.state != addressDropping {
+	if a := &n.address; n.hasAddress() && a.state != addressOff && a.state != addressDropping {
+		t := n.tenure
+		n.emit(DropAddress{Planned: a.state == addressOn && t != nil && !t.expired && n.linkUp()})
 		a.state = addressDropping
-		n.emit(DropAddress{})
 	}
 }
 
@@ -80,7 +149,7 @@ func (n *Node) keepAddressOff() {
 func (n *Node) ignoreAddress() {
 	a, t := &n.address, n.tenure
 	steady := t == nil && a.state == addressOff || t != nil && t.freeze.secured
-	switch ignored := n.view.Control.State == record.Ignored && steady && n.cfg.hasAddress(); {
+	switch ignored := n.view.Control.State == record.Ignored && steady && n.hasAddress(); {
 	case ignored == a.ignored:
 	case ignored:
 		a.ignored = true
@@ -93,72 +162,4 @@ func (n *Node) ignoreAddress() {
 			n.tellDeadline(t.freeze.confirm)
 		}
 	}
-}
-
-// quietRounds is how many probes in a row must go unanswered, so that one lost packet proves nothing.
-const quietRounds = 3
-
-// probe looks for another host that still has the address: one whose baton
-// processes are all dead or frozen, until its kernel lets the address expire.
-type probe struct {
-	interval time.Duration // 0 while off
-	quiet    int
-	latest   Probed
-}
-
-func (e Probed) apply(n *Node) {
-	p := &n.probe
-	if p.interval == 0 {
-		return
-	}
-	if p.latest, p.quiet = e, p.quiet+1; !e.Quiet {
-		p.quiet = 0
-	}
-}
-
-// steerProbe probes from shortly before this node may take over until it has,
-// so that the probe overlaps the waiting and adds no time.
-func (n *Node) steerProbe() {
-	var interval time.Duration
-	if n.cfg.hasAddress() && n.cfg.Probe && n.wantsProbe() {
-		timeout := n.cfg.Timings.FailoverTimeout
-		if interval = n.probe.interval; interval == 0 {
-			interval = min(max(timeout/40, 5*time.Millisecond), 50*time.Millisecond)
-		}
-	}
-	if interval != n.probe.interval {
-		n.probe = probe{interval: interval}
-		n.emit(SetProbe{Interval: interval, Listen: interval, Addresses: n.cfg.Addresses})
-	}
-}
-
-func (n *Node) wantsProbe() bool {
-	if t := n.tenure; t != nil {
-		return t.phase == fencing && !t.addressFree && !n.view.Control.Stops()
-	}
-	if n.view.Term.IsHeld() {
-		return !n.cfg.WitnessOnly && n.endIsNear()
-	}
-	return n.election.since != Never && (n.view.Term == nil || !n.view.Term.AddressFree)
-}
-
-// addressFree reports whether no other host has the address, as far as can be known.
-func (n *Node) addressFree(t *tenure) bool {
-	if !n.cfg.hasAddress() || t.addressFree {
-		return true
-	}
-	if !n.cfg.Probe {
-		t.waiting = "waiting for the previous holder's kernel to let the address expire"
-		return t.number == 1 || n.due(t.vacantSince+n.cfg.AddressLinger)
-	}
-	// Only a recent silence counts: the old holder could add the address right up to its deadline.
-	p := &n.probe
-	if p.quiet >= quietRounds && n.now-p.latest.Sent <= p.interval*5/2 {
-		return true
-	}
-	if p.latest.Why != "" {
-		t.waiting = "another host may still have the address (" + p.latest.Why +
-			"); remove it there, or set vip.probe: false if that is proxy ARP"
-	}
-	return false
 }

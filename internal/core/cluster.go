@@ -16,10 +16,13 @@ type mode struct {
 	names   []string  // of counted; replaced on change and never edited
 	// applied are the standbys for which the last hook succeeded. It means
 	// nothing unless known, which a running or failed hook makes false.
-	applied  []string
-	known    bool
-	failures int
-	retryAt  Time
+	applied []string
+	known   bool
+	// earnedBy is the become_clustered that last succeeded. The standbys in the record
+	// keep their place only while it is the one in the settings. trying is the one that runs.
+	earnedBy, trying record.Digest
+	failures         int
+	retryAt          Time
 }
 
 type standby struct {
@@ -72,20 +75,26 @@ func (n *Node) countStandbys(t *tenure) {
 	}
 }
 
-func (m *mode) upToDate() bool { return m.known && slices.Equal(m.applied, m.names) }
+func (m *mode) upToDate(hook record.Digest) bool {
+	return m.known && slices.Equal(m.applied, m.names) && (len(m.names) == 0 || m.earnedBy == hook)
+}
 
-// inSync returns the in-sync set that rec should hold, and whether the service is clustered.
-func (m *mode) inSync(self string, rec *record.Term) ([]string, bool) {
-	stays := func(node string) bool { return node == self || slices.Contains(m.names, node) }
-	set := rec.InSync
-	if slices.ContainsFunc(set, func(node string) bool { return !stays(node) }) {
-		set = slices.DeleteFunc(slices.Clone(set), func(node string) bool { return !stays(node) })
+// forfeit has every standby earn its place in the in-sync set again.
+func (m *mode) forfeit() { m.known, m.earnedBy = false, "" }
+
+// inSync returns the in-sync set that the record should hold.
+func (n *Node) inSync(m *mode) []string {
+	self, hook := n.cfg.Node, n.cfg.ClusterHook
+	leaves := func(node string) bool { return node != self && (m.earnedBy != hook || !slices.Contains(m.names, node)) }
+	set := n.view.Term.InSync
+	if slices.ContainsFunc(set, leaves) {
+		set = slices.DeleteFunc(slices.Clone(set), leaves)
 	}
-	if m.upToDate() && len(set) != len(m.names)+1 {
+	if m.upToDate(hook) && len(set) != len(m.names)+1 {
 		set = append(slices.Clone(m.names), self)
 		slices.Sort(set)
 	}
-	return set, len(set) > 1
+	return set
 }
 
 // setMode runs become_clustered or become_declustered when the count has changed.
@@ -96,13 +105,13 @@ func (n *Node) setMode(t *tenure) {
 			n.readAt(s.unfitSince + n.cfg.ClusterDeadman)
 		}
 	}
-	if m.upToDate() || n.service.busy() || !n.settled() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.due(m.retryAt) {
+	if m.upToDate(n.cfg.ClusterHook) || n.service.busy() || !n.settled() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.due(m.retryAt) {
 		return
 	}
-	if set, _ := m.inSync(n.cfg.Node, n.view.Term); len(set) != len(n.view.Term.InSync) {
+	if len(n.inSync(m)) != len(n.view.Term.InSync) {
 		return // recordService shrinks the record first
 	}
-	m.known = false
+	m.known, m.trying = false, n.cfg.ClusterHook
 	if len(m.names) == 0 {
 		n.run(RunHook{Hook: BecomeDeclustered, Reason: "no standby is fit"})
 	} else {
@@ -113,11 +122,14 @@ func (n *Node) setMode(t *tenure) {
 func (n *Node) modeSet(standbys []string, ok bool) {
 	m := &n.tenure.mode
 	if !ok {
+		if n.tenure.closed {
+			m.forfeit() // clients have waited long enough
+		}
 		m.failures++
 		m.retryAt = n.now + backoff(m.failures, 500*time.Millisecond, 30*time.Second)
 		return
 	}
-	m.applied, m.known, m.failures = standbys, true, 0
+	m.applied, m.known, m.earnedBy, m.failures = standbys, true, m.trying, 0
 	n.membership.trouble = ""
 	if len(standbys) == 0 {
 		n.inform("declustered: no standby is fit")

@@ -25,9 +25,18 @@ type Config struct {
 	ChecksActive, ChecksStandby bool
 	Deadman                     time.Duration
 	ClusterDeadman              time.Duration
+	// Checks tells one set of health settings from another, and DataHook one data_changed.
+	Checks, DataHook record.Digest
+
+	// Demotes: there is a become_standby_from_active hook.
+	Demotes bool
+	// DemotionTimeout is that hook's. KillLimit is how long any hook may go unreported once its time is up or it is killed.
+	DemotionTimeout, KillLimit time.Duration
 
 	AddressBeforeHook bool
-	Probe             bool
+	// NeedsAddress: the service cannot start without the address.
+	NeedsAddress bool
+	Probe        bool
 	// AddressLinger is the longest that a kernel keeps an address past its holder's deadline.
 	AddressLinger time.Duration
 
@@ -56,8 +65,6 @@ type Legacy struct {
 	// Pinned are the addresses that it left on this host with that term, wanted now or not.
 	Pinned record.Addresses
 }
-
-func (c *Config) hasAddress() bool { return c.Addresses != "" }
 
 // goodStart is how long a service must stay fit to count as well started. One
 // that broke as it was promoted is found unfit within one deadman.

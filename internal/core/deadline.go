@@ -97,7 +97,7 @@ func (n *Node) tellDeadline(confirm uint64) {
 
 func (e DeadlineSet) apply(n *Node) {
 	if t := n.tenure; t != nil && t.freeze.on && t.freeze.confirm == e.ID {
-		t.freeze.secured = true
+		n.freezeAnswered(&t.freeze, e.CannotFreeze)
 	}
 	if n.etcd.withheld != e.ID {
 		return

@@ -9,10 +9,12 @@ import (
 )
 
 type election struct {
-	since       Time // this node has been able to take the vacant term; else Never
-	failures    int  // takeovers without a good start
-	restUntil   Time
-	addressFree bool   // as the record said when this node last asked for the term
+	since     Time // this node has been able to take the vacant term; else Never
+	failures  int  // takeovers without a good start
+	restUntil Time
+	// freed and linger are as the records stood when this node last asked for the term.
+	freed       record.Addresses
+	linger      time.Duration
 	asked       uint64 // the term for whose election the position was asked
 	position    record.Position
 	positionsAt Time // when the positions were all in
@@ -27,6 +29,37 @@ func (n *Node) rest() {
 
 // Obstacle returns why m may not take the next term, or "" if it may.
 func Obstacle(s *record.Snapshot, m *record.Member) record.Obstacle {
+	if obstacle := hindrance(s, m); obstacle != "" || !outranked(s, m) {
+		return obstacle
+	}
+	return record.Outranked
+}
+
+// outranked reports whether m is out of sync while a node that insists on being in sync
+// can take over. m would strike that node off the set, and leave nobody if it then failed.
+func outranked(s *record.Snapshot, m *record.Member) bool {
+	if s.Term.IsInSync(m.Node) || s.Term.Move.To == m.Node {
+		return false
+	}
+	for i := range s.Members {
+		other := &s.Members[i]
+		if other.Takeover == record.TakeoverInSync && s.Term.IsInSync(other.Node) && !hadItsTurn(s.Term, other) && hindrance(s, other) == "" {
+			return true
+		}
+	}
+	return false
+}
+
+// mayInsistOnSync reports whether a node in the in-sync set has takeover: in_sync, or is away and may have.
+func (n *Node) mayInsistOnSync() bool {
+	s := &n.view.Snapshot
+	insists := func(m record.Member) bool { return m.Takeover == record.TakeoverInSync && s.Term.IsInSync(m.Node) }
+	away := func(node string) bool { return s.Member(node) == nil }
+	return n.cfg.Takeover == record.TakeoverInSync || slices.ContainsFunc(s.Members, insists) || s.Term != nil && slices.ContainsFunc(s.Term.InSync, away)
+}
+
+// hindrance is Obstacle, whoever else is there.
+func hindrance(s *record.Snapshot, m *record.Member) record.Obstacle {
 	switch {
 	case m.WitnessOnly:
 		return record.WitnessOnly
@@ -61,6 +94,7 @@ func compareMerit(s *record.Snapshot, a, b *record.Member) int {
 	return cmp.Or(
 		compareBool(a.Node != s.Term.Heir(), b.Node != s.Term.Heir()),
 		compareBool(hadItsTurn(s.Term, a), hadItsTurn(s.Term, b)),
+		compareTurn(s.Term, a, b),
 		compareBool(s.Data.HeldBack(a.AppVersion), s.Data.HeldBack(b.AppVersion)),
 		cmp.Compare(b.Priority, a.Priority),
 		comparePosition(s, a, b),
@@ -105,7 +139,7 @@ const heirsHeadStart = time.Second
 func (n *Node) stand() {
 	s, me := &n.view.Snapshot, n.member()
 	busy := n.service.busy() && n.service.running.Hook != DataChanged
-	if !n.membership.joined || !n.addressOff() || busy || !n.termIsWanted() || Obstacle(s, &me) != "" {
+	if !n.membership.joined || !n.addressOff() || busy || !n.termIsWanted() || Obstacle(s, &me) != "" || !n.due(n.mayStandFrom()) {
 		n.election.since, n.election.asked = Never, 0
 		return
 	}
@@ -131,7 +165,7 @@ func (n *Node) acquire() {
 	prev := n.view.Term
 	next := &record.Term{
 		Format: record.Format, Number: 1, Holder: n.cfg.Peer, State: record.Held,
-		Timings: n.cfg.Timings, Fencing: n.cfg.Fencing, Needs: n.cfg.Needs, Generation: 1,
+		Timings: n.cfg.Timings, Fencing: n.fencing(), Needs: n.cfg.Needs, Generation: 1,
 		Story: record.Story{Began: "the group has had no active node yet"},
 	}
 	if prev != nil {
@@ -141,6 +175,7 @@ func (n *Node) acquire() {
 		if next.Failures = prev.Failures; prev.Home != n.cfg.Node {
 			next.Home = prev.Home
 		}
+		next.Flaps, next.Tried = prev.Flaps, slices.Clone(prev.Tried)
 		if prev.Move.To == n.cfg.Node && prev.Holder.Node != n.cfg.Node {
 			next.Fallback = prev.Holder.Node
 		}
@@ -148,12 +183,12 @@ func (n *Node) acquire() {
 			next.Story.Previous = prev.Holder.Node
 		}
 	}
-	if n.cfg.Takeover != record.TakeoverInSync {
-		// Shrinking early is always safe and saves a write. It would only cost an
-		// in_sync group its other candidates if this takeover failed.
+	if !n.mayInsistOnSync() {
+		// Shrinking early is always safe and saves a write. It would only cost a
+		// node with takeover: in_sync its right if this takeover failed.
 		next.InSync = []string{n.cfg.Node}
 	}
-	n.election.addressFree = prev != nil && prev.AddressFree
+	n.election.freed, n.election.linger = freedBy(prev), n.linger()
 	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: prev,
 		OnControl: true, IfControlRev: n.view.ControlRev})
 }

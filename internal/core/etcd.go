@@ -95,7 +95,7 @@ func (n *Node) requestFailed(e Reply) {
 			return // overtaken by a request that succeeded
 		}
 		n.etcd.stale = true
-		n.membership.contested = Never
+		n.membership.contested, n.view.steadySince = Never, Never
 	}
 	if n.etcd.err == nil {
 		n.warn(e.Err.Error())

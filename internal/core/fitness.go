@@ -1,62 +1,89 @@
 package core
 
-import "baton/internal/record"
+import (
+	"cmp"
+	"math/bits"
+
+	"baton/internal/record"
+)
 
 // deadman is one health verdict. It lapses unless a check keeps passing, so a
 // check that hangs or vanishes counts against the node like one that fails.
 type deadman struct {
-	passed Time
+	until  Time
 	latest Checked
 	state  record.Health
 	// detail is kept from the moment the state changed. A check's output may
 	// differ each time, and publishing it would write to etcd without end.
 	detail string
+	// failures has a bit for each of the last 16 checks since the verdict was last unfit.
+	failures uint16
+	// failed is what a check said, while the verdict is fit but its checks keep failing.
+	failed string
 }
 
 type fitness struct {
 	verdicts [2]deadman
-	link     LinkChanged
+	link     link
+	host     HostChecked
+	advice   advice
 }
 
-func newFitness(hasAddress bool) fitness {
-	fresh := deadman{passed: longAgo, state: record.Starting}
+func newFitness() fitness {
+	fresh := deadman{until: longAgo, state: record.Starting}
 	return fitness{
 		verdicts: [2]deadman{fresh, fresh},
-		link:     LinkChanged{Up: !hasAddress, Why: "the link's state is not known yet"},
+		link:     link{LinkChanged: LinkChanged{Why: "the link's state is not known yet"}},
 	}
 }
+
+var verdictNames = [...]string{AsActive: "active", AsStandby: "standby"}
 
 func (e Checked) apply(n *Node) {
 	d := &n.fitness.verdicts[e.Verdict]
-	d.latest = e
-	if e.Result == record.Fit {
-		d.passed = n.now
+	before := d.latest
+	d.latest, d.failures = e, d.failures<<1
+	if e.Result != record.Fit {
+		d.failures |= 1
+		return
+	}
+	d.until = n.now + n.cfg.Deadman
+	spells := bits.OnesCount16(d.failures &^ (d.failures << 1)) // one is a blip, which the deadman is there for
+	switch name := verdictNames[e.Verdict]; {
+	case d.state != record.Fit:
+		d.failures = 0
+	case d.failed == "" && spells >= 2:
+		d.failed = cmp.Or(before.Detail, string(before.Result))
+		n.warn("health as " + name + " is fit, but its checks keep failing now and then: " + d.failed)
+	case d.failed != "" && d.failures == 0:
+		d.failed = ""
+		n.inform("the checks of health as " + name + " pass steadily again")
 	}
 }
 
-func (e LinkChanged) apply(n *Node) {
-	if !e.Up && e != n.fitness.link {
-		n.warn("this node cannot hold the address: " + e.Why)
+// renewVerdicts gives each fit verdict a whole deadman to pass changed checks. An unfit one gets nothing.
+func (n *Node) renewVerdicts(next *Config) {
+	changed := next.Checks != n.cfg.Checks || next.Deadman != n.cfg.Deadman
+	for v := range n.fitness.verdicts {
+		d, lapse := &n.fitness.verdicts[v], n.lapse(Verdict(v))
+		if lapse == Never || changed && n.now < lapse {
+			d.until, d.failures, d.failed = n.now+next.Deadman, 0, ""
+		}
 	}
-	n.fitness.link = e
 }
-
-func (HostChecked) apply(*Node) {}
-
-func (Advised) apply(*Node) {}
 
 // lapse returns when a verdict runs out.
 func (n *Node) lapse(v Verdict) Time {
 	if v == AsActive && !n.cfg.ChecksActive || v == AsStandby && !n.cfg.ChecksStandby {
 		return Never
 	}
-	return n.fitness.verdicts[v].passed + n.cfg.Deadman
+	return n.fitness.verdicts[v].until
 }
 
 func (n *Node) health(v Verdict) record.Health { return n.fitness.verdicts[v].state }
 
 func (n *Node) judgeHealth() {
-	for v, name := range [...]string{AsActive: "active", AsStandby: "standby"} {
+	for v, name := range verdictNames {
 		d := &n.fitness.verdicts[v]
 		state, detail := d.latest.Result, d.latest.Detail
 		switch {
@@ -76,6 +103,6 @@ func (n *Node) judgeHealth() {
 		} else if d.state != record.Starting {
 			n.inform(change)
 		}
-		d.state, d.detail = state, detail
+		d.state, d.detail, d.failed = state, detail, ""
 	}
 }

@@ -2,6 +2,7 @@ package core
 
 import (
 	"slices"
+	"time"
 
 	"baton/internal/record"
 )
@@ -13,17 +14,20 @@ type freeze struct {
 	on      bool
 	confirm uint64
 	secured bool // the address is pinned, and the guard will leave the service alone
+	// refused is why the guard could not secure it. The service runs on, and the guard is asked again at retryAt.
+	refused string
+	retryAt Time
 }
 
 func (n *Node) wantsFrozen() bool { return n.view.Control.Freezes() || n.freezingToLeave() }
 
 // recordFrozen is the first step. The watchdog is erased with it, because a stopped one proves nothing.
 func (n *Node) recordFrozen(t *tenure) {
-	if n.service.busy() {
+	if n.service.busy() || t.closed {
 		return
 	}
 	next := n.view.Term.Next()
-	next.Frozen, next.ModeDue, next.Fencing.Watchdog, next.Move = true, !t.mode.upToDate(), 0, record.Move{}
+	next.Frozen, next.ModeDue, next.Fencing.Watchdog, next.Move = true, !t.mode.upToDate(n.cfg.ClusterHook), 0, record.Move{}
 	n.write(record.Change{Term: next})
 }
 
@@ -32,9 +36,12 @@ func (n *Node) steerFreeze(t *tenure) {
 	if t.phase != serving || t.expired || !n.settled() || !n.ownsRecord() || !n.view.Term.Frozen {
 		return
 	}
-	if n.address.state == addressInherited && n.cfg.hasAddress() && n.view.Control.State != record.Ignored {
+	if n.address.state == addressInherited && n.view.Control.State != record.Ignored {
 		n.address.state = addressRaising
-		n.emit(RaiseAddress{})
+		n.followAddresses()
+		if n.hasAddress() {
+			n.emit(RaiseAddress{})
+		}
 	}
 	if n.mayThaw() {
 		n.thaw(t)
@@ -42,15 +49,29 @@ func (n *Node) steerFreeze(t *tenure) {
 		t.freeze, t.deadline = freeze{on: true, confirm: n.newID()}, Never
 		n.tellDeadline(t.freeze.confirm)
 		n.inform("frozen: the service keeps its role and address, whatever happens to it or to baton")
+	} else if t.freeze.refused != "" && n.due(t.freeze.retryAt) {
+		t.freeze.retryAt = Never
+		n.tellDeadline(t.freeze.confirm)
 	}
+}
+
+// freezeAnswered takes the guard's word on whether the service would outlive baton.
+func (n *Node) freezeAnswered(f *freeze, refused string) {
+	if refused != "" && f.refused == "" {
+		n.warn("the service runs on, but would not outlive baton: " + refused)
+	}
+	f.secured, f.refused, f.retryAt = refused == "", refused, n.now+time.Second
 }
 
 func (n *Node) mayThaw() bool {
 	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() {
 		return false
 	}
+	if n.cfg.Fencing.Watchdog > 0 && n.fitness.host.Trouble != "" {
+		return false // the next term would record a watchdog that may not start
+	}
 	// A new instance gives its checks a deadman to pass, as a running one would.
-	if (n.health(AsActive) != record.Fit || !n.fitness.link.Up) && !n.due(n.started+n.cfg.Deadman) {
+	if (n.health(AsActive) != record.Fit || !n.linkUp()) && !n.due(n.started+n.cfg.Deadman) {
 		return false
 	}
 	// The deadline is about to rest on this read.
@@ -68,7 +89,7 @@ func (n *Node) thaw(t *tenure) {
 	last.Release("it was frozen, and went on as the next term")
 	next.Number, next.Writes, next.Generation, next.Witnesses = last.Number+1, 0, 1, nil
 	next.Frozen, next.ModeDue, next.Fallback = false, false, ""
-	next.Timings, next.Fencing = n.cfg.Timings, n.cfg.Fencing
+	next.Timings, next.Fencing, next.Needs = n.cfg.Timings, n.fencing(), n.cfg.Needs
 	next.Story = record.Story{Previous: n.cfg.Node, Served: true, Began: "the term was thawed"}
 	n.write(record.Change{Term: next, IfLockRev: n.view.Lock.Rev, Lock: record.TakeLock, Archive: last})
 
@@ -90,9 +111,12 @@ func (n *Node) inheritFrozen() {
 	n.tenure = &tenure{
 		number: term, firstNumber: term, timings: n.cfg.Timings, phase: serving, raised: true,
 		deadline: Never, proof: longAgo, freeze: freeze{on: true, secured: true, confirm: n.newID()},
-		recovery: recovery{fitSince: Never},
+		recovery: recovery{fitSince: Never}, vacantSince: n.now, linger: n.linger(), servingSince: n.now,
 	}
-	n.role, n.address.state = RoleActive, addressInherited
+	n.role, n.address.inForce = RoleActive, n.cfg.Legacy.Pinned
+	if n.hasAddress() {
+		n.address.state = addressInherited
+	}
 	n.service.dirty, n.service.term = true, term
 }
 
@@ -108,7 +132,7 @@ func (n *Node) claimFrozen() {
 	}
 	next := n.view.Term.Next()
 	next.Holder, next.Witnesses = n.cfg.Peer, nil
-	m := mode{known: !next.ModeDue}
+	m := mode{known: !next.ModeDue, earnedBy: next.ClusterHook}
 	m.names = slices.DeleteFunc(slices.Clone(next.InSync), func(node string) bool { return node == n.cfg.Node })
 	for _, node := range m.names {
 		m.counted = append(m.counted, standby{node, Never})
@@ -123,7 +147,7 @@ func (n *Node) claimFrozen() {
 func (n *Node) succeedFrozen() bool {
 	// The others hold back only for a node whose member key shows it ready.
 	me := n.view.Member(n.cfg.Node)
-	ready := n.health(AsActive) == record.Fit && n.fitness.link.Up && me != nil && me.Active == record.Fit && me.Obstacle != record.LinkDown
+	ready := n.health(AsActive) == record.Fit && n.linkUp() && me != nil && me.Active == record.Fit && me.Obstacle != record.LinkDown
 	if n.view.Control.Freezes() || !ready && !n.due(n.started+3*n.cfg.Deadman) {
 		return false
 	}

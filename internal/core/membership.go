@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -55,11 +56,23 @@ func (n *Node) member() record.Member {
 	}
 	m.TakesData, m.DataSeq = n.cfg.TakesData, n.handout.seq
 	m.Eligible = n.wouldStand(m)
-	if m.Obstacle == record.LinkDown {
+	m.Advice = n.fitness.advice.text
+	m.FailedCheck = cmp.Or(n.fitness.verdicts[AsActive].failed, n.fitness.verdicts[AsStandby].failed)
+	switch m.Obstacle {
+	case record.LinkDown:
 		m.Trouble = n.fitness.link.Why
+	case record.HostNotReady:
+		m.Trouble = n.fitness.host.Trouble
+	default:
+		m.Trouble = cmp.Or(m.Trouble, n.address.blocked)
 	}
-	if t := n.tenure; t != nil && t.phase < serving && n.due(t.began+patience) {
-		m.Waiting = t.waiting // a quick takeover is not slowed by writing about it
+	if t := n.tenure; t != nil {
+		m.CannotFreeze = t.freeze.refused
+		if t.phase < serving && n.due(t.began+patience) {
+			m.Waiting = t.waiting // a quick takeover is not slowed by writing about it
+		} else if t.closed {
+			m.Waiting = "keeping clients away from the restarted service until its standbys are in sync again"
+		}
 	}
 	if n.service.running.Hook == Restart {
 		m.Waiting = "restarting the service"
@@ -89,10 +102,12 @@ func (n *Node) ownObstacle() record.Obstacle {
 	switch {
 	case n.shutdown.asked:
 		return record.Leaving
-	case !n.fitness.link.Up:
+	case !n.linkUp():
 		return record.LinkDown
-	case n.role == RoleDemoting:
+	case n.role == RoleDemoting, n.service.overdue:
 		return record.Demoting
+	case n.fitness.host.Trouble != "":
+		return record.HostNotReady
 	case !n.due(n.election.restUntil):
 		return record.BackingOff
 	case n.siting.full && n.tenure == nil:
@@ -109,7 +124,7 @@ func (n *Node) publish() {
 	have := n.view.Member(n.cfg.Node)
 	if n.isRival(have) {
 		// It may be this node before a reboot, whose lease has yet to run out.
-		if since := n.membership.contested; since != Never && n.readAt(since+have.Lifespan()+record.ElectionBonus) {
+		if since := n.membership.contested; since != Never && n.readAt(since+n.leaseLife(have.Timings)) {
 			n.stop(Failover, fmt.Errorf("%w: another baton (instance %s) is alive under the name %q; give each node its own name with `node:` or --node",
 				ErrDuplicate, have.Instance, n.cfg.Node))
 		}

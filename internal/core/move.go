@@ -14,7 +14,7 @@ import (
 func Refusal(s *record.Snapshot, m *record.Member, force bool) record.Obstacle {
 	lenient := *m
 	lenient.Takeover = record.TakeoverAny
-	if obstacle := Obstacle(s, &lenient); obstacle != "" || force || s.Term.IsInSync(m.Node) {
+	if obstacle := hindrance(s, &lenient); obstacle != "" || force || s.Term.IsInSync(m.Node) {
 		return obstacle
 	}
 	return record.OutOfSync

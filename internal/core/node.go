@@ -28,6 +28,7 @@ type Node struct {
 	fitness    fitness
 	membership membership
 	service    service
+	demotion   demotion
 	address    address
 	probe      probe
 	witness    witness
@@ -42,7 +43,7 @@ type Node struct {
 // New returns a node that has the host lock, and whose predecessor's hooks are dead.
 func New(now Time, cfg Config) *Node {
 	n := &Node{cfg: cfg, started: now, now: now, wake: now, role: RoleStarting}
-	n.fitness = newFitness(cfg.hasAddress())
+	n.fitness, n.address.inForce, n.demotion = newFitness(), cfg.Addresses, n.configuredDemotion()
 	n.witness.lastAck = now
 	n.election = election{since: Never, lastServed: Never}
 	n.membership.contested = Never
@@ -67,6 +68,9 @@ func (n *Node) Step(now Time, event Event) []Order {
 	event.apply(n)
 
 	n.judgeHealth()
+	n.watchHook()
+	n.followAddresses()
+	n.followDemotion()
 	n.hold()
 	n.keepAddressOff()
 	n.demote()
@@ -91,13 +95,18 @@ func (n *Node) Wake() Time { return n.wake }
 func (Tick) apply(*Node) {}
 
 func (e Reconfigured) apply(n *Node) {
-	// A verdict that was fit for want of a check gets a deadman to pass its new one.
-	for v := range n.fitness.verdicts {
-		if n.lapse(Verdict(v)) == Never {
-			n.fitness.verdicts[v].passed = n.now
-		}
+	n.renewVerdicts(&e.Config)
+	if t := n.tenure; t != nil && e.Config.ClusterHook != n.cfg.ClusterHook {
+		t.mode.failures, t.mode.retryAt = 0, 0
+	}
+	if n.tenure != nil && e.Config.Timings != n.cfg.Timings {
+		n.inform("the running term keeps its timings; `baton pause` and `baton resume` start a new one with no failover")
+	}
+	if e.Config.DataHook != n.cfg.DataHook {
+		n.handout = handout{}
 	}
 	n.cfg = e.Config
+	n.demotionReloaded()
 }
 
 // due reports whether t has come, and if not, arranges to be woken then.
@@ -166,6 +175,8 @@ type Local struct {
 	// ActiveUntil and StandbyUntil are when each health verdict lapses.
 	ActiveUntil, StandbyUntil Time
 	Member                    record.Member
+	// Closed: the node is active, but clients must stay away until its standbys are in sync again.
+	Closed bool
 	// Records is the latest snapshot, received at RecordsAt; nil before the first.
 	Records   *record.Snapshot
 	RecordsAt Time
@@ -178,6 +189,7 @@ func (n *Node) Local() Local {
 	return Local{
 		Role: n.role, Term: n.termNumber(), Deadline: n.told.Until,
 		ActiveUntil: n.lapse(AsActive), StandbyUntil: n.lapse(AsStandby),
+		Closed: n.tenure != nil && n.tenure.closed,
 		Member: n.member(), Records: n.view.actual, RecordsAt: n.view.received, EtcdErr: n.etcd.err,
 	}
 }

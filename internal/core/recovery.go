@@ -2,6 +2,7 @@ package core
 
 import (
 	"fmt"
+	"slices"
 
 	"baton/internal/record"
 )
@@ -23,7 +24,7 @@ func (n *Node) judgeFitness(t *tenure) string {
 		return ""
 	}
 	r.fitSince = Never
-	if t.phase == serving && (n.service.running.Hook == Restart || !n.due(r.waitUntil) || r.restarts < n.cfg.MaxRestart) {
+	if t.phase == serving && (n.service.running.Hook == Restart || !n.due(r.waitUntil) || n.mayRestart(t)) {
 		return ""
 	}
 	if t.failed = t.phase > fencing; t.failed && !r.started {
@@ -45,12 +46,62 @@ func (n *Node) recover(t *tenure) {
 	case n.now < r.waitUntil:
 	case n.service.busy():
 		n.killHook()
-	default:
+	case n.closeForRestart(t):
 		r.restarts++
-		t.mode.known = false // a restart may forget the mode
 		n.warn(fmt.Sprintf("restarting the service in place, try %d of %d", r.restarts, n.cfg.MaxRestart))
 		n.run(RunHook{Hook: Restart, Reason: "it is not fit to be active: " + active.detail})
 	}
+}
+
+// restartRisksSync reports whether the record may promise a standby what a restart could make the service forget.
+func (n *Node) restartRisksSync() bool {
+	return n.cfg.ClusterHook != record.NoHook && (!n.aloneInSync() || n.mayBeAddingStandbys())
+}
+
+func (n *Node) mayBeAddingStandbys() bool {
+	c := n.etcd.pending
+	return c != nil && slices.ContainsFunc(c.Term.InSync, func(node string) bool { return !n.view.Term.IsInSync(node) })
+}
+
+func (n *Node) canKeepClientsAway() bool { return n.hasAddress() && !n.cfg.NeedsAddress }
+
+// mayRestart reports whether the holder has a restart left that is better than a failover. Where clients
+// cannot be kept away, a restart costs the standbys their right, so one that insists on that right goes first.
+func (n *Node) mayRestart(t *tenure) bool {
+	if t.recovery.restarts >= n.cfg.MaxRestart {
+		return false
+	}
+	if n.canKeepClientsAway() || !n.restartRisksSync() {
+		return true
+	}
+	next := Successor(&n.view.Snapshot, false)
+	return next == nil || next.Takeover != record.TakeoverInSync || t.mode.earnedBy != n.cfg.ClusterHook
+}
+
+// closeForRestart works toward a restart that can leave no stale standby in the record, and reports whether it may begin.
+func (n *Node) closeForRestart(t *tenure) bool {
+	t.mode.known = false
+	if !n.restartRisksSync() {
+		return true
+	}
+	t.closed = true
+	if n.canKeepClientsAway() {
+		n.dropAddress()
+		return n.addressOff()
+	}
+	t.mode.forfeit()
+	return !n.mayInsistOnSync() && !n.mayBeAddingStandbys() // else it waits for the record to shrink
+}
+
+// reopen lets clients in again once the in-sync set is true: the hook has taken the standbys in, or they are struck off.
+func (n *Node) reopen(t *tenure) {
+	if !t.closed {
+		return
+	}
+	if n.wantsFrozen() && !n.service.busy() && !t.mode.upToDate(n.cfg.ClusterHook) {
+		t.mode.forfeit() // no hook will run, and a frozen service must have its address
+	}
+	t.closed = n.restartRisksSync() && !t.mode.upToDate(n.cfg.ClusterHook)
 }
 
 func (n *Node) restarted(ok bool) {

@@ -10,6 +10,9 @@ import (
 type service struct {
 	running RunHook // ID 0 when none is
 	killed  bool
+	// reportBy is when the running hook is overdue, if it is a demotion or has been killed; else Never.
+	reportBy Time
+	overdue  bool
 
 	// dirty: the service may be active here. Only a successful demotion clears it.
 	dirty  bool
@@ -26,6 +29,9 @@ type service struct {
 
 func (s *service) busy() bool { return s.running.ID != 0 }
 
+// awaited reports whether a hook is running that is still worth waiting for.
+func (s *service) awaited() bool { return s.busy() && !s.overdue }
+
 // run starts a hook. The caller has made sure that none is running.
 func (n *Node) run(h RunHook) {
 	h.ID, h.Role, h.Term = n.newID(), n.role, n.termNumber()
@@ -35,7 +41,11 @@ func (n *Node) run(h RunHook) {
 			h.Active = t.Holder.Node
 		}
 	}
-	n.service.running, n.service.killed = h, false
+	n.service.running, n.service.killed, n.service.reportBy = h, false, Never
+	if h.Hook == BecomeStandby {
+		n.service.reportBy = n.now + n.demotion.timeout + n.cfg.KillLimit
+		n.due(n.service.reportBy)
+	}
 	n.tellDeadline(0) // the guard starts no hook for a term that it has not heard of
 	n.emit(h)
 }
@@ -43,7 +53,8 @@ func (n *Node) run(h RunHook) {
 // killHook ends the running hook, unless it is the demotion, which always runs its course.
 func (n *Node) killHook() {
 	if s := &n.service; s.busy() && !s.killed && s.running.Hook != BecomeStandby {
-		s.killed = true
+		s.killed, s.reportBy = true, n.now+n.cfg.KillLimit
+		n.due(s.reportBy)
 		n.emit(KillHook{ID: s.running.ID})
 	}
 }
@@ -53,7 +64,7 @@ func (e HookDone) apply(n *Node) {
 	if e.ID != h.ID {
 		return
 	}
-	n.service.running = RunHook{}
+	n.service.running, n.service.overdue = RunHook{}, false
 	if killed {
 		return
 	}

@@ -15,6 +15,8 @@ type shutdown struct {
 	how   StopMode
 	since Time
 	cause error
+	// patient: the lease outlives this node, so its keys go only if it deletes them.
+	patient bool
 	// giveUp is when to exit without etcd; 0 until the service is dealt with.
 	giveUp Time
 }
@@ -24,6 +26,7 @@ func (e Stop) apply(n *Node) {
 		n.shutdown.how, n.shutdown.cause = Failover, errors.Join(n.shutdown.cause, e.Cause)
 	}
 	n.stop(e.How, e.Cause)
+	n.shutdown.patient = e.Patient
 }
 
 func (n *Node) stop(how StopMode, cause error) {
@@ -57,7 +60,7 @@ func (n *Node) freezingToLeave() bool {
 // as a witness and its member key deleted.
 func (n *Node) leave() {
 	s := &n.shutdown
-	if !s.asked || n.service.busy() {
+	if !s.asked || n.service.awaited() {
 		return
 	}
 	t := n.tenure
@@ -68,7 +71,10 @@ func (n *Node) leave() {
 	if s.giveUp == 0 {
 		s.giveUp = n.now + farewell
 	}
-	if !n.due(s.giveUp) {
+	if late := n.due(s.giveUp); !late || s.patient {
+		if s.patient && n.view.actual != nil && !n.readAt(s.since) {
+			return // a write of its key may have committed unseen
+		}
 		if t != nil && !frozen || n.etcd.pending != nil || n.isWitness() {
 			return
 		}
@@ -90,7 +96,7 @@ func (n *Node) leave() {
 		n.exit(s.cause)
 	case n.service.dirty:
 		n.exit(errors.Join(s.cause, errors.New("the service may still be active here: "+n.membership.trouble)))
-	case n.cfg.hasAddress() && n.address.err != nil:
+	case n.hasAddress() && n.address.err != nil:
 		n.exit(errors.Join(s.cause, n.address.err))
 	default:
 		n.exit(s.cause)

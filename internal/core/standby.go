@@ -2,7 +2,6 @@ package core
 
 import (
 	"fmt"
-	"time"
 
 	"baton/internal/record"
 )
@@ -73,6 +72,9 @@ func (n *Node) outwait() bool {
 func (n *Node) endTerm(why string) {
 	n.refuse(n.view.Term)
 	next := n.view.Term.Next()
+	if next.Holder.Node == n.cfg.Node {
+		next.Fencing.Wait = max(next.Fencing.Wait, n.demotion.wait) // it is this instance's hook that will demote
+	}
 	next.End(why)
 	n.write(record.Change{Term: next, Lock: record.DropLock})
 }
@@ -81,12 +83,12 @@ func (n *Node) endTerm(why string) {
 func (n *Node) endIsNear() bool {
 	rec := n.view.Term
 	timeout := rec.Timings.FailoverTimeout
-	if n.speaksAsWitness() && n.due(n.witness.lastAck+timeout/2) {
+	if n.speaksAsWitness() && n.due(n.witness.lastAck+timeout-n.probeLead()) {
 		// If that does not end it within the lease, etcd is out of reach and probing is in vain.
 		return !n.due(n.witness.lastAck + rec.Timings.LeaseTTL + timeout)
 	}
 	at := n.outwaitAt()
-	return at != Never && n.due(at-500*time.Millisecond) && !n.due(at+timeout)
+	return at != Never && n.due(at-n.probeLead()) && !n.due(at+timeout)
 }
 
 // noteService keeps track of when the service was last known to be served, for the history.

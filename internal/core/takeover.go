@@ -23,7 +23,11 @@ func (n *Node) takeOver(t *tenure) {
 		if n.yieldsToSuspect() {
 			return // a node that was presumed stopped has since said that it is not
 		}
-		reachable := n.cfg.AddressBeforeHook || !n.cfg.hasAddress()
+		if n.demotion.outdated && !n.keepsRemovedDemotion() {
+			t.waiting = "recording in etcd how long its demotion may take"
+			return
+		}
+		reachable := n.cfg.AddressBeforeHook || !n.hasAddress()
 		if reachable && !n.openToClients(t) {
 			return
 		}
@@ -33,7 +37,7 @@ func (n *Node) takeOver(t *tenure) {
 		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
 	}
 	if t.phase == promoted && n.openToClients(t) {
-		t.phase, t.recovery.fitSince = serving, n.now
+		t.phase, t.recovery.fitSince, t.servingSince = serving, n.now, n.now
 		t.gap = max(n.now-n.election.lastServed, 0)
 		n.membership.trouble = ""
 		n.become(RoleActive, "the service is promoted")

@@ -33,16 +33,20 @@ type tenure struct {
 	proof    Time // when the last request that showed our lock and term was sent
 	beats    beats
 
-	addressFree bool // the predecessor's release spares us the probe
+	freed       record.Addresses // the predecessor's release spares us the probe for these
 	vacantSince Time
+	linger      time.Duration // how long after that an earlier holder's kernel may keep an address
 	raised      bool
-	proofs      []proof
-	gap         time.Duration
-	mode        mode
-	recovery    recovery
-	room        room
-	failback    failback
-	freeze      freeze
+	// closed: clients are kept away from a restarted service, which may have forgotten its standbys.
+	closed       bool
+	servingSince Time
+	proofs       []proof
+	gap          time.Duration
+	mode         mode
+	recovery     recovery
+	room         room
+	failback     failback
+	freeze       freeze
 
 	why       string      // it is retiring
 	move      record.Move // its wish for the next term
@@ -68,7 +72,7 @@ func (n *Node) adopt(sent Time) {
 	if t == nil {
 		t = &tenure{
 			number: rec.Number, firstNumber: rec.Number, timings: rec.Timings, began: n.now, proof: longAgo, deadline: longAgo,
-			addressFree: n.election.addressFree, vacantSince: n.view.overSince,
+			freed: n.election.freed, linger: n.election.linger, vacantSince: n.view.overSince,
 		}
 		n.tenure, n.election.since, n.election.position, n.service.reprieve = t, Never, record.Position{}, 0
 		n.become(RoleTakingOver, rec.Story.Began)
@@ -114,6 +118,9 @@ func (n *Node) hold() {
 	if t.phase == serving && !t.freeze.on {
 		n.serve(t)
 	}
+	if t.phase == serving && !t.closed {
+		n.raiseAddress()
+	}
 	if t.phase == retiring && !n.ownsRecord() {
 		n.tenure = nil
 		n.hush()
@@ -130,13 +137,15 @@ func (n *Node) hold() {
 func (n *Node) mustRetire() string {
 	t, control := n.tenure, &n.view.Control
 	switch {
+	case n.shutdown.asked && t.freeze.refused != "":
+		return "baton was told to stop, and could not leave the term frozen: " + t.freeze.refused
 	case t.phase == retiring || t.freeze.on:
 		return ""
 	case n.shutdown.asked && !n.migrating() && !n.freezingToLeave():
 		return "baton was told to stop"
 	case t.phase == serving && n.wantsFrozen():
 		return "" // hands off from the moment that it is asked for
-	case !n.fitness.link.Up:
+	case n.linkLost(t):
 		return n.fitness.link.Why
 	case t.phase == fencing && (control.Freezes() || control.Drains(n.cfg.Node)):
 		return "the operator stepped in before it had promoted"
@@ -155,6 +164,7 @@ func (n *Node) serve(t *tenure) {
 		n.recover(t)
 		n.setMode(t)
 	}
+	n.reopen(t)
 }
 
 // fail gives the term up and backs off, so that others get their turn.
@@ -179,7 +189,7 @@ func (n *Node) retire(why string) {
 	if t.phase == serving {
 		n.election.lastServed = n.now
 	}
-	t.phase, t.why, t.retiredAt, t.freeze = retiring, why, n.now, freeze{}
+	t.phase, t.why, t.retiredAt, t.freeze, t.closed = retiring, why, n.now, freeze{}, false
 	n.dropAddress()
 	n.killHook()
 	if n.service.reason = why; n.service.dirty && n.service.failures == 0 {
@@ -192,5 +202,5 @@ func (n *Node) retire(why string) {
 // finished reports whether a retiring holder has done all it can locally.
 func (n *Node) finished(t *tenure) bool {
 	s := &n.service
-	return t.phase == retiring && n.addressOff() && (s.dirty && s.failures > 0 || !s.dirty && !s.busy())
+	return t.phase == retiring && n.addressOff() && (s.dirty && s.failures > 0 || !s.dirty && !s.awaited())
 }

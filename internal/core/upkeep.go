@@ -23,6 +23,7 @@ func (n *Node) keepRecord(t *tenure) {
 		n.write(record.Change{Term: nextGeneration(rec), Lock: record.TakeLock, Key: n.missingKey()})
 	case rec.Frozen:
 	case n.changeWitnesses(t):
+	case t.phase != retiring && n.recordWait():
 	case t.phase != serving:
 	case n.recordService(t):
 	case n.wantsFrozen():
@@ -35,16 +36,27 @@ func (n *Node) keepRecord(t *tenure) {
 // recordService writes that the node serves, and with which standbys.
 func (n *Node) recordService(t *tenure) bool {
 	rec := n.view.Term
-	inSync, clustered := t.mode.inSync(n.cfg.Node, rec)
-	failures := rec.Failures
+	inSync, failures, flaps := n.inSync(&t.mode), rec.Failures, rec.Flaps
 	if t.recovery.started {
 		failures = 0
 	}
-	if rec.Serving && rec.Clustered == clustered && slices.Equal(rec.InSync, inSync) && rec.Failures == failures {
+	if rec.Flapping() && n.outlivedFlaps(t) {
+		flaps = 0
+	}
+	clustered, hook, addresses := len(inSync) > 1, t.mode.earnedBy, n.address.inForce
+	if !clustered {
+		hook = ""
+	}
+	sameMode := rec.Clustered == clustered && slices.Equal(rec.InSync, inSync) && rec.ClusterHook == hook
+	if rec.Serving && sameMode && rec.Failures == failures && rec.Flaps == flaps && rec.Addresses == addresses {
 		return false
 	}
 	next := rec.Next()
-	next.InSync, next.Clustered, next.Failures = inSync, clustered, failures
+	next.InSync, next.Clustered, next.ClusterHook = inSync, clustered, hook
+	next.Failures, next.Flaps, next.Addresses = failures, flaps, addresses
+	if flaps == 0 {
+		next.Tried = nil
+	}
 	if !rec.Serving {
 		next.Serving, next.Story.Served, next.Story.Gap = true, true, t.gap
 		next.Clear(n.cfg.Node) // this term's own entry will stand for it, should it end badly
@@ -67,10 +79,13 @@ func (n *Node) giveUp(t *tenure) {
 		next.Suspect(n.cfg.Node).DemotionFailed = true
 	} else {
 		next.Release(t.why)
-		next.AddressFree = t.raised
+		if t.raised {
+			vouchFor(next, n.address.inForce, n.view.Members)
+		}
 		if me := next.Suspect(n.cfg.Node); me != nil && n.stopped(me.Instance) {
 			next.Clear(n.cfg.Node)
 		}
 	}
+	n.countFlap(t, next)
 	n.write(record.Change{Term: next, Lock: record.DropLock})
 }

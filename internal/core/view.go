@@ -18,6 +18,8 @@ type view struct {
 	unlockedSince  Time // Never while the lock is there
 	overSince      Time // when this term was first seen to be over
 	regressedSince Time // Never unless etcd's record is older than the remembered one
+	// steadySince is since when reads have shown the older record under one leader of etcd, with no failure.
+	steadySince Time
 	// doubted is the term during which etcd last lost the record.
 	doubted   uint64
 	sightings []sighting
@@ -48,6 +50,9 @@ func (n *Node) see(s *record.Snapshot, sent Time) {
 		v.sent = sent
 	}
 	v.Snapshot, v.actual, v.received = *s, s, n.now
+	if s.RaftTerm != old.RaftTerm || v.steadySince == Never {
+		v.steadySince = n.now
+	}
 	n.noteRegression(&old)
 
 	locked := v.Locked()

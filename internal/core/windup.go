@@ -17,18 +17,24 @@ func WindUp(s *record.Snapshot, dead record.Peer, o Outcome) *record.Change {
 		return nil
 	}
 	const why = "its supervisor died"
+	// That the guard knows of no promotion is no proof where the record knows of one.
+	stoppedIn := func(term uint64) bool {
+		neverServed := term == s.Term.Number && !s.Term.Story.Served
+		return !o.Dirty && (o.Demoted || neverServed)
+	}
 	next := s.Term.Next()
 	change := &record.Change{IfTermRev: s.TermRev, Term: next}
 	if s.Term.IsHeld() && s.Term.Holder == dead {
-		if change.Lock = record.DropLock; o.Dirty {
-			next.End(why)
-		} else {
+		change.Lock = record.DropLock
+		if stoppedIn(s.Term.Number) {
 			next.Release(why)
-			next.AddressFree = s.Term.Serving
+			vouchFor(next, s.Term.Addresses, s.Members)
+		} else {
+			next.End(why)
 		}
 	}
 	switch me := next.Suspect(dead.Node); {
-	case me != nil && !o.Dirty && (me.Instance == dead.Instance || o.Demoted && change.Lock == record.DropLock):
+	case me != nil && stoppedIn(me.Term) && (me.Instance == dead.Instance || o.Demoted && change.Lock == record.DropLock):
 		next.Clear(dead.Node)
 	case me != nil && o.Failed && me.Instance == dead.Instance && !me.DemotionFailed:
 		failed := *me

@@ -17,14 +17,15 @@ func (n *Node) noteRegression(old *record.Snapshot) {
 		return
 	}
 	if !v.regressed() {
-		v.regressedSince = n.now
+		v.regressedSince, v.steadySince = n.now, n.now
 		n.warn("etcd has lost the record of " + termName(remembered) + ": it was wiped or restored from a backup")
 	}
 	// A restored lock dies with its lease. One that outlives that belongs to a
 	// live holder that started afresh, and the memory is what is out of date.
+	// etcd renews every lease when it restarts or elects a leader, so the count starts again then.
 	// Not so if it is the holder that we saw freeze: it keeps its lease, and has no deadline.
 	stillFrozen := remembered.Frozen && v.Term != nil && v.Term.Holder == remembered.Holder
-	if n.tenure == nil && !stillFrozen && n.lockMayBeLive() && v.sent >= v.regressedSince+2*n.lifespan() {
+	if n.tenure == nil && !stillFrozen && n.lockMayBeLive() && v.sent >= v.steadySince+n.leaseLife(v.Term.Timings)+n.cfg.Timings.LeaseTTL {
 		v.regressedSince = Never
 		n.witness.forget()
 		return
@@ -39,9 +40,10 @@ func (n *Node) lockMayBeLive() bool {
 	return s.Locked() && s.Term.Holder.Instance != n.cfg.Instance
 }
 
-func (n *Node) lifespan() Time {
-	m := record.Member{Profile: n.cfg.Profile}
-	return m.Lifespan()
+// leaseLife is the longest that a dead node's lease lasts under one leader of etcd. etcd
+// may have granted it more than it recorded, but no more than this node's own.
+func (n *Node) leaseLife(recorded record.Timings) Time {
+	return max(recorded.LeaseLife(), n.cfg.Timings.LeaseLife())
 }
 
 // rewriteTerm is the holder's answer: the same tenure under a higher number.

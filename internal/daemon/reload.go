@@ -30,7 +30,6 @@ func (s *Service) Reload(next config.Config) error {
 			return
 		}
 		s.cfg = next
-		s.hooks.demotion = next.Hooks.BecomeStandbyFromActive
 		s.reloadAddress()
 		s.updateGuard()
 		s.step(core.Reconfigured{Config: s.coreConfig()})

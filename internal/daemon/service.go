@@ -187,6 +187,9 @@ func (s *Service) obey(order core.Order) {
 		s.dropAddress(o)
 	case core.SetAddresses:
 		s.setAddresses(o)
+	case core.UseDemotion:
+		s.hooks.demotion = s.cfg.Hooks.BecomeStandbyFromActive
+		s.updateGuard()
 	case core.LeaveAddress:
 		s.leaveAddress()
 	case core.AskPosition:

@@ -1,13 +1,21 @@
 package daemon
 
 import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
 	"time"
 
 	"baton/internal/core"
+	"baton/internal/hooks"
 	"baton/internal/record"
 	"baton/internal/version"
 	"baton/internal/vip"
 )
+
+// reportSlack is how long the guard may take to report a hook that it has given up on.
+const reportSlack = 2 * time.Second
 
 // coreConfig is the service's settings as the core takes them.
 func (s *Service) coreConfig() core.Config {
@@ -38,14 +46,20 @@ func (s *Service) coreConfig() core.Config {
 			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: s.leaseTTL(), Grace: grace},
 			Fencing:   record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
 			Addresses: record.JoinAddresses(s.vips()), Heartbeat: s.advertised,
+			ClusterHook: s.hookDigest(core.BecomeClustered),
 		},
 		ChecksActive:   active && !cfg.WitnessOnly,
 		ChecksStandby:  (active || cfg.Health.Standby.IsSet() || s.callbacks.CheckStandby != nil) && !cfg.WitnessOnly,
 		Deadman:        cfg.Health.Deadman,
 		ClusterDeadman: cfg.ClusterDeadman,
+		Checks:         digest(fmt.Sprint(cfg.Health)), DataHook: s.hookDigest(core.DataChanged),
+
+		Demotes:         cfg.Hooks.BecomeStandbyFromActive.IsSet() || s.callbacks.Hooks[core.BecomeStandby] != nil,
+		DemotionTimeout: cmp.Or(cfg.Hooks.BecomeStandbyFromActive.Timeout, cfg.Hooks.Timeout), KillLimit: hooks.KillWait + reportSlack,
 
 		// With nothing to run or arm first, the address need not wait for the guard.
 		AddressBeforeHook: cfg.VIP.BeforeHook || !cfg.Hooks.BecomeActive.IsSet() && s.callbacks.Hooks[core.BecomeActive] == nil && watchdog == 0,
+		NeedsAddress:      cfg.VIP.BeforeHook,
 		Probe:             cfg.VIP.Probe,
 		// The extra second is the worst that rounding the lifetime up can add.
 		AddressLinger: vip.MaxLifetime(cfg.LeaseTTL) - cfg.LeaseTTL + time.Second,
@@ -58,4 +72,18 @@ func (s *Service) coreConfig() core.Config {
 		FreshKey: s.freshKey,
 		Legacy:   s.place.legacy,
 	}
+}
+
+// hookDigest stands for what a hook runs. A changed timeout is the same hook.
+func (s *Service) hookDigest(hook core.Hook) record.Digest {
+	if !s.hasHook(hook) {
+		return record.NoHook
+	}
+	command := s.command(hook)
+	return digest(fmt.Sprintf("%q %q", command.Shell, command.Argv))
+}
+
+func digest(text string) record.Digest {
+	sum := sha256.Sum256([]byte(text))
+	return record.Digest(hex.EncodeToString(sum[:8]))
 }

@@ -114,11 +114,16 @@ type Member struct {
 	Rev int64 `json:"-"` // the key's revision
 }
 
-// ElectionBonus covers what a new etcd leader adds to every lease: its election timeout, 1 s by default.
-const ElectionBonus = 2 * time.Second
-
 // Lifespan is the longest that a dead member's key outlives it while etcd has a
 // steady leader: etcd grants at least 2 s, rounds to seconds and sweeps twice a second.
-func (m *Member) Lifespan() time.Duration {
-	return max((m.Timings.LeaseTTL+time.Second-1).Truncate(time.Second), 2*time.Second) + time.Second
+func (m *Member) Lifespan() time.Duration { return m.Timings.lifespan() }
+
+func (t Timings) lifespan() time.Duration {
+	return max((t.LeaseTTL+time.Second-1).Truncate(time.Second), 2*time.Second) + time.Second
+}
+
+// LeaseLife is the longest that a lease which nobody renews outlasts the election of etcd's leader.
+// The leader adds its election timeout, which is at most two thirds of any lease that it grants.
+func (t Timings) LeaseLife() time.Duration {
+	return t.lifespan() + max(2*time.Second, t.LeaseTTL*2/3)
 }

@@ -70,6 +70,8 @@ type Term struct {
 	Frozen bool `json:"frozen,omitempty"`
 	// ModeDue: it was frozen while a cluster hook had yet to succeed.
 	ModeDue bool `json:"mode_due,omitempty"`
+	// Addresses are those that the holder has raised.
+	Addresses Addresses `json:"addresses,omitempty"`
 	// AddressFree is set by the release of a holder that had raised the address
 	// itself: no other host can have it, so the successor need not probe.
 	// Older releases go by it alone, so it is set only if every member's addresses are in Freed.
@@ -225,6 +227,9 @@ func (t *Term) End(why string) {
 func (t *Term) finish(state TermState, why string) {
 	t.State, t.Story.Ended = state, why
 	t.Serving, t.Frozen, t.ModeDue, t.Clustered, t.Witnesses = false, false, false, false, nil
+	if t.Story.Served {
+		t.Flaps, t.Tried = 0, nil // unless its holder says that this was one more
+	}
 }
 
 // Accuse puts s on the Unproven list. A node has one entry, so the list is

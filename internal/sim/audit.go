@@ -38,8 +38,13 @@ type conduct struct {
 	overAt   time.Duration    // when etcd recorded the end of its latest term
 	outcome  record.TermState // and as what
 	// hindered: its demotion failed, or lacked a guard to see to it in time.
-	hindered                       bool
-	addressExcused, serviceExcused bool
+	hindered       bool
+	serviceExcused bool
+	addressExcused addressSet
+	wait           time.Duration // the fence.wait that its latest term recorded
+	lostRunDir     bool
+	// insistsLate: takeover was changed, so a holder may have restarted its service in ignorance of that.
+	insistsLate bool
 
 	frozen   bool   // its guard has frozen the term, and its baton has seen no reason to thaw
 	clean    bool   // it served, demoted and released, and has held no term since
@@ -75,14 +80,16 @@ func (h *host) guardBack() {
 	}
 }
 
-// addressRaised checks the first promise.
-func (w *world) addressRaised(h *host) {
+// addressesRaised checks the first promise.
+func (w *world) addressesRaised(h *host, set addressSet) {
 	w.checkTenure(h, "raises the address")
 	for _, other := range w.hosts {
+		both := set & other.addresses &^ other.conduct.addressExcused
+		abandoned := both&(other.attended()|other.pinned()) == 0
 		switch {
-		case other == h || !other.address || other.conduct.addressExcused:
-		case !other.attended() && !other.pinned() && h.Probe && h.supervisor.probe.unheard&other.bit != 0:
-			other.conduct.addressExcused = true
+		case other == h || both == 0:
+		case abandoned && h.Probe && !h.noARP && h.supervisor.probe.unheard&other.bit != 0:
+			other.conduct.addressExcused |= both
 			w.excuse(other, " is cut off with all of baton's processes dead or frozen, so it keeps the address until its kernel lifetime ends")
 		default:
 			w.breach(OneAddress, h.name+" raises the address while "+other.name+" has it")
@@ -125,7 +132,7 @@ func (w *world) checkPromotion(h *host, term uint64) {
 			w.breach(OneService, h.name+" starts become_active while the service runs on "+other.name)
 		}
 	}
-	if h.Takeover == record.TakeoverInSync && h.service.stale && h.conduct.forgiven != term {
+	if h.insistsOnSync() && h.service.stale && h.conduct.forgiven != term {
 		w.breach(NoStale, h.name+" is promoted without a write that a client was told of")
 	}
 	if term <= w.audit.promotedTerm {
@@ -134,9 +141,22 @@ func (w *world) checkPromotion(h *host, term uint64) {
 	w.audit.promotedTerm = term
 }
 
+func (h *host) insistsOnSync() bool {
+	return h.Takeover == record.TakeoverInSync && !h.conduct.insistsLate
+}
+
+// checkHeartbeat judges a holder that tells the others to go on waiting for it.
+func (p *supervisor) checkHeartbeat() {
+	h := p.h
+	limit := max(p.demotion.slowDemotion, p.demotion.hookTimeout, longestDemotion) + killLimit + time.Second
+	if p.hook.Hook == core.BecomeStandby && h.w.now > p.askedAt+limit && h.job != nil && h.job.jammed {
+		h.w.violate(NoFalseLife, h.name+" sends heartbeats, though its demotion is long overdue")
+	}
+}
+
 // leftBehind catches a stale replica as soon as it could be promoted, whether or not it then is.
 func (w *world) leftBehind(writer, replica *host) {
-	if replica.Takeover == record.TakeoverInSync && !w.audit.lost && w.etcd.records.Term.IsInSync(replica.name) {
+	if replica.insistsOnSync() && !w.audit.lost && w.etcd.records.Term.IsInSync(replica.name) {
 		w.violate(NoStale, writer.name+" takes writes without "+replica.name+", which etcd has as in sync")
 	}
 }
@@ -144,7 +164,7 @@ func (w *world) leftBehind(writer, replica *host) {
 // onlyTimingFailed is the one excuse for two active services: the successor had
 // nothing but fence.wait to go by, waited it out, and the other was hindered.
 func (w *world) onlyTimingFailed(successor, other *host) bool {
-	if !other.conduct.hindered || other.watchdog.armed || w.now < other.conduct.overAt+other.Fencing.Wait {
+	if !other.conduct.hindered || other.watchdog.armed || w.now < other.conduct.overAt+other.conduct.wait {
 		return false
 	}
 	told := successor.supervisor.decided.Term
@@ -188,29 +208,32 @@ func (w *world) termWritten(old, t *record.Term) {
 		return
 	}
 	h.conduct.overAt, h.conduct.outcome, h.conduct.frozen = w.now, t.State, false
+	h.conduct.wait = t.Fencing.Wait
 	h.conduct.clean = t.State == record.Released && t.Story.Served
-	if h.pinned() {
+	if h.pinned() != 0 {
 		w.breach(NoOverstay, fmt.Sprintf("term %d is over while %s has the address for ever", t.Number, h.name))
 	}
-	if h.conduct.instance != t.Holder.Instance || !h.attended() {
+	if h.conduct.instance != t.Holder.Instance {
 		return
 	}
-	g := h.guard
-	guarded := g.running() && g.supervisor.instance == t.Holder.Instance && g.mayServe()
-	if h.address && h.conduct.term == t.Number || h.service.promoted && guarded && g.deadline.Term == t.Number {
+	g, jammed := h.guard, h.job != nil && h.job.jammed
+	guarded := !jammed && g.running() && g.supervisor.instance == t.Holder.Instance && g.mayServe()
+	if h.addresses&h.attended() != 0 && h.conduct.term == t.Number || h.service.promoted && guarded && g.deadline.Term == t.Number {
 		w.breach(NoOverstay, fmt.Sprintf("term %d is over while %s still serves", t.Number, h.name))
 	}
 }
 
 // recordsLost notes a wipe or a restore. The promises outlast one only while
-// every node runs and remembers the latest record.
+// every running node remembers the latest record.
 func (w *world) recordsLost() {
-	a := &w.audit
+	a, remembered := &w.audit, false
 	for _, h := range w.hosts {
-		p := h.supervisor
-		a.forgotten = a.forgotten || a.lost || !p.alive() || p.seen == nil || p.seen.Term != w.etcd.records.Term || p.seen.Term == nil
+		if p := h.supervisor; p.alive() || h.guard != nil {
+			remembered = true
+			a.forgotten = a.forgotten || !p.alive() || p.seen == nil || p.seen.Term != w.etcd.records.Term || p.seen.Term == nil
+		}
 	}
-	a.lost = true
+	a.lost, a.forgotten = true, a.forgotten || a.lost || !remembered
 }
 
 func (w *world) instanceStarted() { w.audit.forgotten = w.audit.forgotten || w.audit.lost }
@@ -222,13 +245,16 @@ func (w *world) unrest() string {
 	if active == nil || !active.serves() {
 		return "nobody serves"
 	}
-	if !active.service.inMode {
+	if active.addresses != addressSetOf(active.Addresses) {
+		return "the active has other addresses than its settings"
+	}
+	if !active.service.inMode || active.service.synchronous != 0 && active.hooks && active.service.modeHook != active.ClusterHook {
 		return "the service is neither clustered nor declustered"
 	}
 	if len(s.Term.Unproven)+len(s.Term.Presumed) > 0 {
 		return "the fencing list is not empty"
 	}
-	if t := s.Term; t.Frozen || t.Move.To != "" || t.Home != "" || t.Failures > 0 || active.pinned() || active.frozenMark != 0 {
+	if t := s.Term; t.Frozen || t.Move.To != "" || t.Home != "" || t.Failures > 0 || t.Flapping() || active.pinned() != 0 || active.frozenMark != 0 {
 		return "a freeze, a move or a count of failures is left over"
 	}
 	if active.watchdogTimeout > 0 && !active.watchdog.armed {
@@ -241,7 +267,7 @@ func (w *world) unrest() string {
 			return h.name + " is not a member"
 		case !h.supervisor.renews(w.etcd.members[i]) || h == active && !h.supervisor.renews(w.etcd.lock):
 			return h.name + " has a key under a lease that nobody renews"
-		case m.Obstacle != "" || m.Active != record.Fit:
+		case m.Obstacle != "" || m.Active != record.Fit || m.FailedCheck != "":
 			return h.name + " is not ready"
 		case h.job != nil:
 			return h.name + " runs a hook"
@@ -252,7 +278,7 @@ func (w *world) unrest() string {
 			return h.name + " lacks the latest data"
 		case active.FailsBack && !h.WitnessOnly && h.Priority > active.Priority:
 			return "the role has not gone back to " + h.name
-		case h.service.active || h.address || h.watchdog.armed || h.guard == nil || h.guard.failed:
+		case h.service.active || h.addresses != 0 || h.watchdog.armed || h.guard == nil || h.guard.failed:
 			return h.name + " has not let go"
 		case h.heartbeats && active.heartbeats && (witness == nil || witness.Withdrawn):
 			return h.name + " is not a witness"

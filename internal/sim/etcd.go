@@ -88,7 +88,7 @@ func (e *etcd) takeBackup() {
 func (e *etcd) replace(c contents) {
 	e.w.recordsLost()
 	// A lock that comes back with no write of the term restarts nobody's count.
-	e.w.audit.forgotten = e.w.audit.forgotten || c.records.Locked() && !e.records.Locked()
+	e.w.audit.forgotten = e.w.audit.forgotten || c.records.Locked() && !e.records.Locked() && !c.records.Term.Before(e.records.Term)
 	e.contents = c
 	e.leases = slices.Clone(c.leases)
 	e.elect(0)

@@ -20,7 +20,7 @@ type expectation struct {
 
 var expectations = []expectation{
 	{"serving", onNodes, hostsWhere((*host).serves)},
-	{"address", onNodes, hostsWhere(func(h *host) bool { return h.address })},
+	{"address", onNodes, hostsWhere(func(h *host) bool { return h.addresses != 0 })},
 	{"running", onNodes, hostsWhere(func(h *host) bool { return h.service.active })},
 	{"witnesses", onNodes, recorded(func(t *record.Term) []string { return witnessNames(t, false) })},
 	{"in-sync", onNodes, recorded(func(t *record.Term) []string { return t.InSync })},

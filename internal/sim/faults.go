@@ -105,6 +105,7 @@ var failures = []fault{
 	{"delete-lock", nil, 3, func(t target) { t.w.etcd.deleteLock() }, nil},
 	lasting("etcd-down", nil, 3, func(t target, on bool) { t.w.etcd.setDown(on) }),
 	lasting("etcd-full", nil, 1, func(t target, on bool) { t.w.etcd.full = on }),
+	{"etcd-restart", nil, 1, func(t target) { t.w.etcd.elect(t.w.between(0, 300*ms)) }, nil},
 	{"etcd-election", nil, 2, func(t target) { t.w.etcd.elect(t.w.between(time.Second, 2300*ms)) }, nil},
 	// These three void assumptions, so only schedules made for them have them.
 	{"etcd-backup", nil, 0, func(t target) { t.w.etcd.takeBackup() }, nil},
@@ -120,6 +121,9 @@ var failures = []fault{
 	}),
 	lasting("fail-hook", []operand{aNode, aHook}, 6, func(t target, on bool) { t.failing = t.failing&^hookBit(t.hook) | onlyIf(on, hookBit(t.hook)) }),
 	lasting("hang-hook", []operand{aNode, aHook}, 3, func(t target, on bool) { t.hanging = t.hanging&^hookBit(t.hook) | onlyIf(on, hookBit(t.hook)) }),
+	lasting("jam-hook", []operand{aNode, aHook}, 3, func(t target, on bool) { t.jammed = t.jammed&^hookBit(t.hook) | onlyIf(on, hookBit(t.hook)) }),
+	{"lose-run-dir", onNode, 3, func(t target) { t.loseRunDir() }, nil},
+	lasting("fill-run-dir", onNode, 2, func(t target, on bool) { t.runDirFull = on; t.supervisor.reportHost() }),
 
 	{"wedge-service", onNode, 2, func(t target) { t.service.wedged = t.service.promoted && t.ChecksActive }, nil},
 	lasting("hang-position", onNode, 1, func(t target, on bool) { t.noPosition = on }),
@@ -152,6 +156,7 @@ func (w *world) heal() {
 		thaw(target{host: h})
 		h.supervisor.reportLink()
 		h.supervisor.reportRoom()
+		h.supervisor.reportHost()
 		h.ensureRunning()
 	}
 }

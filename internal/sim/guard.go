@@ -24,6 +24,8 @@ type guard struct {
 	alarm    *timer
 	tripped  bool
 	demoteAt time.Duration // when it demotes unasked
+	active   bool          // it knows that the service may be, whatever run_dir says
+	pinned   bool          // it has frozen the term
 	demoted  bool          // a demotion has succeeded since the last promotion
 	failed   bool          // the latest demotion did
 	finished *hookRun      // ended while the guard was frozen
@@ -53,30 +55,33 @@ func (g *guard) setDeadline(o core.SetDeadline) {
 		g.tripped, g.demoteAt = false, never // a trip in an earlier term must not demote this one
 	}
 	g.deadline = o
-	g.followFreeze()
+	refusal := g.followFreeze()
 	g.setAlarm()
 	g.h.tendWatchdog()
 	if p := g.supervisor; o.Confirm != 0 {
-		p.post(g.h.w.between(ms/10, ms), core.DeadlineSet{ID: o.Confirm})
+		p.post(g.h.w.between(ms/10, ms), core.DeadlineSet{ID: o.Confirm, CannotFreeze: refusal})
 		if p.confirm == o.Confirm {
 			p.confirm = 0
 		}
 	}
 }
 
-// followFreeze freezes or thaws the service to match the deadline.
-func (g *guard) followFreeze() {
+// followFreeze freezes or thaws the service to match the deadline, or returns why it cannot freeze.
+func (g *guard) followFreeze() string {
 	switch h := g.h; {
 	case g.deadline.Frozen && g.tripped: // too late
+	case g.deadline.Frozen && h.runDirFull && !g.pinned:
+		return errRunDirFull.Error()
 	case g.deadline.Frozen:
-		h.frozenMark = g.deadline.Term
+		g.pinned, h.frozenMark, h.pinnedMark = true, g.deadline.Term, g.supervisor.guarded()
 		h.noteFrozen(g.supervisor)
 		h.disarmWatchdog()
-	case h.frozenMark != 0:
-		if h.frozenMark = 0; h.activeMark && g.mayServe() {
+	case g.pinned || h.frozenMark != 0:
+		if g.pinned, h.frozenMark = false, 0; g.active && g.mayServe() {
 			h.armWatchdog()
 		}
 	}
+	return ""
 }
 
 func (g *guard) setAlarm() {
@@ -113,9 +118,11 @@ func (g *guard) run(o core.RunHook) {
 		h.job.ID = o.ID // it is under way already
 	case !demotion && o.Hook != core.DataChanged && !g.mayServe():
 		g.report(o.ID, false, "the deadline has passed")
+	case o.Hook == core.BecomeActive && h.runDirFull:
+		g.report(o.ID, false, errRunDirFull.Error())
 	default:
 		if o.Hook == core.BecomeActive {
-			h.activeMark, g.demoted, g.failed = true, false, false
+			h.activeMark, g.active, g.demoted, g.failed = true, true, false, false
 			h.armWatchdog()
 		}
 		h.runHook(g, o)
@@ -128,6 +135,7 @@ func (g *guard) report(id uint64, ok bool, detail string) {
 	var deliver do
 	deliver = func() {
 		if p.ready(deliver) && p.hook.ID == id {
+			p.mayBeActive = p.mayBeActive && !(ok && p.hook.Hook == core.BecomeStandby)
 			p.hook = core.RunHook{}
 			p.step(core.HookDone{ID: id, OK: ok, Detail: detail})
 		}
@@ -138,7 +146,9 @@ func (g *guard) report(id uint64, ok bool, detail string) {
 }
 
 func (g *guard) killHook() {
-	if r := g.h.job; r != nil && r.Hook != core.BecomeStandby {
+	if r := g.h.job; r != nil && r.jammed {
+		r.ok = false
+	} else if r != nil && r.Hook != core.BecomeStandby {
 		g.h.killHook()
 		g.report(r.ID, false, "killed")
 	}
@@ -159,14 +169,14 @@ func (g *guard) catchUp() {
 		g.tripped, g.demoteAt = true, min(g.demoteAt, h.w.now+guardPatience)
 		g.supervisor.post(ms/10, core.GuardTripped{Term: g.deadline.Term, Why: "the guard saw its deadline pass"})
 	}
-	abandoned := orphaned && h.frozenMark == 0
+	abandoned := orphaned && !g.pinned
 	if trips || abandoned {
-		h.dropAddress("the guard took it off")
+		h.dropAddresses(g.supervisor.guarded(), "the guard took it off")
 		g.killHook()
 	}
 	if abandoned || h.w.now >= g.demoteAt {
 		g.demoteAt = never
-		if h.activeMark && h.job == nil && !g.failed {
+		if g.active && h.job == nil && !g.failed {
 			h.runHook(g, core.RunHook{Hook: core.BecomeStandby, Term: g.deadline.Term})
 		}
 	}
@@ -184,7 +194,7 @@ func (g *guard) hookEnded(r *hookRun) {
 	if r.Hook == core.BecomeStandby {
 		g.failed, g.demoted, h.watchdog.inUse = !r.ok, r.ok, false
 		if r.ok {
-			h.activeMark = false
+			h.activeMark, g.active = false, false
 			h.disarmWatchdog()
 		}
 		h.tendWatchdog()
@@ -206,7 +216,7 @@ func (g *guard) call(c *call) {
 			})
 			return
 		}
-		outcome := core.Outcome{Dirty: g.h.activeMark || g.failed, Demoted: g.demoted, Failed: g.failed, Frozen: g.h.frozenMark != 0}
+		outcome := core.Outcome{Dirty: g.active || g.failed, Demoted: g.demoted, Failed: g.failed, Frozen: g.pinned}
 		change := core.WindUp(s, record.Peer{Node: g.h.name, Instance: g.supervisor.instance}, outcome)
 		switch m := s.Member(g.h.name); {
 		case change != nil:

@@ -7,7 +7,6 @@ import (
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/record"
-	"baton/internal/vip"
 )
 
 // settings are one node's configuration.
@@ -18,6 +17,9 @@ type settings struct {
 	hooks       bool
 	hookTime    time.Duration // the longest that a sound hook takes
 	hookTimeout time.Duration
+	// slowDemotion is the demotion's own timeout, most of which it takes; or 0.
+	slowDemotion time.Duration
+	noARP        bool // nobody can be asked who has the address
 
 	watchdogTimeout time.Duration // the device's
 	restartHook     bool
@@ -26,12 +28,14 @@ type settings struct {
 	onShutdown      config.OnShutdown
 }
 
-const floatingAddress record.Addresses = "192.0.2.100"
+// killLimit is far shorter than the daemon's, so that short schedules reach it.
+const killLimit = 1500 * ms
 
 // defaults are baton's own, for a node with an address, a health check and hooks.
 func defaults(name string) settings {
 	s := settings{heartbeats: true, hooks: true, hookTime: 100 * ms, hookTimeout: 10 * time.Second}
-	s.Node, s.Takeover, s.Addresses, s.Probe = name, record.TakeoverAny, floatingAddress, true
+	s.Node, s.Takeover, s.Addresses, s.Probe = name, record.TakeoverAny, addressSet(1).names(), true
+	s.ClusterHook, s.KillLimit = "1", killLimit
 	s.Timings = record.Timings{FailoverTimeout: 2500 * ms, LeaseTTL: 5 * time.Second, Grace: record.Unlimited}
 	s.Fencing.Wait, s.MaxRestart, s.onShutdown = s.hookTimeout, 1, config.ShutdownFailover
 	s.Pooled = true
@@ -53,13 +57,16 @@ type host struct {
 
 	on            bool
 	origin, drift time.Duration // drift is in thousandths
-	address       bool
-	lifetime      *timer
-	watchdog      watchdog
+	addresses     addressSet
+	lifetimes     [len(floating)]*timer
+	// direct: the service has never had an address, so clients come to the host's own.
+	direct   bool
+	watchdog watchdog
 
 	id         record.Instance // in run_dir, which a reboot empties
 	activeMark bool            // likewise
 	frozenMark uint64          // likewise: the term that the guard has frozen
+	pinnedMark addressSet      // with it
 	rebooting  bool            // it goes down as soon as baton has ended
 	wanted     bool            // a baton waits for the host lock
 	supervisor *supervisor
@@ -79,7 +86,8 @@ type troubles struct {
 	full, confused              bool // other services have its memory; its copy of the pool is wrong
 	slowNet, slowEtcd, lateEtcd time.Duration
 	health                      record.Health // "" is fit
-	failing, hanging            hookSet
+	failing, hanging, jammed    hookSet
+	runDirFull                  bool
 }
 
 func (w *world) addHost(s settings) {
@@ -88,7 +96,10 @@ func (w *world) addHost(s settings) {
 		w: w, name: s.Node, bit: 1 << i, settings: s, drift: pick[time.Duration](w, -20, -20, 0, 7, 20, 20),
 		udp: netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 2, byte(i + 1)}), uint16(i+1)),
 	}
-	h.lifetime = w.newTimer(func() { h.dropAddress("the kernel let it expire") })
+	h.direct = s.Addresses == ""
+	for i := range h.lifetimes {
+		h.lifetimes[i] = w.newTimer(func() { h.dropAddresses(1<<i, "the kernel let it expire") })
+	}
 	h.watchdog.bite = w.newTimer(func() { h.reset("the watchdog resets the host") })
 	w.hosts = append(w.hosts, h)
 }
@@ -130,7 +141,8 @@ func (h *host) start() {
 	h.killHook()
 	h.guard = newGuard(h)
 	h.startSupervisor()
-	h.guard.supervisor, h.guard.deadline = h.supervisor, h.supervisor.deadline
+	h.guard.supervisor, h.guard.deadline, h.guard.active = h.supervisor, h.supervisor.deadline, h.activeMark
+	h.guard.pinned = h.frozenMark != 0
 }
 
 // ensureRunning is what a service manager does: it leaves a running baton alone.
@@ -160,7 +172,7 @@ func (h *host) powerOff() {
 		return
 	}
 	h.conduct.frozen = false
-	h.dropAddress("the host is off")
+	h.dropAddresses(everyAddress, "the host is off")
 	h.on, h.wanted, h.rebooting, h.activeMark = false, false, false, false
 	h.frozenMark = 0
 	h.supervisor, h.guard, h.job = nil, nil, nil
@@ -183,37 +195,18 @@ func (h *host) reset(why string) {
 	})
 }
 
-// attended reports whether any process of baton's can act on this host.
-// A new guard beside a frozen supervisor does not count: it has been told of no term.
-func (h *host) attended() bool {
-	return h.supervisor.running() || h.guard.running() && (h.guard.deadline.Term != 0 || !h.supervisor.alive())
-}
-
-// holdAddress adds or refreshes the address. The kernel is as late as it can be.
-func (h *host) holdAddress(until core.Time, cut bool) {
-	now, lapse := h.clock(), never
-	if until != core.Never {
-		lapse = h.when(now + vip.MaxLifetime(until-now))
-	}
-	if h.address && !cut {
-		lapse = max(lapse, h.lifetime.due)
-	}
-	h.lifetime.set(lapse)
-	if !h.address {
-		h.address = true
-		h.log("address on")
-		h.w.addressRaised(h)
+// loseRunDir is somebody's deleting it. The next baton takes the host for another.
+func (h *host) loseRunDir() {
+	if h.on {
+		h.id, h.activeMark, h.frozenMark = h.newInstance(), false, 0
+		h.conduct.frozen, h.conduct.lostRunDir = false, true
 	}
 }
 
-func (h *host) dropAddress(why string) {
-	if h.address {
-		h.address, h.conduct.addressExcused = false, false
-		h.lifetime.stop()
-		h.log("address off: ", why)
-		h.checkFrozen("loses the address")
+// legacy is what a new baton finds on the host.
+func (h *host) legacy() core.Legacy {
+	if pinned := h.pinned() & addressSetOf(h.Addresses); h.frozenMark == 0 && pinned != 0 {
+		h.activeMark, h.frozenMark, h.pinnedMark = true, 1, pinned // only a frozen term pins an address
 	}
+	return core.Legacy{Active: h.activeMark, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
 }
-
-// pinned reports whether the host has the address with no lifetime.
-func (h *host) pinned() bool { return h.address && h.lifetime.due == never }

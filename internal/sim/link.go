@@ -42,6 +42,7 @@ func (p *supervisor) replaceGuard() {
 	h.guardEnded()
 	g := newGuard(h)
 	h.guard, g.supervisor, p.outbox = g, p, p.outbox[:0]
+	g.active, g.pinned = h.activeMark || p.mayBeActive, h.frozenMark != 0
 	h.guardBack()
 	g.setDeadline(core.SetDeadline{Term: p.deadline.Term, Until: p.deadline.Until, Confirm: p.confirm, Frozen: p.deadline.Frozen})
 	switch {

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"net/netip"
-	"time"
 
 	"baton/internal/core"
 	"baton/internal/record"
@@ -70,44 +69,58 @@ func (k *packet) happen() {
 
 // probe is a supervisor's asking who has the address.
 type probe struct {
-	interval time.Duration
-	round    core.Probed
-	lost     int // rounds in a row
-	// unheard had the address but were cut off, in some round since the last answer.
+	core.SetProbe
+	round     core.Probed
+	listening bool
+	lost      int // rounds in a row
+	// unheard had an address but were cut off, in some round since the last answer.
 	unheard hostSet
 }
 
-func (p *supervisor) startProbe() {
+func (p *supervisor) setProbe(o core.SetProbe) {
+	pr := &p.probe
+	if o.Interval != 0 && o.Addresses != pr.Addresses {
+		pr.round, pr.lost = core.Probed{}, 0
+		pr.unheard = onlyIf(p.raised || p.deadline.Term != 0 && p.hook.ID != 0, pr.unheard)
+	}
+	pr.SetProbe, pr.listening = o, false
+	p.probing.stop()
+	p.advanceProbe()
+}
+
+// advanceProbe reports the round that has listened long enough, or sends the next.
+func (p *supervisor) advanceProbe() {
 	h, pr := p.h, &p.probe
-	if pr.interval == 0 {
-		p.probing.stop()
+	if pr.Interval == 0 || p.probing.due != never {
+		return // stopped or begun again while frozen
+	}
+	if pr.listening {
+		pr.listening = false
+		p.probing.set(h.w.now + pr.Interval - pr.Listen)
+		p.step(pr.round)
 		return
 	}
-	if pr.round.Why != "" {
+	if pr.round.Why != "" && !h.noCarrier {
 		pr.unheard = 0
 	}
-	pr.round = core.Probed{Sent: h.clock(), Quiet: true}
+	pr.round, pr.listening = core.Probed{Sent: h.clock(), Quiet: true, Blind: h.noARP}, true
+	p.probing.set(h.w.now + pr.Listen)
+	if h.noARP {
+		return
+	}
+	if h.noCarrier {
+		pr.round.Quiet, pr.round.Why = false, "the link has no carrier"
+		return
+	}
 	for _, other := range h.w.hosts {
 		switch {
-		case other == h || !other.address:
-		case !h.reaches(other) || !other.reaches(h) || h.noCarrier || other.noCarrier:
+		case other == h || other.addresses&addressSetOf(pr.Addresses) == 0:
+		case !h.reaches(other) || !other.reaches(h) || other.noCarrier:
 			pr.unheard |= other.bit
 		case (h.lossy || other.lossy) && pr.lost < 2: // a third loss would be a cut
 			pr.lost++
 		default:
 			pr.round.Quiet, pr.round.Why, pr.lost = false, "it answers the probe", 0
 		}
-	}
-	p.probing.set(h.w.now + pr.interval)
-}
-
-func (p *supervisor) finishProbe() {
-	round := p.probe.round
-	if p.probe.interval == 0 || p.probing.due != never {
-		return // stopped or begun again while frozen
-	}
-	p.step(round)
-	if p.probing.due == never {
-		p.startProbe()
 	}
 }

@@ -25,7 +25,8 @@ var commands = []fault{
 
 	{"restart", onNode, 6, func(t target) { t.supervisor.stop(false); t.ensureRunning() }, nil},
 	{"reboot", onNode, 4, reboot, nil},
-	{"reload", []operand{aNode, aKey, aValue}, 5, reload, nil},
+	{"reload", []operand{aNode, aKey, aValue}, 14, reload, nil},
+	{"edit-and-restart", []operand{aNode, aKey, aValue}, 4, editAndRestart, nil},
 }
 
 var (
@@ -108,7 +109,7 @@ func vouch(t target) {
 		t.w.log("*", "nothing is done: the host is on, etcd is down, or nothing waits for it")
 	case byHand:
 		t.conduct.frozen = false
-		t.dropAddress("the operator took it off")
+		t.dropAddresses(everyAddress, "the operator took it off")
 		t.serviceStopped()
 		t.w.operator.refusal = e.writeTerm(change, nil)
 	default:
@@ -161,25 +162,4 @@ func reboot(t target) {
 	t.rebooting = t.on
 	t.supervisor.stop(true)
 	t.processEnded()
-}
-
-var reloadable = []string{"failover_timeout", "lease_ttl", "outage_grace", "cluster_deadman", "priority", "max_restart", "max_relocate", "on_shutdown"}
-
-// reload is an edit of the file, and SIGHUP.
-func reload(t target) {
-	next := t.settings
-	if err := t.setting.parse(&next, t.value); err != nil || next.Timings.LeaseTTL < next.Timings.FailoverTimeout {
-		t.log("keeps its old settings")
-		return
-	}
-	t.settings = next
-	if p := t.supervisor; p.alive() {
-		var apply do
-		apply = func() {
-			if p.ready(apply) {
-				p.step(core.Reconfigured{Config: p.config()})
-			}
-		}
-		apply()
-	}
 }

@@ -66,6 +66,48 @@ var plots = []plot{
 		p.add(p.timeout*3/2, pick(p.w, "stop", "kill-all", "power-off"), holder, 0, p.w.between(p.timeout, 4*p.timeout))
 		p.add(p.w.between(p.timeout*3/2, 3*p.timeout), "fence", holder, 0, 0)
 	}},
+	// The settings change under a running term, by reload or by a paused restart, and then the role moves.
+	{2, func(*settings) {}, func(p plotter) {
+		w, at := p.w, p.timeout
+		if w.oneIn(2) {
+			p.add(at, "pause", holder, 0, p.timeout)
+			p.add(at+p.timeout/2, "edit-and-restart", holder, 0, 0)
+			at += p.timeout
+		} else {
+			p.add(at-ms, pick(w, "delay-writes", "cut-etcd", "lose-hints", "lose-hints"), holder, p.ttl, p.ttl)
+			p.add(at, "reload", holder, 0, 0)
+		}
+		at += w.between(0, pick(w, 5*ms, p.ttl))
+		p.add(at, pick(w, "switchover", "isolate", "isolate", "freeze-all", "kill-supervisor", "power-off"), holder, 0, 2*p.ttl)
+	}},
+	// The holder's memory of its service goes bit by bit.
+	{2, func(*settings) {}, func(p plotter) {
+		for i, fault := range []string{"lose-run-dir", "kill-guard", pick(p.w, "kill-supervisor", "freeze-supervisor", "kill-all")} {
+			p.add(p.timeout+time.Duration(i)*p.w.between(30*ms, 100*ms), fault, holder, 0, onlyIf(i == 2, p.ttl))
+		}
+	}},
+	// The holder must demote, and cannot start the hook.
+	{2, func(s *settings) { s.heartbeats = true }, func(p plotter) {
+		p.add(p.timeout, "jam-hook", holder, 0, 2*longestDemotion+killLimit)
+		p.add(p.timeout+ms, pick(p.w, "switchover", "stop", "lose-carrier"), holder, 0, p.ttl)
+	}},
+	// The service is restarted in place, and its cluster hook may fail afterwards.
+	{2, func(s *settings) { s.restartHook, s.MaxRestart = s.hooks, 2 }, func(p plotter) {
+		p.add(p.timeout, "wedge-service", holder, 0, 0)
+		p.w.lastFault += p.ttl + 2*time.Second
+	}},
+	// etcd is restored to an earlier holder's term, whose lease it renews at each restart.
+	{3, func(s *settings) { s.Takeover = record.TakeoverAny }, func(p plotter) {
+		w, at := p.w, 2*p.timeout
+		p.add(p.timeout, "etcd-backup", holder, 0, 0)
+		p.add(p.timeout+ms, "stop", holder, 0, 0)
+		p.add(at, pick(w, "power-off", "isolate"), holder, 0, 0)
+		p.add(at+ms, "etcd-restore", holder, 0, 0)
+		for range 6 {
+			at += w.between(p.ttl/2, p.ttl+time.Second)
+			p.add(at, "etcd-restart", holder, 0, 0)
+		}
+	}},
 }
 
 // part is a host's place when a step is taken: the holder, or so many after it.
@@ -87,7 +129,9 @@ func (p plotter) add(at time.Duration, name string, who part, span, lasts time.D
 	w.lastFault = max(w.lastFault, at+lasts)
 	w.schedule(at, do(func() {
 		h := w.hosts[(holderIndex(w.hosts, w.etcd.records.Term)+int(who))%len(w.hosts)]
-		step{fault: findFault(name), target: target{w: w, host: h, arguments: arguments{span: span.Truncate(ms), hook: core.BecomeStandby}}, lasts: lasts}.take()
+		args := arguments{span: span.Truncate(ms), hook: core.BecomeStandby}
+		args.setting, args.value = w.randomChange()
+		step{fault: findFault(name), target: target{w: w, host: h, arguments: args}, lasts: lasts}.take()
 	}))
 }
 

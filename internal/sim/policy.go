@@ -16,7 +16,7 @@ func (h *host) noteFrozen(p *supervisor) {
 	if t.IsHeld() && t.Holder.Node == h.name && t.Fencing.Watchdog > 0 && !h.w.audit.lost {
 		h.w.violate(OneService, h.name+" stops a watchdog that a successor would take as proof")
 	}
-	h.conduct.frozen = p.deadline.Frozen && t.IsHeld() && t.Frozen && t.Holder.Node == h.name && (h.pinned() || !h.address)
+	h.conduct.frozen = p.deadline.Frozen && t.IsHeld() && t.Frozen && t.Holder.Node == h.name && h.pinned() == h.addresses
 }
 
 func (h *host) checkFrozen(act string) {

@@ -1,8 +1,8 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
-	"slices"
 	"time"
 
 	"baton/internal/core"
@@ -43,6 +43,7 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 	group.hookTime = pick(w, 5*ms, group.hookTimeout/2)
 	group.Fencing.Wait, group.Deadman, group.ClusterDeadman = group.hookTimeout, 2*time.Second, pick(w, 100*ms, time.Second)
 	group.AddressBeforeHook, group.Probe = w.oneIn(4), !w.oneIn(6)
+	group.noARP = w.oneIn(8)
 	switch w.intn(8) {
 	case 0:
 		group.hooks, group.Fencing.Wait = false, 0
@@ -58,7 +59,7 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		w.randomPolicies(&group)
 	}
 	tune(&group)
-	fencing, mixed := w.intn(4), w.oneIn(5)
+	fencing, mixed, differ := w.intn(4), w.oneIn(5), w.oneIn(6)
 	size := max(least, pick(w, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5))
 	for i := range size {
 		s := group
@@ -68,6 +69,11 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		s.ChecksStandby = s.ChecksActive
 		if mixed {
 			s.Timings, s.heartbeats, fencing = w.randomTimings(), !w.oneIn(4), w.intn(4)
+		}
+		if differ {
+			s.Takeover = pick(w, record.TakeoverAny, onlyIf(s.hooks, record.TakeoverInSync))
+			s.Takeover = cmp.Or(s.Takeover, record.TakeoverOnDemand)
+			s.Addresses = onlyIf(s.Addresses != "", pick[addressSet](w, 1, 1, 2, 3).names())
 		}
 		s.CanFence = s.hooks && fencing == 0
 		if s.hooks && fencing == 1 {
@@ -95,9 +101,7 @@ func (w *world) randomPolicies(s *settings) {
 func (w *world) randomArguments(scale time.Duration) arguments {
 	args := arguments{hook: pick(w, allHooks...), span: w.between(0, pick(w, scale/8, scale/3, scale)).Truncate(ms)}
 	args.state, args.off = pick(w, requestedStates...), w.oneIn(5)
-	key := pick(w, "priority", "priority", "failover_timeout", "lease_ttl", "outage_grace")
-	args.setting = &settingTable[slices.IndexFunc(settingTable, func(row setting) bool { return row.key == key })]
-	args.value = pick(w, "1", "2", "3")
+	args.setting, args.value = w.randomChange()
 	return args
 }
 

@@ -226,7 +226,7 @@ func (s *Scenario) finish() error {
 			n.Timings.LeaseTTL = max(n.Timings.LeaseTTL, n.Timings.FailoverTimeout)
 		}
 		if !slices.Contains(s.given[n.Node], "fence.wait") {
-			n.Fencing.Wait = onlyIf(n.hooks, n.hookTimeout)
+			n.Fencing.Wait = n.defaultWait()
 		}
 		switch {
 		case n.Timings.LeaseTTL < n.Timings.FailoverTimeout:

@@ -18,9 +18,10 @@ func hookBit(hook core.Hook) hookSet { return 1 << slices.Index(allHooks, hook) 
 // service is the user's service on one host: a replica of a database to which
 // clients write whenever they can reach it.
 type service struct {
-	active   bool // from the start of become_active until a demotion succeeds
-	promoted bool // become_active has succeeded, and no demotion has begun
-	inMode   bool // the latest of become_clustered and become_declustered succeeded
+	active   bool          // from the start of become_active until a demotion succeeds
+	promoted bool          // become_active has succeeded, and no demotion has begun
+	modeHook record.Digest // the become_clustered that last began
+	inMode   bool          // the latest of become_clustered and become_declustered succeeded
 	// synchronous are the replicas that get each write before a client is told of it.
 	synchronous hostSet
 	wedged      bool // unfit until it is restarted or demoted
@@ -32,6 +33,7 @@ type hookRun struct {
 	core.RunHook
 	ok     bool
 	detail string
+	jammed bool        // it has not started, and cannot be killed
 	data   record.Data // what data_changed read
 }
 
@@ -41,11 +43,18 @@ func (h *host) runHook(g *guard, o core.RunHook) {
 		w.violate(OneHook, h.name+" starts "+string(o.Hook)+" during "+string(h.job.Hook))
 	}
 	h.job = r
-	takes := ms / 10
+	if h.hooks && h.jammed&hookBit(o.Hook) != 0 {
+		h.jam(g, r)
+		return
+	}
+	takes, timeout := ms/10, h.hookTimeout
 	if h.hooks || o.Hook == core.TriggerFence {
 		takes = w.between(ms, h.hookTime)
+		if slow := g.supervisor.demotion.slowDemotion; o.Hook == core.BecomeStandby && slow > 0 {
+			takes, timeout = w.between(slow/2, slow*4/5), slow
+		}
 		if bit := hookBit(o.Hook); h.hanging&bit != 0 {
-			takes, r.ok, r.detail = h.hookTimeout, false, "timed out"
+			takes, r.ok, r.detail = timeout, false, "timed out"
 		} else if h.failing&bit != 0 {
 			r.ok, r.detail = false, "exit status 1"
 		}
@@ -57,18 +66,37 @@ func (h *host) runHook(g *guard, o core.RunHook) {
 		h.readData(r)
 	}
 	w.hookStarted(h, g, o)
-	h.hookBegan(o)
-	w.after(takes, func() {
-		if h.job != r {
-			return
+	h.hookBegan(o, g.supervisor.hookDigest)
+	w.after(takes, func() { h.endHook(g, r) })
+}
+
+// jam is a hook whose exec never returns, for as long as the fault lasts.
+func (h *host) jam(g *guard, r *hookRun) {
+	h.log("cannot start ", string(r.Hook))
+	h.w.stirred("a hook")
+	r.jammed, r.ok, r.detail = true, false, "it could not be started"
+	h.conduct.hindered = h.conduct.hindered || h.service.active
+	var poll do
+	poll = func() {
+		if h.job == r && h.jammed&hookBit(r.Hook) != 0 {
+			h.w.after(200*ms, poll)
+		} else {
+			h.endHook(g, r)
 		}
-		h.job = nil
-		h.hookTookEffect(r)
-		if g.alive() {
-			g.finished = r
-			g.catchUp()
-		}
-	})
+	}
+	poll()
+}
+
+func (h *host) endHook(g *guard, r *hookRun) {
+	if h.job != r {
+		return
+	}
+	h.job = nil
+	h.hookTookEffect(r)
+	if g.alive() {
+		g.finished = r
+		g.catchUp()
+	}
 }
 
 func (h *host) killHook() {
@@ -79,17 +107,17 @@ func (h *host) killHook() {
 }
 
 // hookBegan assumes the worst: a hook does its harm at once, and its good only by succeeding.
-func (h *host) hookBegan(o core.RunHook) {
+func (h *host) hookBegan(o core.RunHook, clusterHook record.Digest) {
 	switch s := &h.service; o.Hook {
 	case core.BecomeActive:
 		*s = service{active: h.hooks}
 	case core.BecomeClustered, core.BecomeDeclustered:
-		s.inMode = false
-		s.synchronous &= h.w.hostSet(o.Standbys)
+		s.synchronous &= onlyIf(s.modeHook == clusterHook, h.w.hostSet(o.Standbys)) // another hook may undo all that the last did
+		s.inMode, s.modeHook = false, clusterHook
 	case core.BecomeStandby:
 		s.promoted = false
 	case core.Restart:
-		s.active, s.inMode = h.hooks, false
+		s.active, s.inMode, s.synchronous = h.hooks, false, 0
 	case core.DataChanged:
 		h.data = record.Data{}
 	case core.TriggerFence:
@@ -135,7 +163,7 @@ func (h *host) serviceStopped() {
 
 // acceptWrites leaves behind every replica that the service does not wait for.
 func (h *host) acceptWrites() {
-	if s := &h.service; s.active && (h.address || h.Addresses == "") && !h.conduct.serviceExcused {
+	if s := &h.service; s.active && (h.addresses != 0 || h.direct) && !h.conduct.serviceExcused {
 		for _, replica := range h.w.hosts {
 			if replica != h && s.synchronous&replica.bit == 0 {
 				replica.service.stale = true
@@ -146,7 +174,7 @@ func (h *host) acceptWrites() {
 }
 
 // serves reports whether a client would get an answer here, the network permitting.
-func (h *host) serves() bool { return h.service.promoted && (h.address || h.Addresses == "") }
+func (h *host) serves() bool { return h.service.promoted && (h.addresses != 0 || h.Addresses == "") }
 
 func (w *world) hostSet(names []string) (set hostSet) {
 	for _, name := range names {

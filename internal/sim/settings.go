@@ -3,6 +3,7 @@ package sim
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -92,7 +93,18 @@ var settingTable = []setting{
 	flagSetting("pool", func(s *settings) *bool { return &s.Pooled }),
 	flagSetting("best_effort", func(s *settings) *bool { return &s.BestEffort }),
 	flagSetting("hooks.data_changed", func(s *settings) *bool { return &s.TakesData }),
-	choiceSetting("vip", "true", "false", func(s *settings) bool { return s.Addresses != "" }, func(s *settings, on bool) { s.Addresses = onlyIf(on, floatingAddress) }),
+	choiceSetting("vip", "true", "false", func(s *settings) bool { return s.Addresses != "" }, func(s *settings, on bool) { s.Addresses = onlyIf[addressSet](on, 1).names() }),
+	{"vip.addresses", func(s *settings, value string) error {
+		_, err := lookUp("set of addresses", value, addressChoices, func(name string) string { return name })
+		s.Addresses = addressSet(slices.Index(addressChoices, value)).names()
+		return err
+	}, func(s *settings) string { return addressChoices[addressSetOf(s.Addresses)] }},
+	choiceSetting("vip.interface", "lo", "eth0", func(s *settings) bool { return s.noARP }, func(s *settings, on bool) { s.noARP = on }),
+	spanSetting("hooks.become_standby_from_active.timeout", 0, func(s *settings) *time.Duration { return &s.slowDemotion }),
+	{"hooks.become_clustered", func(s *settings, value string) error {
+		s.ClusterHook = record.Digest(value)
+		return nil
+	}, func(s *settings) string { return string(s.ClusterHook) }},
 	choiceSetting("health", "true", "false", func(s *settings) bool { return s.ChecksActive }, func(s *settings, on bool) { s.ChecksActive, s.ChecksStandby = on, on }),
 	{"failback_after", func(s *settings, value string) (err error) {
 		if s.FailsBack = value != "never"; s.FailsBack {
@@ -129,6 +141,14 @@ var settingTable = []setting{
 	flagSetting("hooks.trigger_fence", func(s *settings) *bool { return &s.CanFence }),
 	flagSetting("heartbeat", func(s *settings) *bool { return &s.heartbeats }),
 	flagSetting("witness_only", func(s *settings) *bool { return &s.WitnessOnly }),
+}
+
+// addressChoices names each addressSet.
+var addressChoices = []string{"none", "first", "second", "both"}
+
+// defaultWait is the fence.wait that follows from the hooks.
+func (s *settings) defaultWait() time.Duration {
+	return onlyIf(s.hooks, cmp.Or(s.slowDemotion, s.hookTimeout))
 }
 
 var takeoverRules = []record.Takeover{record.TakeoverAny, record.TakeoverInSync, record.TakeoverOnDemand}

@@ -30,24 +30,40 @@ type supervisor struct {
 	seenAt   time.Duration
 	decided  *record.Snapshot // what it had seen when it last asked for a hook
 	written  *record.Change   // the latest that it sent
-	raised   bool
-	deadline core.SetDeadline
-	confirm  uint64       // the confirmation that the guard owes
-	hook     core.RunHook // the hook whose result the guard owes
-	outbox   []core.Order // not yet written to the guard
-	probe    probe
+	applied  settings         // the file as it last read it
+	host     record.Instance
+	// demotion is the settings whose demotion hook is in force.
+	demotion    settings
+	mayBeActive bool
+	inForce     addressSet
+	unwanted    addressSet // those that its settings have lacked at some time
+	raised      bool
+	askedAt     time.Duration // when it asked for the latest hook
+	deadline    core.SetDeadline
+	hookDigest  record.Digest // of become_clustered, as it was then
+	confirm     uint64        // the confirmation that the guard owes
+	hook        core.RunHook  // the hook whose result the guard owes
+	outbox      []core.Order  // not yet written to the guard
+	probe       probe
 }
 
-var errPastDeadline = errors.New("the deadline has passed")
+var (
+	errPastDeadline = errors.New("the deadline has passed")
+	errRunDirFull   = errors.New("run_dir is full")
+)
 
 func (h *host) startSupervisor() {
-	w, p := h.w, &supervisor{h: h, instance: h.newInstance()}
+	w, p := h.w, &supervisor{h: h, instance: h.newInstance(), host: h.id, demotion: h.settings}
+	cfg := p.readSettings()
+	cfg.Legacy = h.legacy()
+	p.inForce, p.mayBeActive = addressSetOf(cfg.Addresses), h.activeMark
 	if h.frozenMark != 0 {
 		p.deadline = core.SetDeadline{Term: h.frozenMark, Until: core.Never, Frozen: true}
+		p.inForce = addressSetOf(cfg.Legacy.Pinned)
 	}
-	p.node, h.supervisor, h.watchdog.inUse = core.New(h.clock(), p.config()), p, false
+	p.node, h.supervisor, h.watchdog.inUse = core.New(h.clock(), cfg), p, false
 	p.tick = p.newTimer(func() { p.step(core.Tick{}) })
-	p.checkup, p.probing = p.newTimer(p.checkHealth), p.newTimer(p.finishProbe)
+	p.checkup, p.probing = p.newTimer(p.checkHealth), p.newTimer(p.advanceProbe)
 	h.log("baton starts")
 	w.instanceStarted()
 	p.tick.set(w.now)
@@ -55,12 +71,18 @@ func (h *host) startSupervisor() {
 	p.checkup.set(w.now + ms)
 	p.reportLink()
 	p.reportRoom()
+	p.reportHost()
 }
 
-// config is what the daemon makes of the host's settings.
-func (p *supervisor) config() core.Config {
+// readSettings returns what the daemon makes of the host's settings.
+func (p *supervisor) readSettings() core.Config {
 	h, cfg := p.h, p.h.Config
-	cfg.Instance, cfg.Host, cfg.Legacy = p.instance, h.id, core.Legacy{Active: h.activeMark, Frozen: h.frozenMark}
+	p.applied, p.unwanted, h.direct = h.settings, p.unwanted|^addressSetOf(h.Addresses), h.direct && h.Addresses == ""
+	cfg.Instance, cfg.Host = p.instance, p.host
+	cfg.Demotes, cfg.DemotionTimeout, cfg.NeedsAddress = h.hooks, cmp.Or(h.slowDemotion, h.hookTimeout), h.AddressBeforeHook
+	if !h.hooks {
+		cfg.ClusterHook = record.NoHook
+	}
 	cfg.FreshKey = record.Key{1, byte(p.instance >> 8), byte(p.instance >> 16), byte(p.instance >> 24)}
 	cfg.AddressLinger = vip.MaxLifetime(cfg.Timings.LeaseTTL) - cfg.Timings.LeaseTTL + time.Second
 	cfg.Fencing.Watchdog, cfg.MaxRestart = 2*h.watchdogTimeout, onlyIf(h.restartHook, h.MaxRestart)
@@ -130,6 +152,7 @@ func (p *supervisor) obey(order core.Order) {
 	h, w := p.h, p.h.w
 	switch o := order.(type) {
 	case core.SendHeartbeat:
+		p.checkHeartbeat()
 		p.send(o.To, o.Beat, false)
 	case core.SendAck:
 		p.send(o.To, o.Beat, true)
@@ -147,7 +170,8 @@ func (p *supervisor) obey(order core.Order) {
 		if p.hook.ID != 0 {
 			w.violate(OneHook, h.name+" asks for "+string(o.Hook)+" during "+string(p.hook.Hook))
 		}
-		p.hook, p.decided = o, p.seen
+		p.hook, p.decided, p.askedAt, p.hookDigest = o, p.seen, w.now, p.applied.ClusterHook
+		p.mayBeActive = p.mayBeActive || o.Hook == core.BecomeActive
 		p.tellGuard(order)
 		w.fireAimed(atHook, h)
 	case core.KillHook:
@@ -157,15 +181,19 @@ func (p *supervisor) obey(order core.Order) {
 		var err error
 		if p.raised = h.clock() < p.deadline.Until; p.raised {
 			h.conduct.instance, h.conduct.term = p.instance, p.deadline.Term
-			h.holdAddress(p.deadline.Until, true)
+			h.holdAddresses(p.inForce, p.deadline.Until, true)
 		} else {
 			err = errPastDeadline
 		}
 		p.post(0, core.AddressRaised{Err: err})
 	case core.DropAddress:
 		p.raised = false
-		h.dropAddress("the supervisor took it off")
+		h.dropAddresses(p.inForce, "the supervisor took it off")
 		p.post(0, core.AddressDropped{})
+	case core.SetAddresses:
+		p.setAddresses(addressSetOf(o.Addresses))
+	case core.UseDemotion:
+		p.demotion = p.applied
 	case core.LeaveAddress: // nothing else in the model touches the address
 	case core.AskPosition:
 		if !h.noPosition {
@@ -176,8 +204,7 @@ func (p *supervisor) obey(order core.Order) {
 	case core.ConfirmRoom:
 		p.confirmRoom(o)
 	case core.SetProbe:
-		p.probe = probe{interval: o.Interval, unheard: onlyIf(o.Interval == 0, p.probe.unheard)}
-		p.startProbe()
+		p.setProbe(o)
 	case core.SetKey:
 		p.key = o.Key
 	case core.CheckHealth:
@@ -205,7 +232,7 @@ func (p *supervisor) setDeadline(o core.SetDeadline) {
 		h.conduct.frozen = false
 	}
 	if p.raised && h.clock() < o.Until {
-		h.holdAddress(o.Until, earlier)
+		h.holdAddresses(p.inForce, o.Until, earlier)
 	}
 	p.mindDeadline()
 	if extends && len(p.outbox) == 0 && h.guard.running() {
@@ -219,7 +246,7 @@ func (p *supervisor) setDeadline(o core.SetDeadline) {
 func (p *supervisor) mindDeadline() {
 	if p.raised && p.h.clock() >= p.deadline.Until {
 		p.raised = false
-		p.h.dropAddress("its deadline passed")
+		p.h.dropAddresses(p.inForce, "its deadline passed")
 	}
 }
 
@@ -241,21 +268,29 @@ func (p *supervisor) checkHealth() {
 }
 
 func (p *supervisor) reportLink() {
-	if !p.alive() || p.h.Addresses == "" {
+	if !p.alive() || p.inForce == 0 {
 		return
 	}
-	var report do
-	report = func() {
-		if !p.ready(report) {
-			return
-		}
-		if p.h.noCarrier {
-			p.step(core.LinkChanged{Why: "the link has no carrier"})
-		} else {
-			p.step(core.LinkChanged{Up: true})
+	p.whenReady(func() {
+		p.step(core.LinkChanged{Up: !p.h.noCarrier, Why: onlyIf(p.h.noCarrier, "the link has no carrier")})
+	})
+}
+
+func (p *supervisor) reportHost() {
+	if p.alive() {
+		p.whenReady(func() { p.step(core.HostChecked{Trouble: onlyIf(p.h.runDirFull, errRunDirFull.Error())}) })
+	}
+}
+
+// whenReady runs f in a moment, or when the process wakes.
+func (p *supervisor) whenReady(f do) {
+	var try do
+	try = func() {
+		if p.ready(try) {
+			f()
 		}
 	}
-	p.h.w.after(ms/2, report)
+	p.h.w.after(ms/2, try)
 }
 
 func (p *supervisor) exit(err error) {
