@@ -51,7 +51,7 @@ func checkService(c *cli.Context, cfg config.Config, label string) error {
 		}
 		report = c.App.ErrWriter // so that the output is a usable file
 	}
-	for _, warning := range cfg.Warnings() {
+	for _, warning := range append(cfg.Warnings(), preflight.Warnings(cfg)...) {
 		if !strings.HasPrefix(warning, cfg.File+":") {
 			warning = label + warning
 		}

@@ -30,13 +30,13 @@ func Start(ctx context.Context, cfg config.Config, opts Options) (*Service, erro
 	return s, err
 }
 
-// Start begins to supervise a service. Settings that this host cannot run are
-// refused before anything is touched. ctx bounds only the wait for the host lock.
+// Start begins to supervise a service. Wrong settings are refused before anything is touched,
+// and a host that is not ready is waited for. ctx bounds only the wait for the host lock.
 func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callbacks) (*Service, error) {
-	addresses, err := preflight.Check(cfg)
-	if err != nil {
+	if err := preflight.Start(cfg); err != nil {
 		return nil, err
 	}
+	addresses := preflight.Floating(cfg)
 	log := p.log.With("service", cfg.Service, "node", cfg.Node)
 	place, err := claimPlace(ctx, cfg, log)
 	if err != nil {
@@ -47,11 +47,18 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 	if err == nil {
 		err = place.readLegacy(ctx, cfg, callbacks, shared.etcd, log)
 	}
+	var inForce []vip.Address
+	if err == nil {
+		inForce, err = firstSet(addresses, place.legacy)
+	}
+	if err == nil && len(inForce) > 0 {
+		_, err = p.addressHost()
+	}
 	if err != nil {
 		place.close()
 		return nil, err
 	}
-	s := startService(serviceSpec{cfg: cfg, addresses: addresses, callbacks: callbacks, place: place, process: p, shared: shared, log: log})
+	s := startService(serviceSpec{cfg: cfg, addresses: addresses, inForce: inForce, callbacks: callbacks, place: place, process: p, shared: shared, log: log})
 	s.show()
 	p.enrol(s)
 	s.poolChanged()
@@ -108,7 +115,8 @@ func (s *Service) Responds(ctx context.Context) bool {
 
 type serviceSpec struct {
 	cfg       config.Config
-	addresses []vip.Address
+	addresses []vip.Address // as configured
+	inForce   []vip.Address // the set that the core's orders are about
 	callbacks Callbacks
 	place     *place
 	process   *Process

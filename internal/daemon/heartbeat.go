@@ -20,20 +20,23 @@ func (s *Service) startHeartbeats() {
 		return
 	}
 	s.beats = socket.Join(s.post)
-	hints := witness.Hints{Endpoints: s.cfg.Etcd.Endpoints}
-	for _, a := range s.addresses {
-		hints.Interface = a.Interface
+	s.advertise(advertiseSoon)
+}
+
+// advertise looks the address up, now and after wait. A timer, because a sleeping goroutine would cost each service a stack.
+func (s *Service) advertise(wait time.Duration) {
+	if s.ctx.Err() != nil {
+		return
+	}
+	hints := witness.Hints{Endpoints: s.cfg.Etcd.Endpoints, Interface: s.cfg.VIP.Interface}
+	for _, name := range s.address.advice.survey.Interfaces {
+		hints.Interface = name
 	}
 	for _, prefix := range s.cfg.VIP.Addresses {
 		hints.Floating = append(hints.Floating, prefix.Addr())
 	}
-	s.advertise(hints, advertiseSoon)
-}
-
-// advertise looks the address up, now and after wait. A timer, because a sleeping goroutine would cost each service a stack.
-func (s *Service) advertise(hints witness.Hints, wait time.Duration) {
-	if s.ctx.Err() != nil {
-		return
+	for _, a := range s.inForce {
+		hints.Floating = append(hints.Floating, a.Prefix.Addr())
 	}
 	s.workers.Go(func() {
 		address := s.shared.udp.Advertise(s.ctx, hints)
@@ -45,7 +48,7 @@ func (s *Service) advertise(hints witness.Hints, wait time.Duration) {
 				s.advertised = address
 				s.step(core.Reconfigured{Config: s.coreConfig()})
 			}
-			time.AfterFunc(wait, func() { s.do(func() { s.advertise(hints, min(2*wait, advertiseLater)) }) })
+			time.AfterFunc(wait, func() { s.do(func() { s.advertise(min(2*wait, advertiseLater)) }) })
 		})
 	})
 }

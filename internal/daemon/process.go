@@ -59,7 +59,6 @@ type shared struct {
 	mirror  *mirror
 	timers  *clock.Timers
 	guard   *guard.Link
-	host    *vip.Host       // nil with no floating address
 	udp     *witness.Socket // nil with heartbeats off
 	web     *web.Server     // nil without http.listen
 }
@@ -107,8 +106,8 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 			return s, err
 		}
 	}
-	if hasAddresses && p.host == nil {
-		if p.host, err = vip.NewHost(); err != nil {
+	if hasAddresses {
+		if err = p.openHost(); err != nil {
 			return s, err
 		}
 	}
@@ -119,7 +118,7 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 			return s, err
 		}
 	}
-	s.timers, s.host, s.guard = p.timers, p.host, p.guard
+	s.timers, s.guard = p.timers, p.guard
 
 	connection := cfg.Etcd
 	connection.Prefix = ""
@@ -134,6 +133,21 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 		return p.startMirror(s.etcd, cfg.Etcd.Prefix, func() { p.each((*Service).poolChanged) }), nil
 	})
 	return s, err
+}
+
+// addressHost returns the sockets for floating addresses, which a reload may be the first to need.
+func (p *Process) addressHost() (*vip.Host, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	err := p.openHost()
+	return p.host, err
+}
+
+func (p *Process) openHost() (err error) {
+	if p.host == nil {
+		p.host, err = vip.NewHost()
+	}
+	return err
 }
 
 // running returns the services, in no order.

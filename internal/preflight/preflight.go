@@ -31,28 +31,59 @@ const (
 // so it can share the group's file without having either.
 func Check(cfg config.Config) ([]vip.Address, error) {
 	c := checker{cfg: cfg}
-	c.report("run_dir", creatable(cfg.RunDir))
-	c.credentials()
-	if cfg.WitnessOnly {
-		return nil, c.found.Err()
-	}
-	c.commands()
-	c.report("fence.watchdog.device", watchdog.Check(cfg.Fence.Watchdog.Device))
-	addresses := c.addresses()
-	if err := c.found.Err(); err != nil {
+	addresses := c.all()
+	if err := append(c.found, Unreachable(cfg)...).Err(); err != nil {
 		return nil, err
 	}
 	return addresses, nil
 }
 
+// Start is Check for a node that is about to run. It passes over what the host may yet mend, as it does while booting.
+func Start(cfg config.Config) error {
+	c := checker{cfg: cfg, patient: true}
+	c.all()
+	return c.found.Err()
+}
+
+// Reload checks the settings that are to replace running ones.
+func Reload(old, next config.Config) error {
+	if err := Start(next); err != nil {
+		return err
+	}
+	c := checker{cfg: next}
+	c.added(old)
+	return c.found.Err()
+}
+
 type checker struct {
-	cfg   config.Config
-	found config.Problems
+	cfg     config.Config
+	patient bool // only wrong settings count
+	found   config.Problems
+}
+
+func (c *checker) all() []vip.Address {
+	err := creatable(c.cfg.RunDir)
+	c.reportUnless(errors.Is(err, unix.EROFS), "run_dir", err)
+	c.credentials()
+	if c.cfg.WitnessOnly {
+		return nil
+	}
+	c.commands()
+	err = watchdog.Check(c.cfg.Fence.Watchdog.Device)
+	c.reportUnless(!errors.Is(err, watchdog.ErrNotWatchdog), "fence.watchdog.device", err)
+	return c.addresses()
 }
 
 func (c *checker) report(key string, err error) {
 	if err != nil {
 		c.found = append(c.found, c.cfg.Problem(key, "%v", err))
+	}
+}
+
+// reportUnless is report, but a patient checker leaves out a fault that may pass.
+func (c *checker) reportUnless(mayPass bool, key string, err error) {
+	if !c.patient || !mayPass {
+		c.report(key, err)
 	}
 }
 
@@ -62,16 +93,6 @@ func (c *checker) commands() {
 			c.report(named.Key, hooks.Validate(named.Command, c.cfg.Dir))
 		}
 	}
-}
-
-func (c *checker) addresses() []vip.Address {
-	if len(c.cfg.VIP.Addresses) == 0 {
-		return nil
-	}
-	addresses, err := vip.Resolve(vip.Config{Addresses: c.cfg.VIP.Addresses, Interface: c.cfg.VIP.Interface})
-	c.report("vip.addresses", err)
-	c.report("vip.addresses", vip.CheckPrivileges())
-	return addresses
 }
 
 func (c *checker) credentials() {
@@ -135,12 +156,3 @@ func creatable(dir string) error {
 	}
 	return nil
 }
-
-// Reload checks the settings that are to replace running ones.
-func Reload(_, next config.Config) error {
-	_, err := Check(next)
-	return err
-}
-
-// Warnings returns what is doubtful about this host, though Check passes.
-func Warnings(config.Config) []string { return nil }

@@ -6,7 +6,6 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"syscall"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -28,6 +27,8 @@ type kernelAddr struct {
 	marked    bool // added by baton, for any service
 	secondary bool
 	permanent bool
+	routeless bool // it has no prefix route
+	order     int  // its place in the kernel's list, where the first that suits is chosen as a source
 }
 
 // sharesSubnet says whether the kernel groups p with others into a primary and its secondaries.
@@ -53,6 +54,7 @@ func parseAddress(data []byte) (kernelAddr, bool) {
 		marked:    number(attribute(attrs, unix.IFA_RT_PRIORITY)) == floatingMetric,
 		secondary: ip.Is4() && info.Flags&unix.IFA_F_SECONDARY != 0,
 		permanent: info.Flags&unix.IFA_F_PERMANENT != 0,
+		routeless: number(attribute(attrs, unix.IFA_FLAGS))&unix.IFA_F_NOPREFIXROUTE != 0,
 	}, ip.IsValid()
 }
 
@@ -82,15 +84,18 @@ func addressMessage(index int, prefix netip.Prefix, peer netip.Addr) []nl.Netlin
 }
 
 // putAddress adds an address or restarts its lifetime.
-func (c *routeConn) putAddress(index int, prefix netip.Prefix, seconds uint32) error {
+func (c *routeConn) putAddress(s site, seconds uint32) error {
 	lifetimes := nl.IfaCacheInfo{IfaCacheinfo: unix.IfaCacheinfo{Valid: seconds, Prefered: seconds}} //nolint:misspell // the kernel's spelling
 	var flags uint32
-	if prefix.Addr().Is6() {
+	if s.routeless() {
+		flags = unix.IFA_F_NOPREFIXROUTE
+	}
+	if s.ip().Is6() {
 		// Duplicate detection would cost a second, and a deprecated address is not chosen as a source.
 		flags = unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE
 		lifetimes.IfaCacheinfo = unix.IfaCacheinfo{Valid: seconds}
 	}
-	return c.request(unix.RTM_NEWADDR, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, nil, append(addressMessage(index, prefix, prefix.Addr()),
+	return c.request(unix.RTM_NEWADDR, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, nil, append(addressMessage(s.link.index, s.prefix, s.ip()),
 		nl.NewRtAttr(unix.IFA_FLAGS, nl.Uint32Attr(flags)),
 		nl.NewRtAttr(unix.IFA_RT_PRIORITY, nl.Uint32Attr(floatingMetric)),
 		nl.NewRtAttr(unix.IFA_CACHEINFO, lifetimes.Serialize()))...)
@@ -113,126 +118,8 @@ func (c *routeConn) deleteAddress(k kernelAddr) (bool, error) {
 	return true, nil
 }
 
-// isRouteSource says whether removing ip would take a route along, other than the local one to ip itself.
-func (c *routeConn) isRouteSource(ip netip.Addr) (bool, error) {
-	used := false
-	err := c.request(unix.RTM_GETROUTE, unix.NLM_F_DUMP, func(m syscall.NetlinkMessage) {
-		if len(m.Data) >= unix.SizeofRtMsg && nl.DeserializeRtMsg(m.Data).Type == unix.RTN_UNICAST {
-			source, _ := netip.AddrFromSlice(attribute(m.Data[unix.SizeofRtMsg:], unix.RTA_PREFSRC))
-			used = used || source == ip
-		}
-	}, &nl.RtMsg{RtMsg: unix.RtMsg{Family: uint8(family(ip))}})
-	if err != nil && !errors.Is(err, errDumpInterrupted) {
-		return false, fmt.Errorf("list the routes: %w", err)
-	}
-	return used, nil
-}
-
-// view is the kernel's state at one moment.
-type view struct {
-	links   map[string]link
-	present map[netip.Addr][]kernelAddr
-	// hostSecondaries are the host's own addresses that depend on a primary.
-	hostSecondaries []kernelAddr
-	// partial is set if present may lack entries, as when many services change addresses at once.
-	partial bool
-}
-
-// look reads the copies and the links of addrs. The kernel can only list every address, but other services' are not kept.
-func (c *routeConn) look(addrs []Address) (view, error) {
-	ours := make(map[netip.Addr]bool, len(addrs))
-	for _, a := range addrs {
-		ours[a.Prefix.Addr()] = true
-	}
-	present, err := dump(c, unix.RTM_GETADDR, nl.NewIfAddrmsg(unix.AF_UNSPEC), func(data []byte) (kernelAddr, bool) {
-		k, ok := parseAddress(data)
-		return k, ok && (!k.marked || ours[k.prefix.Addr()])
-	})
-	v := view{links: map[string]link{}, present: map[netip.Addr][]kernelAddr{}, partial: err != nil}
-	linkLocal := map[int]netip.Addr{}
-	for _, k := range present {
-		ip := k.prefix.Addr()
-		v.present[ip] = append(v.present[ip], k)
-		switch {
-		case k.marked:
-		case k.secondary:
-			v.hostSecondaries = append(v.hostSecondaries, k)
-		case ip.Is6() && ip.IsLinkLocalUnicast():
-			linkLocal[k.index] = ip
-		}
-	}
-	for _, a := range addrs {
-		if _, known := v.links[a.Interface]; known {
-			continue
-		}
-		l, err := c.link(a.Interface)
-		if err != nil {
-			return view{}, err
-		}
-		l.linkLocal = linkLocal[l.index]
-		v.links[a.Interface] = l
-	}
-	return v, nil
-}
-
-// copies returns the instances of a that are baton's to remove: any on its interface, and one that
-// baton left on another, which has since been renamed or configured away.
-func (v view) copies(a Address) []kernelAddr {
-	return slices.DeleteFunc(slices.Clone(v.present[a.Prefix.Addr()]), func(k kernelAddr) bool {
-		return k.index != v.links[a.Interface].index && !k.marked
-	})
-}
-
-// misplaced says whether the copy k must go even though a is wanted. That includes one that has become
-// the primary of the host's own address, and so the source of its traffic; added again, it is a secondary.
-func (v view) misplaced(a Address, k kernelAddr) bool {
-	if k.prefix != a.Prefix || k.index != v.links[a.Interface].index {
-		return true
-	}
-	return k.marked && k.leadsSubnet() && slices.ContainsFunc(v.hostSecondaries, func(s kernelAddr) bool {
-		return s.index == k.index && s.prefix.Masked() == k.prefix.Masked()
-	})
-}
-
-// remove takes addrs off, carrying on past failures, and returns those that were there.
-func (c *routeConn) remove(v view, addrs []Address) (removed []Address, err error) {
-	for _, a := range addrs {
-		copies := v.copies(a)
-		if v.partial {
-			copies = append(copies, kernelAddr{prefix: a.Prefix, peer: a.Prefix.Addr(), index: v.links[a.Interface].index})
-		}
-		for _, k := range copies {
-			found, failure := c.deleteAddress(k)
-			if found {
-				removed = append(removed, Address{Prefix: k.prefix, Interface: a.Interface})
-			}
-			err = errors.Join(err, failure)
-		}
-	}
-	return removed, err
-}
-
-// Remove takes the addresses off this host. It keeps no state, and it is no error if an address or
-// its interface is already gone.
-func Remove(addrs []Address) error {
-	if len(addrs) == 0 {
-		return nil
-	}
-	conn, err := dialRoute()
-	if err != nil {
-		return err
-	}
-	defer conn.close()
-	v, err := conn.look(addrs)
-	if err != nil {
-		return err
-	}
-	_, err = conn.remove(v, addrs)
-	return err
-}
-
-// Pinned returns those of ips that this host has with baton's mark and no lifetime. It needs no privileges.
-func Pinned(ips []netip.Addr) ([]netip.Addr, error) {
+// Locate returns those of ips that this host has pinned, with their prefix lengths and interfaces. It needs no privileges.
+func Locate(ips []netip.Addr) (found []Address, err error) {
 	if len(ips) == 0 {
 		return nil, nil
 	}
@@ -245,7 +132,21 @@ func Pinned(ips []netip.Addr) ([]netip.Addr, error) {
 	if err != nil {
 		return nil, err
 	}
-	return slices.DeleteFunc(slices.Clone(ips), func(ip netip.Addr) bool {
-		return !slices.ContainsFunc(present, func(k kernelAddr) bool { return k.prefix.Addr() == ip && k.marked && k.permanent })
-	}), nil
+	for _, ip := range ips {
+		if i := slices.IndexFunc(present, func(k kernelAddr) bool { return k.prefix.Addr() == ip && k.marked && k.permanent }); i >= 0 {
+			l, err := conn.link(link{index: present[i].index})
+			if err != nil {
+				return nil, err
+			}
+			found = append(found, Address{Prefix: present[i].prefix, Interface: l.name})
+		}
+	}
+	return found, nil
+}
+
+func ipsOf(addrs []Address) (ips []netip.Addr) {
+	for _, a := range addrs {
+		ips = append(ips, a.Prefix.Addr())
+	}
+	return ips
 }

@@ -3,6 +3,7 @@ package vip
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"os"
 	"slices"
@@ -16,7 +17,7 @@ import (
 // pollInterval is how often everything is compared with the kernel, in case an event was missed.
 const pollInterval = 10 * time.Second
 
-// Host holds what the Managers of a process share: five sockets and one goroutine, however many
+// Host holds what the Managers of a process share: six sockets and three goroutines, however many
 // services and interfaces there are. It stays in the network namespace in which it was made.
 type Host struct {
 	conn   *routeConn
@@ -26,8 +27,13 @@ type Host struct {
 	done   chan struct{}
 	once   sync.Once
 
+	// sockets lists and resets connections. It is nil if the kernel refuses that, with socketsErr.
+	sockets      *routeConn
+	socketsErr   error
+	resetWarning sync.Once
+
 	mu       sync.Mutex // never held while a Manager is called
-	managers []*Manager
+	managers map[*Manager][]Address
 	byIP     map[netip.Addr][]*Manager
 	// indexes has the interfaces in use by name, with their index when last seen.
 	indexes map[string]int
@@ -39,24 +45,26 @@ func NewHost() (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	fd, err := netlinkSocket(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR)
+	fd, err := netlinkSocket(unix.NETLINK_ROUTE, unix.RTMGRP_LINK|unix.RTMGRP_IPV4_IFADDR|unix.RTMGRP_IPV6_IFADDR|unix.RTMGRP_IPV4_ROUTE)
 	if err != nil {
 		conn.close()
 		return nil, err
 	}
 	h := &Host{
-		conn:    conn,
-		events:  os.NewFile(uintptr(fd), "netlink events"),
-		stop:    make(chan struct{}),
-		done:    make(chan struct{}),
-		byIP:    map[netip.Addr][]*Manager{},
-		indexes: map[string]int{},
+		conn:     conn,
+		events:   os.NewFile(uintptr(fd), "netlink events"),
+		stop:     make(chan struct{}),
+		done:     make(chan struct{}),
+		managers: map[*Manager][]Address{},
+		byIP:     map[netip.Addr][]*Manager{},
+		indexes:  map[string]int{},
 	}
 	if h.wire, err = openWire(); err != nil {
 		conn.close()
 		_ = h.events.Close()
 		return nil, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
 	}
+	h.sockets, h.socketsErr = dial(unix.NETLINK_SOCK_DIAG)
 	go h.watch()
 	return h, nil
 }
@@ -68,43 +76,52 @@ func (h *Host) Close() {
 		close(h.stop)
 		_ = h.events.Close()
 		<-h.done
-		for _, m := range h.all() {
+		for m := range h.all() {
 			m.Close()
 		}
 		h.conn.close()
+		if h.sockets != nil {
+			h.sockets.close()
+		}
 		h.wire.close()
 	})
 }
 
-func (h *Host) all() []*Manager {
+func (h *Host) all() map[*Manager][]Address {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return slices.Clone(h.managers)
+	return maps.Clone(h.managers)
 }
 
-func (h *Host) register(m *Manager) {
+// register has m told of what concerns addrs, in place of its earlier ones. With none, it is forgotten.
+func (h *Host) register(m *Manager, addrs []Address) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.managers = append(h.managers, m)
-	for _, a := range m.addrs {
+	for _, ip := range ipsOf(h.managers[m]) {
+		h.byIP[ip] = slices.DeleteFunc(h.byIP[ip], func(other *Manager) bool { return other == m })
+		if len(h.byIP[ip]) == 0 {
+			delete(h.byIP, ip)
+		}
+	}
+	delete(h.managers, m)
+	for _, a := range addrs {
+		h.managers[m] = addrs
 		h.byIP[a.Prefix.Addr()] = append(h.byIP[a.Prefix.Addr()], m)
-		if _, known := h.indexes[a.Interface]; !known {
+		if _, known := h.indexes[a.Interface]; !known && a.Interface != "" {
 			h.indexes[a.Interface] = 0
 		}
 	}
 }
 
-func (h *Host) unregister(m *Manager) {
+func (h *Host) hasAddressIn(subnet netip.Prefix) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	isM := func(other *Manager) bool { return other == m }
-	h.managers = slices.DeleteFunc(h.managers, isM)
-	for _, a := range m.addrs {
-		ip := a.Prefix.Addr()
-		if h.byIP[ip] = slices.DeleteFunc(h.byIP[ip], isM); len(h.byIP[ip]) == 0 {
-			delete(h.byIP, ip)
+	for ip := range h.byIP {
+		if subnet.Contains(ip) {
+			return true
 		}
 	}
+	return false
 }
 
 // look reads the kernel's state and notes which interface indexes are of interest.
@@ -112,7 +129,7 @@ func (h *Host) look(addrs []Address) (view, error) {
 	v, err := h.conn.look(addrs)
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for name, l := range v.links {
+	for name, l := range v.byName {
 		h.indexes[name] = l.index
 	}
 	return v, err
@@ -178,7 +195,15 @@ func (h *Host) dispatch(datagram []byte) (checkAll bool) {
 			for _, m := range owners {
 				m.observe(k, event.Header.Type == unix.RTM_DELADDR)
 			}
-			checkAll = checkAll || !k.marked && h.usesLink("", k.index)
+			checkAll = checkAll || !k.marked && (h.usesLink("", k.index) || h.hasAddressIn(k.prefix))
+		case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
+			if r, ok := parseRoute(event.Data); ok && r.byHand {
+				for m, addrs := range h.all() {
+					if slices.ContainsFunc(addrs, func(a Address) bool { return r.uses(a.Prefix) }) {
+						m.observeRoute(r, event.Data, event.Header.Type == unix.RTM_DELROUTE)
+					}
+				}
+			}
 		}
 	}
 	return checkAll
@@ -188,14 +213,16 @@ func (h *Host) dispatch(datagram []byte) (checkAll bool) {
 func (h *Host) poll() {
 	managers := h.all()
 	var addrs []Address
-	for _, m := range managers {
-		addrs = append(addrs, m.addrs...)
+	for _, own := range managers {
+		addrs = append(addrs, own...)
 	}
 	if len(addrs) == 0 {
 		return
 	}
 	v, err := h.look(addrs)
-	for _, m := range managers {
+	routes := sync.OnceValues(h.conn.routes)
+	for m := range managers {
 		m.check(v, err == nil)
+		m.checkRoutesBack(routes)
 	}
 }

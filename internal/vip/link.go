@@ -1,9 +1,11 @@
 package vip
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
+	"strconv"
 	"syscall"
 
 	"github.com/vishvananda/netlink/nl"
@@ -13,6 +15,9 @@ import (
 // promoteSetting is IPV4_DEVCONF_PROMOTE_SECONDARIES. The settings are numbered from 1.
 const promoteSetting = 20
 
+// disableIPv6Setting is DEVCONF_DISABLE_IPV6. These settings are numbered from 0.
+const disableIPv6Setting = 26
+
 // link is what matters about an interface. One that does not exist has a name and index 0.
 type link struct {
 	name     string
@@ -21,7 +26,9 @@ type link struct {
 	carrier  bool
 	flaps    uint32 // carrier changes so far, which betray a flap too short to be seen
 	ethernet bool
-	loopback bool
+	blind    bool // it has no ARP or neighbour discovery, so nobody can be asked about an address
+	port     bool // of a bridge, a bond or the like, which takes what arrives on it
+	ipv6     bool
 	router   bool // forwards IPv6
 	promotes bool // see promoteSecondaries
 	mac      [6]byte
@@ -56,9 +63,13 @@ func parseLink(data []byte) (link, bool) {
 		carrier:  info.Flags&carrier == carrier,
 		flaps:    number(attribute(attrs, unix.IFLA_CARRIER_CHANGES)),
 		ethernet: info.Type == unix.ARPHRD_ETHER,
-		loopback: info.Flags&unix.IFF_LOOPBACK != 0,
-		// Forwarding is the first of the IPv6 settings.
-		router: number(attribute(attrs, unix.IFLA_AF_SPEC, unix.AF_INET6, unix.IFLA_INET6_CONF)) != 0,
+		blind:    info.Type != unix.ARPHRD_ETHER || info.Flags&unix.IFF_NOARP != 0,
+	}
+	masterKind := unix.ByteSliceToString(attribute(attrs, unix.IFLA_LINKINFO, unix.IFLA_INFO_SLAVE_KIND))
+	l.port = number(attribute(attrs, unix.IFLA_MASTER)) != 0 && masterKind != "vrf"
+	if settings := attribute(attrs, unix.IFLA_AF_SPEC, unix.AF_INET6, unix.IFLA_INET6_CONF); len(settings) > 4*disableIPv6Setting {
+		l.router = number(settings) != 0 // forwarding is the first
+		l.ipv6 = number(settings[4*disableIPv6Setting:]) == 0
 	}
 	if settings := attribute(attrs, unix.IFLA_AF_SPEC, unix.AF_INET, unix.IFLA_INET_CONF); len(settings) >= 4*promoteSetting {
 		l.promotes = number(settings[4*(promoteSetting-1):]) != 0
@@ -75,14 +86,21 @@ func (c *routeConn) links() ([]link, error) {
 	return links, nil
 }
 
-func (c *routeConn) link(name string) (link, error) {
-	var found link
-	err := c.request(unix.RTM_GETLINK, 0, func(m syscall.NetlinkMessage) { found, _ = parseLink(m.Data) },
-		nl.NewIfInfomsg(unix.AF_UNSPEC), nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(name)))
-	if err != nil && !errors.Is(err, unix.ENODEV) {
-		return link{}, fmt.Errorf("read interface %s: %w", name, err)
+// link reads the interface with which's name, or if that is empty, with its index.
+func (c *routeConn) link(which link) (link, error) {
+	info := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	parts := []nl.NetlinkRequestData{info}
+	if which.name != "" {
+		parts = append(parts, nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(which.name)))
+	} else {
+		info.Index = int32(which.index)
 	}
-	found.name = name
+	var found link
+	err := c.request(unix.RTM_GETLINK, 0, func(m syscall.NetlinkMessage) { found, _ = parseLink(m.Data) }, parts...)
+	if err != nil && !errors.Is(err, unix.ENODEV) {
+		return link{}, fmt.Errorf("read interface %s: %w", cmp.Or(which.name, strconv.Itoa(which.index)), err)
+	}
+	found.name = cmp.Or(which.name, found.name) // the one asked for may be an alternative name
 	return found, nil
 }
 

@@ -17,14 +17,16 @@ var (
 	ErrClosed = errors.New("the address manager is closed")
 )
 
-// Options configure a Manager. Both are used from a goroutine of the Manager's, in order and with no
-// lock held, so neither can delay an address.
+// Options configure a Manager. All are used from a goroutine of the Manager's, in order and with no
+// lock held, so none can delay an address.
 type Options struct {
 	// Logger hears of repairs and failures, never of what the caller asked for.
 	Logger *slog.Logger
 	// OnLink is told, right after New and then on each change, whether the addresses can be served.
-	// They cannot if an interface lacks carrier, or a held address keeps failing to go back on.
+	// They cannot if one has no interface that works, or a held address keeps failing to go back on.
 	OnLink func(up bool, why string)
+	// OnSurvey is told of each change in the Survey.
+	OnSurvey func(Survey)
 }
 
 // mode is what the caller wants.
@@ -40,19 +42,27 @@ const (
 // Manager keeps one service's addresses in the wanted state. It is safe for concurrent use.
 // Its times are on clock.Now.
 type Manager struct {
-	host  *Host
-	addrs []Address
-	opts  Options
-	out   outbox
+	host    *Host
+	opts    Options
+	out     outbox
+	dropper dropper
+	prober  prober
+	budget  budget
 
-	// mu is held only across system calls that do not wait, so Drop is never kept waiting.
+	// mu is held only across system calls that do not wait, unless the kernel is stuck.
 	mu      sync.Mutex
 	mode    mode
 	expired bool
 	closed  bool
-	links   map[string]link
+	everOn  bool
 	timer   *time.Timer
-	probe   *probe
+
+	// addrs and sites are replaced, and never changed.
+	addrs   []Address // as configured
+	sites   []site    // where they are now
+	leaving []Address // out of the set, and not yet known to be off
+	defence defence
+	routes  routeKeeper
 
 	until       time.Duration // the deadline, while held
 	refreshedAt time.Duration // when the kernel lifetime was last set
@@ -66,6 +76,7 @@ type Manager struct {
 
 	reported     bool
 	reportedWhy  string
+	surveyed     Survey
 	strayWarned  bool
 	unsentWarned bool
 }
@@ -79,7 +90,7 @@ func (h *Host) New(addrs []Address, opts Options) *Manager {
 	m.mu.Lock()
 	defer m.unlock()
 	m.timer = time.AfterFunc(time.Hour, m.tick)
-	h.register(m)
+	h.register(m, m.addrs)
 	m.repair()
 	return m
 }
@@ -122,6 +133,9 @@ func (m *Manager) Pin() error {
 	}
 	was := m.mode
 	m.mode = pinned
+	if was == left {
+		go m.adoptRoutes()
+	}
 	if was == left || was == dropped {
 		return m.raise()
 	}
@@ -133,16 +147,29 @@ func (m *Manager) Pin() error {
 	return err
 }
 
-// Drop takes the addresses off before it returns, cancels announcements, and keeps the addresses off.
-// After an error it goes on trying.
-func (m *Manager) Drop() error {
+// SetAddresses changes the set. Those that leave it come off whatever is wanted of the rest, and if the set
+// is held, those that join it go on and are announced. What fails is logged, and tried again.
+func (m *Manager) SetAddresses(addrs []Address) {
 	m.mu.Lock()
 	defer m.unlock()
-	if m.closed {
-		return ErrClosed
+	if m.closed || slices.Equal(addrs, m.addrs) {
+		return
 	}
-	m.expired = false
-	return m.lower()
+	staying := ipsOf(addrs)
+	m.leaving = slices.DeleteFunc(slices.Concat(m.leaving, m.addrs), func(a Address) bool { return slices.Contains(staying, a.Prefix.Addr()) })
+	m.addrs = slices.Clone(addrs)
+	m.host.register(m, m.addrs)
+	m.reconcile(false)
+	if m.mayServe() && clock.Now() >= m.announceAt {
+		m.announce()
+	}
+}
+
+// Leaving returns the addresses that have left the set and could not be taken off yet.
+func (m *Manager) Leaving() []Address {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Clone(m.leaving)
 }
 
 // Leave stops adding, refreshing, announcing and removing. An address that is not pinned stays until
@@ -151,7 +178,10 @@ func (m *Manager) Leave() {
 	m.mu.Lock()
 	defer m.unlock()
 	if m.admit() == nil {
-		m.mode, m.failure = left, nil
+		m.mode = left
+		if len(m.leaving) == 0 {
+			m.failure = nil
+		}
 	}
 }
 
@@ -160,9 +190,9 @@ func (m *Manager) Close() {
 	m.StopProbe()
 	m.mu.Lock()
 	defer m.unlock()
-	m.closed, m.mode, m.failure = true, left, nil
+	m.closed, m.mode, m.failure, m.leaving = true, left, nil, nil
 	m.out.close()
-	m.host.unregister(m)
+	m.host.register(m, nil)
 }
 
 // admit enforces that a passed deadline is never extended, even if the timer has yet to fire.
@@ -187,13 +217,15 @@ func (m *Manager) raise() error {
 	m.failure = nil
 	m.restartAnnouncements()
 	v, err := m.look()
-	if err == nil {
-		err = m.install(v, false)
-	}
-	for _, l := range m.links {
-		if err == nil && !l.enabled {
-			err = errors.New(l.trouble())
+	for _, s := range m.sites {
+		// One that is on already was pinned by a predecessor, and its link may yet recover.
+		if err == nil && (s.unfit() != "" || !s.link.enabled) && (m.mode != pinned || len(v.copies(s)) == 0) {
+			err = errors.New(s.trouble())
 		}
+	}
+	if err == nil {
+		m.everOn = true
+		err = m.install(v, false)
 	}
 	if err != nil {
 		return errors.Join(err, m.lower())
@@ -203,10 +235,14 @@ func (m *Manager) raise() error {
 }
 
 func (m *Manager) lower() error {
-	m.mode = dropped
+	m.mode, m.routes.kept = dropped, nil
 	v, err := m.look()
 	if err == nil {
-		_, err = m.host.conn.remove(v, m.addrs)
+		_, err = m.host.conn.remove(v, m.sites)
+		err = errors.Join(err, m.removeLeaving(v))
+	}
+	if slices.ContainsFunc(m.sites, func(s site) bool { return s.astray != "" }) {
+		_, _ = m.look() // off, it has no other place than its proper one
 	}
 	return m.note(err)
 }
@@ -249,11 +285,15 @@ func (m *Manager) tick() {
 // unlock ends every operation, so that no change of state can miss its report or its timer.
 func (m *Manager) unlock() {
 	defer m.mu.Unlock()
+	m.listenForRivals()
 	m.report()
 	const never = time.Duration(1<<63 - 1)
 	next := never
 	if m.mode == held || m.mode == pinned {
 		next = m.announceAt
+	}
+	if m.defence.warning != "" {
+		next = min(next, m.defence.forgetAt)
 	}
 	if m.mode == held {
 		next = min(next, m.until)

@@ -285,7 +285,7 @@ func TestManyServicesShareAHost(t *testing.T) {
 		hush(m)
 		managers = append(managers, m)
 		prober := standby.New(addrs, Options{})
-		prober.StartProbe(500*time.Millisecond, func(r ProbeRound) {
+		prober.StartProbe(Probe{Addresses: addrs, Interval: 500 * time.Millisecond, Listen: 500 * time.Millisecond}, func(r ProbeRound) {
 			if r.Answered || r.Err == nil {
 				prober.StopProbe()
 				rounds <- r.By

@@ -26,8 +26,8 @@ type routeConn struct {
 	buf []byte
 }
 
-func netlinkSocket(groups uint32) (int, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+func netlinkSocket(protocol int, groups uint32) (int, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
 	if err != nil {
 		return -1, fmt.Errorf("open a netlink socket (under systemd, RestrictAddressFamilies must allow AF_NETLINK): %w", err)
 	}
@@ -38,13 +38,21 @@ func netlinkSocket(groups uint32) (int, error) {
 	return fd, nil
 }
 
-func dialRoute() (*routeConn, error) {
-	fd, err := netlinkSocket(0)
+func dialRoute() (*routeConn, error) { return dial(unix.NETLINK_ROUTE) }
+
+func dial(protocol int) (*routeConn, error) {
+	fd, err := netlinkSocket(protocol, 0)
 	if err != nil {
 		return nil, err
 	}
 	return &routeConn{fd: fd, buf: make([]byte, netlinkBuffer)}, nil
 }
+
+// rawMessage is the body of a request that the netlink library has no type for.
+type rawMessage []byte
+
+func (r rawMessage) Len() int          { return len(r) }
+func (r rawMessage) Serialize() []byte { return r }
 
 func (c *routeConn) close() {
 	c.mu.Lock()
@@ -98,7 +106,7 @@ func (c *routeConn) request(kind, flags uint16, visit func(syscall.NetlinkMessag
 
 // dump lists a table, and starts again when a concurrent change may have hidden an entry.
 // With an error it still returns what it read.
-func dump[T link | kernelAddr](c *routeConn, kind uint16, header nl.NetlinkRequestData, parse func([]byte) (T, bool)) ([]T, error) {
+func dump[T link | kernelAddr | route](c *routeConn, kind uint16, header nl.NetlinkRequestData, parse func([]byte) (T, bool)) ([]T, error) {
 	const attempts = 10
 	var entries []T
 	err := errDumpInterrupted

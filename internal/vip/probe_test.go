@@ -11,7 +11,7 @@ import (
 
 func oneRound(m *Manager) ProbeRound {
 	rounds := make(chan ProbeRound, 1)
-	m.StartProbe(50*time.Millisecond, func(r ProbeRound) {
+	m.StartProbe(Probe{Addresses: m.addrs, Interval: 50 * time.Millisecond, Listen: 50 * time.Millisecond}, func(r ProbeRound) {
 		m.StopProbe()
 		rounds <- r
 	})
@@ -22,7 +22,9 @@ func TestProbeFindsTheHolderFromAnInterfaceWithNoAddress(t *testing.T) {
 	for _, p := range []string{vip4, vip6} {
 		t.Run(p, func(t *testing.T) {
 			a, b := bare(t)
-			a.sysctl("ipv6/conf/eth0/disable_ipv6", "1")
+			if linkLocal := a.host().New(onEth0(p), Options{}).sites[0].link.linkLocal; linkLocal.IsValid() {
+				a.del(linkLocal.String() + "/64")
+			}
 			b.add("eth0", "192.0.2.2/24", "2001:db8::2/64", p)
 			m := a.manage(p)
 			want := ipOf(p).String() + " at " + b.mac()
@@ -65,11 +67,13 @@ func TestProbeIgnoresAnotherNetwork(t *testing.T) {
 
 func TestOtherTrafficIsNotEvenQueued(t *testing.T) {
 	a, b := pair(t)
-	listeners := &a.host().wire.listeners
+	w := a.host().wire
+	w.mu.Lock() // keeps its reader from emptying the queues
+	defer w.mu.Unlock()
 	a.mislead(vip4, vip6)
 	must(t, b.manage(vip4, vip6).Hold(inAnHour()))
 	a.learns(b, vip4, vip6)
-	for _, l := range listeners {
+	for _, l := range w.listeners {
 		if _, _, err := unix.Recvfrom(l.fd, nil, 0); !errors.Is(err, unix.EAGAIN) {
 			t.Errorf("protocol %#x: got %v, want nothing to read", l.protocol, err)
 		}

@@ -5,9 +5,8 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"sync"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"baton/internal/clock"
 )
@@ -32,8 +31,9 @@ func (m *Manager) observe(k kernelAddr, deleted bool) {
 		if deleted {
 			// A refresh may have put it back already, and the repair would then see no need to announce.
 			m.restartAnnouncements()
+			m.routes.doubt()
 		}
-		if deleted || !slices.ContainsFunc(m.addrs, func(a Address) bool { return m.isWanted(a, k) }) {
+		if deleted || !slices.ContainsFunc(m.sites, func(s site) bool { return m.isWanted(s, k) }) {
 			m.repair()
 		}
 	}
@@ -43,111 +43,149 @@ func (m *Manager) observe(k kernelAddr, deleted bool) {
 func (m *Manager) check(v view, valid bool) {
 	m.mu.Lock()
 	defer m.unlock()
-	if !m.closed && (!valid || slices.ContainsFunc(m.addrs, func(a Address) bool { return !m.settled(v, a) })) {
+	if m.closed {
+		return
+	}
+	unchanged := valid && slices.Equal(m.place(v), m.sites) && !m.routes.inDoubt()
+	if !unchanged || slices.ContainsFunc(m.sites, func(s site) bool { return !m.settled(v, s) }) {
 		m.repair()
 	}
 }
 
-func (m *Manager) settled(v view, a Address) bool {
-	copies := v.copies(a)
-	switch {
-	case v.links[a.Interface] != m.links[a.Interface]:
-		return false
-	case m.mode == left:
+func (m *Manager) settled(v view, s site) bool {
+	copies := v.copies(s)
+	switch m.mode {
+	case left:
 		return true
-	case m.mode == dropped:
+	case dropped:
 		return len(copies) == 0
+	case held, pinned:
 	}
-	return m.mayServe() && len(copies) == 1 && m.isWanted(a, copies[0]) && !v.misplaced(a, copies[0])
+	return m.mayServe() && len(copies) == 1 && m.isWanted(s, copies[0]) && !v.misplaced(s, copies[0])
 }
 
-func (m *Manager) isWanted(a Address, k kernelAddr) bool {
+func (m *Manager) isWanted(s site, k kernelAddr) bool {
 	// The mark is not compared: kernels before 4.18 drop it, and every refresh would call for another.
-	return k.prefix == a.Prefix && k.index == m.links[a.Interface].index && k.permanent == (m.mode == pinned)
+	return k.prefix == s.prefix && k.index == s.link.index && k.permanent == (m.mode == pinned)
 }
 
-// look reads the kernel's state. Neighbours may have lost track of a link that changed, so that restarts the announcements.
-func (m *Manager) look() (view, error) {
-	if len(m.addrs) == 0 {
-		return view{}, nil
+func (m *Manager) place(v view) []site {
+	sites := v.sites(m.addrs, m.sites)
+	for i, s := range sites {
+		sites[i].hostsOwn = !m.everOn && v.looksLikeHostsOwn(s)
 	}
-	v, err := m.host.look(m.addrs)
-	if err != nil {
-		return v, err
-	}
-	for name, l := range v.links {
-		if l != m.links[name] {
-			m.restartAnnouncements()
+	return sites
+}
+
+// look reads the kernel's state, and chooses each address's interface anew.
+// Neighbours may have lost track of a link that changed, so that restarts the announcements.
+func (m *Manager) look() (v view, err error) {
+	if len(m.addrs)+len(m.leaving) > 0 {
+		if v, err = m.host.look(slices.Concat(m.addrs, m.leaving)); err != nil {
+			return v, err
 		}
 	}
-	m.links = v.links
+	if sites := m.place(v); !slices.Equal(sites, m.sites) {
+		m.sites = sites
+		m.restartAnnouncements()
+		m.routes.doubt()
+		if len(m.routes.warnings) > 0 || slices.ContainsFunc(sites, site.needsRouteBack) {
+			go m.checkRoutesBack(sync.OnceValues(m.host.conn.routes))
+		}
+	}
 	return v, nil
 }
 
 // repair brings the kernel to the wanted state, and logs what was amiss.
-func (m *Manager) repair() {
+func (m *Manager) repair() { m.reconcile(true) }
+
+func (m *Manager) reconcile(repairing bool) {
 	v, err := m.look()
-	switch {
-	case err != nil, m.mode == left:
-	case m.mode == dropped:
+	if err != nil {
+		_ = m.note(err)
+		return
+	}
+	leavingErr := m.removeLeaving(v)
+	switch m.mode {
+	case dropped:
 		var removed []Address
-		removed, err = m.host.conn.remove(v, m.addrs)
+		removed, err = m.host.conn.remove(v, m.sites)
 		for _, a := range removed {
 			m.log(slog.LevelWarn, "removed a floating address that this node must not hold", slog.String("address", a.String()))
 		}
 		m.warnOfStrays(v)
-	default:
-		err = m.install(v, true)
+	case held, pinned:
+		err = m.install(v, repairing)
+	case left:
 	}
-	_ = m.note(err)
+	_ = m.note(errors.Join(leavingErr, err))
+}
+
+func (m *Manager) removeLeaving(v view) error {
+	sites := v.sites(m.leaving, nil)
+	for i, s := range sites {
+		sites[i].hostsOwn = !m.everOn && v.looksLikeHostsOwn(s)
+	}
+	_, err := m.host.conn.remove(v, sites)
+	if err == nil {
+		m.leaving = nil
+	}
+	return err
 }
 
 // warnOfStrays logs, once, a floating IP that someone put on another interface, where it is not baton's to remove.
 func (m *Manager) warnOfStrays(v view) {
-	i := slices.IndexFunc(m.addrs, func(a Address) bool { return len(v.present[a.Prefix.Addr()]) > len(v.copies(a)) })
+	i := slices.IndexFunc(m.sites, func(s site) bool { return !s.hostsOwn && len(v.present[s.ip()]) > len(v.copies(s)) })
 	if i >= 0 && !m.strayWarned {
 		m.log(slog.LevelError, "a floating address is also on another interface, where baton leaves it alone and it may answer; remove it by hand",
-			slog.String("address", m.addrs[i].String()))
+			slog.String("address", m.sites[i].String()))
 	}
 	m.strayWarned = i >= 0
 }
 
-// install puts the addresses on, in place of any misplaced copies.
+// install puts the addresses on, in place of any misplaced copies. Where the kernel
+// allows two copies, the new one goes on first, so that the host is never without.
 func (m *Manager) install(v view, repairing bool) error {
 	var failures error
-	var missing []Address
-	for _, a := range m.addrs {
+	var missing []site
+	var replaced []kernelAddr
+	for _, s := range m.sites {
 		present := false
-		for _, k := range v.copies(a) {
-			if !v.misplaced(a, k) {
+		for _, k := range v.copies(s) {
+			switch {
+			case !v.misplaced(s, k):
 				present = true
-				continue
+			case k.index == s.link.index && (s.ip().Is6() || k.prefix == s.prefix):
+				_, err := m.host.conn.deleteAddress(k)
+				failures = errors.Join(failures, err)
+			default:
+				replaced = append(replaced, k)
 			}
-			_, err := m.host.conn.deleteAddress(k)
-			failures = errors.Join(failures, err)
 		}
-		if !present && !m.awaitsLink(a) {
-			missing = append(missing, a)
+		if !present && !s.awaitsLink() {
+			missing = append(missing, s)
 		}
 		// Expiry in the kernel, when no process is left to take care, must spare the host's addresses too.
-		if l := m.links[a.Interface]; sharesSubnet(a.Prefix) && l.index != 0 && !l.promotes {
-			failures = errors.Join(failures, m.host.conn.promoteSecondaries(l.index))
+		if sharesSubnet(s.prefix) && s.link.index != 0 && !s.link.promotes {
+			failures = errors.Join(failures, m.host.conn.promoteSecondaries(s.link.index))
 		}
 	}
-	if err := errors.Join(failures, m.refresh()); err != nil || !repairing || v.partial {
-		return err
+	failures = errors.Join(failures, m.refresh())
+	for _, k := range replaced {
+		_, err := m.host.conn.deleteAddress(k)
+		failures = errors.Join(failures, err)
 	}
-	for _, a := range missing {
-		m.restartAnnouncements()
-		m.log(slog.LevelWarn, "put back a floating address that was missing or misplaced", slog.String("address", a.String()))
+	if failures != nil {
+		return failures
+	}
+	m.mendRoutes()
+	if repairing && !v.partial {
+		for _, s := range missing {
+			m.restartAnnouncements()
+			m.log(slog.LevelWarn, "put back a floating address that was missing or misplaced", slog.String("address", s.String()))
+		}
 	}
 	return nil
-}
-
-// awaitsLink says whether a cannot be on until its link returns. A link that is down keeps IPv4 addresses only.
-func (m *Manager) awaitsLink(a Address) bool {
-	l := m.links[a.Interface]
-	return l.index == 0 || !l.enabled && a.Prefix.Addr().Is6()
 }
 
 // refresh adds the addresses or sets their lifetime anew, between checks of the deadline.
@@ -159,19 +197,15 @@ func (m *Manager) refresh() error {
 		seconds = uint32(life / time.Second)
 	}
 	var failures error
-	for _, a := range m.addrs {
+	for _, s := range m.sites {
 		if !m.mayServe() {
 			break
 		}
-		if m.awaitsLink(a) {
+		if s.awaitsLink() {
 			continue
 		}
-		err := m.host.conn.putAddress(m.links[a.Interface].index, a.Prefix, seconds)
-		if errors.Is(err, unix.EACCES) && a.Prefix.Addr().Is6() {
-			err = fmt.Errorf("IPv6 is disabled there; set net.ipv6.conf.%s.disable_ipv6=0: %w", a.Interface, err)
-		}
-		if err != nil {
-			failures = errors.Join(failures, fmt.Errorf("add %s: %w", a, err))
+		if err := m.host.conn.putAddress(s, seconds); err != nil {
+			failures = errors.Join(failures, fmt.Errorf("add %s: %w", s, err))
 		}
 	}
 	if !m.mayServe() {
@@ -188,6 +222,8 @@ func (m *Manager) note(err error) error {
 	}
 	now := clock.Now()
 	switch {
+	case err == nil && len(m.leaving) > 0:
+		return nil // their removal has failed, and is still to be retried
 	case err != nil && m.failure == nil:
 		m.failingSince = now
 		m.log(slog.LevelError, "cannot update the floating addresses; retrying", slog.String("error", err.Error()))

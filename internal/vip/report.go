@@ -2,30 +2,59 @@ package vip
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 
 	"baton/internal/clock"
 )
 
-// report tells OnLink of a change.
+// Survey is what a Manager knows of the network, beyond whether the addresses can be served.
+type Survey struct {
+	// Interfaces carry the addresses now. Those with no neighbours, such as lo, are left out.
+	Interfaces []string
+	Warnings   []string
+}
+
+// report tells OnLink and OnSurvey of a change.
 func (m *Manager) report() {
-	why := m.trouble()
-	if m.opts.OnLink == nil || m.reported && why == m.reportedWhy {
+	if why := m.trouble(); m.opts.OnLink != nil && (!m.reported || why != m.reportedWhy) {
+		m.reported, m.reportedWhy = true, why
+		m.out.post(func() { m.opts.OnLink(why == "", why) })
+	}
+	if m.opts.OnSurvey == nil {
 		return
 	}
-	m.reported, m.reportedWhy = true, why
-	m.out.post(func() { m.opts.OnLink(why == "", why) })
+	var room [4]string // this runs at every heartbeat, so it allocates only for a change
+	interfaces, warnings := room[:0], slices.Concat(m.routes.warnings, m.routes.losses())
+	if m.defence.warning != "" {
+		warnings = append(warnings, m.defence.warning)
+	}
+	for _, s := range m.sites {
+		if s.link.index != 0 && !s.link.blind && !slices.Contains(interfaces, s.link.name) {
+			interfaces = append(interfaces, s.link.name)
+		}
+		if s.astray != "" {
+			warnings = append(warnings, fmt.Sprintf("%s stays on %s, because %s", s.ip(), s.link.name, s.astray))
+		}
+	}
+	if !slices.Equal(interfaces, m.surveyed.Interfaces) || !slices.Equal(warnings, m.surveyed.Warnings) {
+		survey := Survey{Interfaces: append([]string(nil), interfaces...), Warnings: warnings}
+		m.surveyed = survey
+		m.out.post(func() { m.opts.OnSurvey(survey) })
+	}
 }
 
 func (m *Manager) trouble() string {
-	if m.failure != nil && (m.links == nil || clock.Now()-m.failingSince >= failureGrace) {
-		return m.failure.Error()
-	}
-	for _, a := range m.addrs {
-		if why := m.links[a.Interface].trouble(); why != "" {
+	for _, s := range m.sites {
+		if why := s.trouble(); why != "" {
 			return why
 		}
+	}
+	neverLooked := len(m.sites) == 0 && len(m.addrs) > 0
+	if m.failure != nil && (neverLooked || clock.Now()-m.failingSince >= failureGrace) {
+		return m.failure.Error()
 	}
 	return ""
 }

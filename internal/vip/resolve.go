@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -24,16 +25,47 @@ type Config struct {
 	Interface string
 }
 
+// List returns the addresses as configured.
+func (c Config) List() (addrs []Address) {
+	for _, prefix := range c.Addresses {
+		addrs = append(addrs, Address{Prefix: prefix, Interface: c.Interface})
+	}
+	return addrs
+}
+
+// NotReadyError is a fault that the host may yet mend, such as an interface that has no address so far.
+type NotReadyError struct{ Why string }
+
+func (e *NotReadyError) Error() string { return e.Why }
+
 // Address is a floating address with the interface that carries it.
+// With no Interface, it goes wherever its subnet is at the time.
 type Address struct {
 	Prefix    netip.Prefix `json:"prefix"`
 	Interface string       `json:"interface"`
 }
 
-func (a Address) String() string { return a.Prefix.String() + " on " + a.Interface }
+func (a Address) String() string {
+	if a.Interface == "" {
+		return a.Prefix.String()
+	}
+	return a.Prefix.String() + " on " + a.Interface
+}
+
+// Placement is what Resolve finds out about one address.
+type Placement struct {
+	Address
+	// Down says why the interface carries nothing just now, or is empty.
+	Down string
+	// Blind is set if the interface has no neighbours to ask or to tell, as lo has none.
+	Blind bool
+	// Warning says why clients may get no answer, or is empty.
+	Warning string
+}
 
 // Resolve finds the interface of every address. It changes nothing and needs no privileges.
-func Resolve(cfg Config) ([]Address, error) {
+// The error is a NotReadyError only if nothing is wrong with the settings themselves.
+func Resolve(cfg Config) ([]Placement, error) {
 	if len(cfg.Addresses) == 0 {
 		return nil, nil
 	}
@@ -43,96 +75,81 @@ func Resolve(cfg Config) ([]Address, error) {
 	}
 	defer conn.close()
 
-	r := resolver{cfg: cfg, conn: conn}
+	r := resolver{conn: conn}
 	if r.links, err = conn.links(); err != nil {
-		return nil, err
+		return nil, &NotReadyError{err.Error()}
 	}
-	if r.present, err = conn.addresses(); err != nil {
-		return nil, err
+	if r.view, err = conn.look(cfg.List()); err != nil {
+		return nil, &NotReadyError{err.Error()}
 	}
-	resolved := make([]Address, 0, len(cfg.Addresses))
-	for _, prefix := range cfg.Addresses {
-		if slices.ContainsFunc(resolved, func(a Address) bool { return a.Prefix.Addr() == prefix.Addr() }) {
-			return nil, fmt.Errorf("%s is listed twice in vip.addresses; remove one", prefix.Addr())
+	var resolved []Placement
+	var notReady error
+	routes := sync.OnceValues(conn.routes)
+	for i, a := range cfg.List() {
+		if slices.ContainsFunc(cfg.Addresses[:i], func(p netip.Prefix) bool { return p.Addr() == a.Prefix.Addr() }) {
+			return nil, fmt.Errorf("%s is listed twice in vip.addresses; remove one", a.Prefix.Addr())
 		}
-		name, err := r.place(prefix)
-		if err != nil {
+		s := r.choose(a, r.site(a, 0).link.index)
+		if err := r.refuse(s); err != nil {
 			return nil, err
 		}
-		resolved = append(resolved, Address{Prefix: prefix, Interface: name})
+		if notReady == nil {
+			notReady = r.ready(s)
+		}
+		a.Interface = s.link.name
+		resolved = append(resolved, Placement{Address: a, Down: s.link.trouble(), Blind: s.link.blind, Warning: noRouteBack(s, routes)})
+	}
+	if notReady != nil {
+		return nil, notReady
 	}
 	return resolved, nil
 }
 
 type resolver struct {
-	cfg     Config
-	conn    *routeConn
-	links   []link
-	present []kernelAddr
+	view
+	conn  *routeConn
+	links []link
 }
 
-// place returns the name of the interface for prefix.
-func (r *resolver) place(prefix netip.Prefix) (string, error) {
-	ip := prefix.Addr()
+// refuse fails if the address must not float on this host.
+func (r *resolver) refuse(s site) error {
+	ip := s.ip()
 	unicast := ip.IsGlobalUnicast() || ip.IsLinkLocalUnicast() || ip.IsLoopback()
-	if !prefix.IsValid() || ip.Is4In6() || !unicast {
-		return "", fmt.Errorf("%s cannot be a floating address; give an IPv4 or IPv6 unicast address", prefix)
+	if !s.prefix.IsValid() || ip.Is4In6() || !unicast {
+		return fmt.Errorf("%s cannot be a floating address; give an IPv4 or IPv6 unicast address", s.prefix)
 	}
-	var copies []kernelAddr
-	for _, k := range r.present {
-		if k.prefix.Addr() != ip || k.marked {
+	for _, k := range r.present[ip] {
+		if k.marked {
 			continue
 		}
 		if err := r.refuseOwn(k); err != nil {
-			return "", err
+			return err
 		}
-		copies = append(copies, k)
-	}
-	chosen, err := r.choose(ip)
-	if err != nil {
-		return "", err
-	}
-	for _, k := range copies {
-		if k.index != chosen.index {
-			return "", fmt.Errorf("%s belongs on %s, but this host has it on %s, where it would answer even on a standby; "+
-				"choose an unused address, or run: ip address del %s dev %[3]s", ip, chosen.name, r.name(k.index), k.prefix)
+		if s.link.index != 0 && k.index != s.link.index {
+			return fmt.Errorf("%s belongs on %s, but this host has it on %s, where it would answer even on a standby; "+
+				"choose an unused address, or run: ip address del %s dev %[3]s", ip, s.link.name, r.name(k.index), k.prefix)
 		}
 	}
-	return chosen.name, nil
+	return nil
 }
 
-func (r *resolver) choose(ip netip.Addr) (link, error) {
-	if r.cfg.Interface != "" {
-		for _, l := range r.links {
-			if l.name == r.cfg.Interface {
-				return l, nil
-			}
-		}
-		return link{}, fmt.Errorf("there is no interface %q; set vip.interface to one of: %s", r.cfg.Interface, r.describe(r.links))
+// ready fails if the host has no place for the address as yet.
+func (r *resolver) ready(s site) error {
+	switch {
+	case s.unplaced != "":
+		return &NotReadyError{s.unplaced + "; correct the address, or set vip.interface to one of: " + r.describe(r.links)}
+	case s.link.index == 0:
+		return &NotReadyError{fmt.Sprintf("there is no interface %q; set vip.interface to one of: %s", s.link.name, r.describe(r.links))}
+	case s.unfit() != "":
+		return &NotReadyError{s.unfit()}
 	}
-	var holding []link
-	for _, l := range r.links {
-		if r.inSubnet(l.index, ip) {
-			holding = append(holding, l)
-		}
-	}
-	switch len(holding) {
-	case 1:
-		return holding[0], nil
-	case 0:
-		return link{}, fmt.Errorf("no interface has a subnet that holds %s; correct the address, or set vip.interface to one of: %s",
-			ip, r.describe(r.links))
-	default:
-		return link{}, fmt.Errorf("several interfaces have a subnet that holds %s; set vip.interface to one of: %s", ip, r.describe(holding))
-	}
+	return nil
 }
 
 // refuseOwn fails if the host depends on k, which has a floating IP but was not added by baton.
 func (r *resolver) refuseOwn(k kernelAddr) error {
 	ip := k.prefix.Addr()
-	hasSibling := slices.ContainsFunc(r.subnets(k.index), func(p netip.Prefix) bool {
-		return p.Addr().Is4() == ip.Is4() && p.Addr().IsLinkLocalUnicast() == ip.IsLinkLocalUnicast()
-	})
+	hasSibling := slices.ContainsFunc(r.subnets(k.index), func(p netip.Prefix) bool { return sameKind(p.Addr(), ip) })
 	var why string
 	switch {
 	case !hasSibling:
@@ -140,8 +157,8 @@ func (r *resolver) refuseOwn(k kernelAddr) error {
 	case k.leadsSubnet(), ip.Is6() && !k.prefix.IsSingleIP() && !r.inSubnet(k.index, ip):
 		why = "it is the primary address of " + k.prefix.Masked().String()
 	default:
-		used, err := r.conn.isRouteSource(ip)
-		if err != nil || !used {
+		routes, err := r.conn.routes()
+		if !slices.ContainsFunc(routes, func(rt route) bool { return rt.source == ip }) {
 			return err
 		}
 		why = "a route has it as its source"
@@ -153,9 +170,8 @@ func (r *resolver) refuseOwn(k kernelAddr) error {
 // subnets returns the host's own addresses on a link. Floating ones come and go, so they do not count.
 func (r *resolver) subnets(index int) []netip.Prefix {
 	var own []netip.Prefix
-	for _, k := range r.present {
-		floating := k.marked || slices.ContainsFunc(r.cfg.Addresses, func(p netip.Prefix) bool { return p.Addr() == k.prefix.Addr() })
-		if k.index == index && !floating {
+	for _, k := range r.own {
+		if k.index == index {
 			own = append(own, k.prefix)
 		}
 	}

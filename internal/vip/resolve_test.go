@@ -10,7 +10,7 @@ import (
 )
 
 func (n *node) resolve(prefix, name string) string {
-	var addrs []Address
+	var addrs []Placement
 	err := n.ns.Do(func() (err error) {
 		cfg := Config{Interface: name}
 		for p := range strings.FieldsSeq(prefix) {
@@ -41,7 +41,7 @@ func TestResolve(t *testing.T) {
 		{"198.51.100.9/24", "", "ok: eth1"},
 		{vip4, "eth1", "ok: eth1"},
 		{vip4, "eth9", `no interface "eth9"`},
-		{"203.0.113.9/32", "", "one of: eth0 (192.0.2.0/24"},
+		{"203.0.113.9/32", "", "203.0.113.9 (eth0, eth1)"},
 		{"198.18.0.100/24", "", "no interface has a subnet"},
 		{"198.18.0.101/32", "", "no interface has a subnet"},
 		{"198.18.0.100/24", "eth0", "ok: eth0"},

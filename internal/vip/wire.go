@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -15,11 +17,14 @@ import (
 // snapLength is enough of a packet to see whose address it claims.
 const snapLength = 128
 
+// followPause has a stream of claims read in batches.
+const followPause = 50 * time.Millisecond
+
 var errAnswersLost = errors.New("too much ARP or neighbour traffic: an answer may have been lost")
 
 // wire is the packet sockets, which serve every interface and stay open because closing one takes
-// many milliseconds. Nothing waits on them: a probe reads what has arrived when its round ends, so
-// an answer cannot be missed by a reader that was slow, and other traffic wakes nobody.
+// many milliseconds. A probe itself reads what has arrived when its round ends, so an answer cannot be
+// missed by a reader that was slow. The kernel filters, so other traffic wakes nobody.
 type wire struct {
 	// senderMu keeps the sender from being closed under a send.
 	senderMu sync.RWMutex
@@ -32,6 +37,8 @@ type wire struct {
 // listener receives the packets that claim a probed address, and while none is probed, nothing.
 type listener struct {
 	fd       int
+	file     *os.File // owns fd, and wakes the reader
+	wide     bool     // the filter passes every claim
 	protocol uint16
 	probes   map[netip.Addr][]*probe
 }
@@ -58,8 +65,27 @@ func openWire() (*wire, error) {
 			w.close()
 			return nil, err
 		}
+		go w.follow(&w.listeners[i])
 	}
 	return w, nil
+}
+
+// follow hands out claims as they arrive, until the socket is closed.
+func (w *wire) follow(l *listener) {
+	raw, err := l.file.SyscallConn()
+	if err != nil {
+		return
+	}
+	arrived := func(fd uintptr) bool {
+		_, _, err := unix.Recvfrom(int(fd), nil, unix.MSG_PEEK)
+		return !errors.Is(err, unix.EAGAIN)
+	}
+	for raw.Read(arrived) == nil {
+		w.mu.Lock()
+		l.drain()
+		w.mu.Unlock()
+		time.Sleep(followPause)
+	}
 }
 
 func (w *wire) close() {
@@ -68,12 +94,13 @@ func (w *wire) close() {
 	w.senderMu.Lock()
 	defer w.senderMu.Unlock()
 	var closing sync.WaitGroup
-	for _, fd := range []*int{&w.sender, &w.listeners[0].fd, &w.listeners[1].fd} {
-		closing.Go(func() {
-			_ = unix.Close(*fd)
-			*fd = -1
-		})
+	for i := range w.listeners {
+		l := &w.listeners[i]
+		l.fd = -1
+		closing.Go(func() { _ = l.file.Close() })
 	}
+	_ = unix.Close(w.sender)
+	w.sender = -1
 	closing.Wait()
 }
 
@@ -97,8 +124,7 @@ func (w *wire) listen(p *probe, on bool) error {
 		l := &w.listeners[i]
 		l.drain() // what is waiting predates p
 		changed := false
-		for _, a := range p.addrs {
-			ip := a.Prefix.Addr()
+		for _, ip := range p.ips {
 			if ip.Is4() != (l.protocol == unix.ETH_P_ARP) {
 				continue
 			}
@@ -134,6 +160,7 @@ func (l *listener) open() (err error) {
 	if l.fd, err = packetSocket(); err != nil {
 		return err
 	}
+	l.file = os.NewFile(uintptr(l.fd), "claims")
 	_ = unix.SetsockoptInt(l.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 1<<20)
 	if err := l.filter(); err != nil {
 		return err
@@ -150,6 +177,10 @@ func (l *listener) filter() error {
 		ifEqual  = unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K
 		longest  = 255
 	)
+	wide := len(l.probes) > longest
+	if wide && l.wide {
+		return nil
+	}
 	reject, accept := unix.SockFilter{Code: unix.BPF_RET}, unix.SockFilter{Code: unix.BPF_RET, K: snapLength}
 	program := []unix.SockFilter{{Code: loadWord, K: arpSenderIP}}
 	if l.protocol == unix.ETH_P_IPV6 {
@@ -159,7 +190,7 @@ func (l *listener) filter() error {
 			{Code: loadWord, K: advertTarget + net.IPv6len - 4},
 		}
 	}
-	if left := len(l.probes); left <= longest {
+	if left := len(l.probes); !wide {
 		for ip := range l.probes {
 			bytes := ip.As16()
 			program = append(program, unix.SockFilter{Code: ifEqual, K: binary.BigEndian.Uint32(bytes[12:]), Jt: uint8(left)})
@@ -172,6 +203,7 @@ func (l *listener) filter() error {
 	if err != nil {
 		return fmt.Errorf("set the filter for answers: %w", err)
 	}
+	l.wide = wide
 	return nil
 }
 
@@ -192,9 +224,9 @@ func (l *listener) drain() {
 }
 
 func (l *listener) read() error {
-	const mostPackets = 8192 // more than the buffer holds, so only a flood gets this far
+	const flood = 8192 // more than the buffer holds, so only a flood gets this far
 	var buf [snapLength]byte
-	for range mostPackets {
+	for range flood {
 		n, sender, err := unix.Recvfrom(l.fd, buf[:], 0)
 		if errors.Is(err, unix.EAGAIN) {
 			return nil

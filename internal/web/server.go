@@ -19,6 +19,7 @@ import (
 	"baton/internal/census"
 	"baton/internal/config"
 	"baton/internal/core"
+	"baton/internal/listen"
 	"baton/internal/record"
 )
 
@@ -63,7 +64,7 @@ type Server struct {
 
 // Listen takes the port. Connections wait until Serve.
 func Listen(address string, log *slog.Logger) (*Server, error) {
-	listener, err := net.Listen("tcp", address)
+	listener, err := listen.Early().Listen(context.Background(), "tcp", address)
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
 		return nil, fmt.Errorf("http.listen: %s is already in use; find its user with `ss -ltnp`, or choose another port", address)

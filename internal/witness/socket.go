@@ -1,6 +1,7 @@
 package witness
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"baton/internal/core"
+	"baton/internal/listen"
 	"baton/internal/record"
 )
 
@@ -41,14 +43,11 @@ type Group struct {
 
 // Listen opens HOST:PORT, or a free port on all addresses if that is empty.
 func Listen(address string, log *slog.Logger) (*Socket, error) {
-	local, err := net.ResolveUDPAddr("udp", address)
+	port, err := listen.Early().ListenPacket(context.Background(), "udp", address)
 	if err != nil {
 		return nil, fmt.Errorf("heartbeat.listen: %w", err)
 	}
-	conn, err := net.ListenUDP("udp", local)
-	if err != nil {
-		return nil, fmt.Errorf("heartbeat.listen: %w", err)
-	}
+	conn := port.(*net.UDPConn)
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		conn.Close()

@@ -22,7 +22,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func listen(t *testing.T, address string) *Socket {
+func openSocket(t *testing.T, address string) *Socket {
 	s, err := Listen(address, slog.New(slog.DiscardHandler))
 	must(t, err)
 	t.Cleanup(s.Close)
@@ -114,7 +114,7 @@ func TestKernelDropsWhatIsNotForAGroup(t *testing.T) {
 }
 
 func TestHeartbeatAndAckCrossASocketPair(t *testing.T) {
-	a, b := listen(t, "127.0.0.1:0"), listen(t, "127.0.0.1:0")
+	a, b := openSocket(t, "127.0.0.1:0"), openSocket(t, "127.0.0.1:0")
 	active, acks := join(a, ourKey)
 	replaced, _ := join(b, ourKey)
 	standby, heartbeats := join(b, ourKey)
@@ -143,7 +143,7 @@ func TestBufferThatCannotTakeABurstIsNamedOnce(t *testing.T) {
 }
 
 func TestThousandGroupsShareASocket(t *testing.T) {
-	s := listen(t, "127.0.0.1:0")
+	s := openSocket(t, "127.0.0.1:0")
 	var groups []*Group
 	events := make(chan core.Event, 1)
 	for i := range uint64(1000) {
