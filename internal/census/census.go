@@ -131,9 +131,15 @@ func problem(r status.Report) string {
 	case r.FailuresTolerated == 0:
 		found = append(found, "no node can take over")
 	}
+	if r.Flapping {
+		found = append(found, "flapping")
+	}
 	for _, m := range r.Members {
 		if m.Node != r.Active && m.Obstacle != "" && m.Obstacle != record.WitnessOnly {
 			found = append(found, m.Node+": "+m.Note)
+		}
+		if m.FailedCheck != "" {
+			found = append(found, m.Node+": some checks fail")
 		}
 	}
 	return strings.Join(found, "; ")

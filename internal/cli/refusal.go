@@ -55,7 +55,7 @@ func reason(s *record.Snapshot, node string, err error) string {
 func cannotTake(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
 	text := m.Node + " " + status.Hindrance(s, m, obstacle) + ". "
 	switch obstacle {
-	case record.OutOfSync:
+	case record.OutOfSync, record.Outranked:
 		return text + fmt.Sprintf("Wait until `baton status` shows it in sync, or give up the writes that it lacks with `baton switchover --to %s --force`.", m.Node)
 	case record.NotFit:
 		return text + "Mend the service or its health check there."

@@ -22,10 +22,13 @@ const maxTries = 50
 // errUnsettled marks a request that etcd neither confirmed nor is known to have dropped.
 var errUnsettled = errors.New("the request may still take effect; see `baton status` before you try again")
 
+// decision returns the change that a request needs, or nil if the records show it.
+type decision func(*record.Snapshot) (*record.Change, error)
+
 // request writes what decide returns until it returns nil, which says that the
 // records show what was asked for, and returns those records. It judges by what
 // is read back, because a repeated copy of a write fails where the first succeeded.
-func (g *group) request(ctx context.Context, s *record.Snapshot, decide func(*record.Snapshot) (*record.Change, error)) (*record.Snapshot, error) {
+func (g *group) request(ctx context.Context, s *record.Snapshot, decide decision) (*record.Snapshot, error) {
 	for try := range maxTries {
 		change, err := decide(s)
 		if change == nil || err != nil {
@@ -146,7 +149,7 @@ func (g *group) await(c *cli.Context, s *record.Snapshot, judge func(*record.Sna
 }
 
 // order makes a standing request, and waits for the group to carry it out.
-func (g *group) order(c *cli.Context, s *record.Snapshot, decide func(*record.Snapshot) (*record.Change, error), judge func(*record.Snapshot) progress) error {
+func (g *group) order(c *cli.Context, s *record.Snapshot, decide decision, judge func(*record.Snapshot) progress) error {
 	s, err := g.request(c.Context, s, decide)
 	if err != nil {
 		return err

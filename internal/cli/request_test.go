@@ -132,7 +132,16 @@ func TestRequestsThatNobodyCarriesOut(t *testing.T) {
 	if move := st.read(t, "db").Term.Move; move.To != "" {
 		t.Errorf("the move stands: %+v", move)
 	}
-	st.want(t, "db", "pause --timeout 50ms", exitFailed, "a has yet to freeze", "the request stands")
+	st.want(t, "db", "pause --timeout 50ms", exitFailed, "a has yet to freeze", "is withdrawn. a is active")
+	if st.read(t, "db").Control.Paused {
+		t.Error("the pause stands")
+	}
+	st.want(t, "db", "set stopped --timeout 50ms", exitFailed, "a is demoting", "the request stands")
+	st.want(t, "db", "set ignored --timeout 50ms", exitFailed, "a has yet to freeze", "is withdrawn")
+	if state := st.read(t, "db").State(); state != record.Stopped {
+		t.Errorf("the state is %s, not what it was before", state)
+	}
+	st.want(t, "db", "set started", exitDone, "a is active")
 	st.want(t, "db", "pause --timeout soon", exitUsage, "needs a duration")
 	st.want(t, "db", "set error", exitUsage, "started, stopped")
 	st.want(t, "db", "resume", exitDone, "a is active")
@@ -142,6 +151,17 @@ func TestRequestsThatNobodyCarriesOut(t *testing.T) {
 	st.want(t, "db", "pause", exitDone, "not waiting")
 	if !st.read(t, "db").Control.Paused {
 		t.Error("the hook's request is not recorded")
+	}
+}
+
+func TestFailedPauseLeavesAnEarlierRequestStanding(t *testing.T) {
+	st, s := newStage(t), serving()
+	s.Control.Paused, s.Members[0].CannotFreeze = true, "no space left"
+	st.put(t, "db", s)
+	st.want(t, "db", "pause", exitFailed, "a cannot freeze its term: no space left", "it stands", "`baton resume`")
+	st.want(t, "db", "set ignored", exitFailed, "no space left", "is withdrawn, but an earlier one")
+	if control := st.read(t, "db").Control; !control.Paused || control.State == record.Ignored {
+		t.Errorf("got %+v, want only the pause", control)
 	}
 }
 

@@ -30,7 +30,7 @@ func init() {
 			Name:   "pause",
 			Usage:  "freeze the group: no hook runs and nothing fails over, and baton can be stopped or upgraded",
 			Flags:  waitFlags(),
-			Action: withRecords(setPaused(true, paused)),
+			Action: withRecords(runPause),
 		}
 	})
 	register(func() *cli.Command {
@@ -38,40 +38,13 @@ func init() {
 			Name:   "resume",
 			Usage:  "thaw a paused group",
 			Flags:  waitFlags(),
-			Action: withRecords(setPaused(false, resumed)),
+			Action: withRecords(runResume),
 		}
 	})
 }
 
-func setPaused(on bool, judge func(*record.Snapshot) progress) func(*cli.Context, *group, *record.Snapshot) error {
-	return func(c *cli.Context, g *group, s *record.Snapshot) error {
-		return g.order(c, s, func(s *record.Snapshot) (*record.Change, error) { return core.SetPaused(s, on), nil }, judge)
-	}
-}
-
-func paused(s *record.Snapshot) progress {
-	if !s.Control.Paused {
-		return failed("somebody has resumed the group meanwhile")
-	}
-	return frozen(s, "the group is paused", "baton resume")
-}
-
-// frozen is done only once the holder says that its service would outlive its
-// baton, because the operator's next step may be to kill that.
-func frozen(s *record.Snapshot, result, undo string) progress {
-	t := s.Term
-	if !t.IsHeld() {
-		return done("%s. Nobody is active, and nobody takes over until `%s`.", result, undo)
-	}
-	switch m := s.Member(t.Holder.Node); {
-	case t.Frozen && m != nil && m.Frozen:
-		return done("%s. %s keeps the role (term %d), and nothing fails over until `%s`.", result, m.Node, t.Number, undo)
-	case s.Active() == "":
-		return waiting("%s", status.Blocked(s))
-	case m == nil:
-		return waiting("no baton is running on %s to confirm that the role is frozen; start `baton run` there", t.Holder.Node)
-	}
-	return waiting("%s has yet to freeze its term, which it does once no hook is running; do not stop baton there", t.Holder.Node)
+func runResume(c *cli.Context, g *group, s *record.Snapshot) error {
+	return g.order(c, s, setPaused(false), resumed)
 }
 
 func resumed(s *record.Snapshot) progress {
@@ -103,10 +76,17 @@ func thawing(s *record.Snapshot) string {
 
 func runSet(c *cli.Context, g *group, s *record.Snapshot) error {
 	want := wish{state: record.State(c.Args().First()), wasActive: s.Active()}
-	return g.order(c, s, func(s *record.Snapshot) (*record.Change, error) {
-		change, err := core.SetState(s, want.state)
+	if want.state == record.Ignored {
+		return runIgnore(c, g, s, want.judge)
+	}
+	return g.order(c, s, setState(want.state), want.judge)
+}
+
+func setState(state record.State) decision {
+	return func(s *record.Snapshot) (*record.Change, error) {
+		change, err := core.SetState(s, state)
 		return change, refusal(s, "", err)
-	}, want.judge)
+	}
 }
 
 // wish follows the group to a requested state.

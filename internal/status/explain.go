@@ -131,7 +131,7 @@ func nobodyEligible(s *record.Snapshot) string {
 		ways[obstacle] = cmp.Or(ways[obstacle], WayOut(s, m, obstacle))
 	}
 	text := "No node can take over: " + strings.Join(reasons, "; ") + "."
-	for _, obstacle := range []record.Obstacle{record.NoDemand, record.Maintenance, record.CannotFence, record.OutOfSync, record.NoRoom, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
+	for _, obstacle := range []record.Obstacle{record.NoDemand, record.Maintenance, record.CannotFence, record.OutOfSync, record.HostNotReady, record.NoRoom, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
 		if way := ways[obstacle]; way != "" && (obstacle != record.WitnessOnly || len(ways) == 1) {
 			text += " " + way
 		}
@@ -159,6 +159,10 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 		return "is " + healthWords(m.Active) + detail(m.HealthDetail) + detail(m.Trouble)
 	case record.LinkDown:
 		return "cannot hold the address" + detail(m.Trouble)
+	case record.HostNotReady:
+		return "has a host that is not ready for a takeover" + detail(m.Trouble)
+	case record.Outranked:
+		return "is not in sync, and yields to a node that is"
 	case record.BackingOff:
 		return "is backing off" + detail(m.Trouble)
 	case record.Demoting:
@@ -206,6 +210,8 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 		return "Stop or move another service on " + m.Node + ", raise its capacity.memory, or add a node; `baton plan` shows the memory in use."
 	case record.LinkDown:
 		return "Bring the link up on " + m.Node + "."
+	case record.HostNotReady:
+		return "Mend that on " + m.Node + "; baton notices by itself."
 	case record.Demoting:
 		return "It can try again once become_standby_from_active has ended."
 	case record.Leaving:

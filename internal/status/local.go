@@ -84,8 +84,8 @@ func (r *Report) trustSelf(l core.Local) {
 			continue
 		}
 		m.Role, m.HealthActive, m.HealthStandby = l.Role, l.Member.Active, l.Member.Standby
-		m.FitActive = l.Member.Active == record.Fit && l.Member.Obstacle != record.LinkDown
-		m.FitStandby = l.Member.Standby == record.Fit
+		m.FitActive = fitActive(&l.Member, l.Role)
+		m.FitStandby, m.FailedCheck = l.Member.Standby == record.Fit, l.Member.FailedCheck
 	}
 }
 

@@ -24,8 +24,11 @@ func successors(s *record.Snapshot) []string {
 	if s.Active() == "" || s.Term.Frozen || Held(s) != "" {
 		return nodes
 	}
-	for i := range s.Members {
-		if m := &s.Members[i]; m.Node != s.Active() && core.Obstacle(s, m) == "" {
+	// Nobody yields to the active node once that has failed.
+	after := *s
+	after.Members = slices.DeleteFunc(slices.Clone(s.Members), func(m record.Member) bool { return m.Node == s.Term.Holder.Node })
+	for i := range after.Members {
+		if m := &after.Members[i]; core.Obstacle(&after, m) == "" {
 			nodes = append(nodes, m.Node)
 		}
 	}

@@ -34,6 +34,11 @@ type Report struct {
 	Home     string `json:"home"`
 	// FailedStarts counts toward max_relocate.
 	FailedStarts int `json:"failed_starts"`
+	// Flaps counts the terms in a row that failed soon after they began. Flapping: that has gone on too long.
+	Flaps    int  `json:"flaps"`
+	Flapping bool `json:"flapping"`
+	// Differing are the keys that bear on safety and are not the same on all members. Warnings has the values.
+	Differing []string `json:"differing"`
 	// FailuresTolerated is how many nodes can fail in turn with another taking over
 	// each time, as long as etcd works. It is the number of Successors.
 	FailuresTolerated int      `json:"failures_tolerated"`
@@ -66,6 +71,12 @@ type Member struct {
 	// Obstacle is why it could not become active; Note says so in words, with any recent failure.
 	Obstacle record.Obstacle `json:"obstacle"`
 	Note     string          `json:"note"`
+	// FailedCheck is what a check said, while they fail now and then though the node is fit.
+	FailedCheck string `json:"failed_check"`
+	// CannotFreeze is why a holder that was asked to freeze has not.
+	CannotFreeze string `json:"cannot_freeze"`
+	// Advice is what the node itself warns of.
+	Advice []string `json:"advice"`
 }
 
 // Build reports on a snapshot.
@@ -73,11 +84,13 @@ func Build(service string, s *record.Snapshot) Report {
 	r := Report{
 		Service: service, Active: s.Active(), State: string(s.State()), Members: []Member{}, Unproven: unproven(s),
 		Paused: s.Control.Paused, Maintenance: append([]string{}, s.Control.Maintenance...), Successors: successors(s),
+		Differing: differing(s),
 	}
 	r.FailuresTolerated = len(r.Successors)
 	if t := s.Term; t != nil {
 		r.Term, r.Clustered = t.Number, r.Active != "" && t.Clustered
 		r.Error, r.Frozen, r.Home, r.FailedStarts = t.Error, t.Frozen, t.Home, t.Failures
+		r.Flaps, r.Flapping = t.Flaps, t.Flapping()
 		if t.Move.To != t.Holder.Node && Held(s) == "" {
 			r.MovingTo = t.Move.To
 		}
@@ -95,10 +108,12 @@ func Build(service string, s *record.Snapshot) Report {
 func member(s *record.Snapshot, m *record.Member) Member {
 	out := Member{
 		Node: m.Node, Role: role(s, m), Priority: m.Priority, Version: m.Version,
-		FitActive: m.Active == record.Fit && !m.WitnessOnly && m.Obstacle != record.LinkDown, FitStandby: m.Standby == record.Fit && !m.WitnessOnly,
+		FitStandby:   m.Standby == record.Fit && !m.WitnessOnly,
 		HealthActive: m.Active, HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
 		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m), Maintenance: s.Control.Drains(m.Node), Frozen: m.Frozen,
+		FailedCheck: m.FailedCheck, CannotFreeze: m.CannotFreeze, Advice: append([]string{}, adviceOf(m)...),
 	}
+	out.FitActive = fitActive(m, out.Role)
 	out.Note = cmp.Or(m.Waiting, m.Trouble)
 	if out.Role != core.RoleActive || m.Active != record.Fit { // the active need not be fit to be a standby
 		out.Note = cmp.Or(out.Note, m.HealthDetail)
@@ -110,6 +125,12 @@ func member(s *record.Snapshot, m *record.Member) Member {
 		}
 	}
 	return out
+}
+
+// fitActive covers the host as well as the service. What would fail a takeover does not harm a node that has the role.
+func fitActive(m *record.Member, role core.Role) bool {
+	hostFails := m.Obstacle == record.LinkDown || m.Obstacle == record.HostNotReady && role != core.RoleActive
+	return m.Active == record.Fit && !m.WitnessOnly && !hostFails
 }
 
 func role(s *record.Snapshot, m *record.Member) core.Role {

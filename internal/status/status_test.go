@@ -78,6 +78,7 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 		{"b is about to take over", "", func(s *snapshot) { onlyB(s) }},
 		{"b is not responding", "health check", func(s *snapshot) { onlyB(s).Active = record.NotResponding }},
 		{"b cannot hold the address", "link up on b", func(s *snapshot) { onlyB(s).Obstacle = record.LinkDown }},
+		{"not ready for a takeover (no disk)", "Mend that on b", func(s *snapshot) { b := onlyB(s); b.Obstacle, b.Trouble = record.HostNotReady, "no disk" }},
 		{"b is witness_only", "a node that can serve", func(s *snapshot) { onlyB(s).WitnessOnly = true }},
 		{"b is backing off (no disk)", "tries again", func(s *snapshot) { b := onlyB(s); b.Obstacle, b.Trouble = record.BackingOff, "no disk" }},
 		{"b is not in sync", "Only a has", func(s *snapshot) { onlyB(s).Takeover, s.Term.InSync = record.TakeoverInSync, []string{"a"} }},
@@ -129,16 +130,19 @@ func TestTakeoverNamesOnlyTheNodeThatItWaitsFor(t *testing.T) {
 func TestWarnings(t *testing.T) {
 	c := []record.Suspect{{Peer: record.Peer{Node: "c"}}}
 	for want, edit := range map[string]func(*record.Snapshot){
-		"let UDP pass":                      func(s *record.Snapshot) { s.Term.Witnesses = nil },
-		"Heartbeats are off":                func(s *record.Snapshot) { s.Term.Witnesses, s.Members[1].Heartbeat = nil, netip.AddrPort{} },
-		"on another node":                   func(s *record.Snapshot) { s.Term.Witnesses, s.Members = nil, s.Members[:1] },
-		"c failed to demote":                func(s *record.Snapshot) { s.Term.Unproven = c },
-		"c is presumed stopped":             func(s *record.Snapshot) { s.Term.Presumed = c },
-		"by timing, not proof":              func(s *record.Snapshot) { s.Term.Fencing.Wait = time.Second },
-		"addresses (a: none; b: 192.0.2.9)": func(s *record.Snapshot) { s.Members[1].Addresses = "192.0.2.9" },
-		"disagree on timings":               func(s *record.Snapshot) { s.Members[1].Timings.LeaseTTL = time.Second },
-		"disagree on version":               func(s *record.Snapshot) { s.Members[1].Version = "2" },
-		"wiped or restored":                 func(s *record.Snapshot) { s.Term.Story.Rewritten = true },
+		"let UDP pass":                       func(s *record.Snapshot) { s.Term.Witnesses = nil },
+		"Heartbeats are off":                 func(s *record.Snapshot) { s.Term.Witnesses, s.Members[1].Heartbeat = nil, netip.AddrPort{} },
+		"on another node":                    func(s *record.Snapshot) { s.Term.Witnesses, s.Members = nil, s.Members[:1] },
+		"c failed to demote":                 func(s *record.Snapshot) { s.Term.Unproven = c },
+		"c is presumed stopped":              func(s *record.Snapshot) { s.Term.Presumed = c },
+		"by timing, not proof":               func(s *record.Snapshot) { s.Term.Fencing.Wait = time.Second },
+		"addresses (a: none; b: 192.0.2.9)":  func(s *record.Snapshot) { s.Members[1].Addresses = "192.0.2.9" },
+		"version (a: 1; b: 2)":               func(s *record.Snapshot) { s.Members[0].Version, s.Members[1].Version = "1", "2" },
+		"a, b: mind the gap":                 func(s *record.Snapshot) { s.Members[0].Advice, s.Members[1].Advice = "mind the gap", "mind the gap\n" },
+		"fails now and then (exit 1)":        func(s *record.Snapshot) { s.Members[0].FailedCheck = "exit 1" },
+		"a cannot freeze its term (no disk)": func(s *record.Snapshot) { s.Members[0].CannotFreeze = "no disk" },
+		"flapping: 3 terms in a row failed soon after they began, on a, b.": func(s *record.Snapshot) { s.Term.Flaps, s.Term.Tried = 3, []string{"b", "a", "b"} },
+		"wiped or restored": func(s *record.Snapshot) { s.Term.Story.Rewritten = true },
 	} {
 		s := healthy()
 		edit(s)
@@ -182,6 +186,10 @@ func TestServingGroupShowsItsMarginAndStandingRequests(t *testing.T) {
 		{0, "a has yet to freeze", func(s *snapshot) { s.Control.Paused = true }},
 		{0, "paused, frozen)", func(s *snapshot) { s.Control.Paused, s.Term.Frozen, s.Members[0].Frozen = true, true, true }},
 		{0, "No baton is running on a", func(s *snapshot) { s.Term.Frozen, s.Lock, s.Members = true, record.Lock{}, s.Members[1:] }},
+		{0, "not ready for a takeover (no disk)", func(s *snapshot) { s.Members[1].Obstacle, s.Members[1].Trouble = record.HostNotReady, "no disk" }},
+		{1, "b (not in sync) can take over", func(s *snapshot) { s.Term.InSync, s.Members[0].Takeover = []string{"a"}, record.TakeoverInSync }},
+		{1, "fit, with failed checks", func(s *snapshot) { s.Members[0].FailedCheck = "exit 1" }},
+		{1, "clustered, flapping)", func(s *snapshot) { s.Term.Flaps = record.FlapLimit }},
 		{1, "moving to b", func(s *snapshot) { s.Term.Move.To = "b" }},
 		{1, "restarting the service; is unfit", func(s *snapshot) { s.Members[0].Active, s.Members[0].Waiting = record.Unfit, "restarting the service" }},
 	} {

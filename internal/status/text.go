@@ -65,6 +65,9 @@ func (r Report) headline() string {
 	if r.Frozen {
 		unusual = append(unusual, "frozen")
 	}
+	if r.Flapping {
+		unusual = append(unusual, "flapping")
+	}
 	if r.Active != "" {
 		return fmt.Sprintf("%s: %s is active (%s)", r.Service, r.Active, strings.Join(append(facts, unusual...), ", "))
 	}
@@ -135,6 +138,8 @@ func (m Member) health() string {
 	switch {
 	case m.Role == RoleWitness:
 		return "-"
+	case m.FailedCheck != "" && m.HealthActive == record.Fit:
+		return "fit, with failed checks"
 	case m.HealthActive == m.HealthStandby, m.Role == core.RoleActive && m.HealthActive == record.Fit: // a primary does not replicate
 		return healthWords(m.HealthActive)
 	case m.HealthActive == record.Fit:

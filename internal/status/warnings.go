@@ -1,7 +1,6 @@
 package status
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,7 +11,9 @@ import (
 // warnings lists what is wrong, or weaker than it could be, though it blocks nothing now.
 func warnings(s *record.Snapshot) []string {
 	list := []string{}
-	for _, find := range []func(*record.Snapshot) []string{leaseRule, suspects, timingOnly, rewritten, heldBack, disagreements} {
+	for _, find := range []func(*record.Snapshot) []string{
+		flapping, cannotFreeze, failedChecks, leaseRule, suspects, timingOnly, rewritten, heldBack, disagreements, advice,
+	} {
 		list = append(list, find(s)...)
 	}
 	return list
@@ -87,51 +88,60 @@ func rewritten(s *record.Snapshot) []string {
 		s.Term.Holder.Node, s.Term.Story.BeganAt.Local().Format("2006-01-02 15:04:05"))}
 }
 
-// shared are the things that all members should have alike.
-var shared = []struct {
-	what, advice string
-	// ofWitness: it matters on a witness_only node too.
-	ofWitness bool
-	value     func(*record.Member) string
-}{
-	{"addresses", "A failover would change the service's address: make vip.addresses the same, and restart baton.", false, func(m *record.Member) string {
-		addresses := m.Addresses.List()
-		slices.Sort(addresses)
-		return cmp.Or(strings.Join(addresses, " "), "none")
-	}},
-	{"timings", "Each term runs on its holder's: make them the same, and send SIGHUP.", false, func(m *record.Member) string {
-		grace := m.Timings.Grace.String()
-		if m.Timings.Grace == record.Unlimited {
-			grace = "unlimited"
-		}
-		return fmt.Sprintf("failover_timeout %v, lease_ttl %v, outage_grace %s", m.Timings.FailoverTimeout, m.Timings.LeaseTTL, grace)
-	}},
-	{"version", "Finish the upgrade.", true, func(m *record.Member) string { return m.Version }},
+// flapping says that the role fails wherever it goes, and how to end that.
+func flapping(s *record.Snapshot) []string {
+	t := s.Term
+	if !t.Flapping() {
+		return nil
+	}
+	where := ""
+	if len(t.Tried) > 0 {
+		where = ", on " + strings.Join(slices.Compact(slices.Sorted(slices.Values(t.Tried))), ", ")
+	}
+	return []string{fmt.Sprintf("The role is flapping: %d terms in a row failed soon after they began%s. "+
+		"`baton history` says why each ended: mend that. Meanwhile `baton pause` keeps the role where it is, and `baton set stopped` stops the service.", t.Flaps, where)}
 }
 
-func disagreements(s *record.Snapshot) []string {
+func failedChecks(s *record.Snapshot) []string {
 	var list []string
-	for _, thing := range shared {
-		var values []string
-		nodes := map[string][]string{}
-		for i := range s.Members {
-			m := &s.Members[i]
-			if m.Instance == 0 || m.WitnessOnly && !thing.ofWitness { // an unreadable member has no instance
-				continue
-			}
-			value := thing.value(m)
-			if nodes[value] == nil {
-				values = append(values, value)
-			}
-			nodes[value] = append(nodes[value], m.Node)
+	for i := range s.Members {
+		if m := &s.Members[i]; m.FailedCheck != "" {
+			list = append(list, fmt.Sprintf("%s counts as fit, but its health check fails now and then (%s). "+
+				"It turns unfit once none passes for health.deadman. Mend the service or the check.", m.Node, m.FailedCheck))
 		}
-		if len(values) < 2 {
-			continue
-		}
-		for i, value := range values {
-			values[i] = strings.Join(nodes[value], ", ") + ": " + value
-		}
-		list = append(list, fmt.Sprintf("Members disagree on %s (%s). %s", thing.what, strings.Join(values, "; "), thing.advice))
 	}
 	return list
+}
+
+func cannotFreeze(s *record.Snapshot) []string {
+	if !s.Term.IsHeld() {
+		return nil
+	}
+	m := s.Member(s.Term.Holder.Node)
+	if m == nil || m.CannotFreeze == "" {
+		return nil
+	}
+	text := fmt.Sprintf("%s cannot freeze its term (%s), so its service would not outlive its baton: do not stop baton there. Mend that", m.Node, m.CannotFreeze)
+	switch {
+	case s.Control.Paused:
+		text += ", or type `baton resume`"
+	case s.Control.Freezes():
+		text += ", or type `baton set started`"
+	}
+	return []string{text + "."}
+}
+
+// advice gives each of the nodes' own warnings once, after the names of those that have it.
+func advice(s *record.Snapshot) []string {
+	var lines tally
+	for i := range s.Members {
+		for _, line := range adviceOf(&s.Members[i]) {
+			lines.add(line, s.Members[i].Node)
+		}
+	}
+	return lines.entries()
+}
+
+func adviceOf(m *record.Member) []string {
+	return strings.FieldsFunc(m.Advice, func(r rune) bool { return r == '\n' })
 }

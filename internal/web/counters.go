@@ -5,11 +5,14 @@ import (
 
 	"baton/internal/clock"
 	"baton/internal/core"
+	"baton/internal/record"
 )
 
+var verdicts = [...]string{core.AsActive: "active", core.AsStandby: "standby"}
+
 type counters struct {
-	transitions, runs, failures *prometheus.CounterVec
-	durations                   *prometheus.HistogramVec
+	transitions, runs, failures, checks *prometheus.CounterVec
+	durations                           *prometheus.HistogramVec
 }
 
 func newCounters() *counters {
@@ -20,6 +23,7 @@ func newCounters() *counters {
 		transitions: counter("baton_transitions_total", "Changes of this node's role.", "to"),
 		runs:        counter("baton_hook_runs_total", "Hook runs that have finished.", "hook"),
 		failures:    counter("baton_hook_failures_total", "Hook runs that failed, timed out or were killed.", "hook"),
+		checks:      counter("baton_check_failures_total", "Health checks that failed or timed out.", "as"),
 		durations: prometheus.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "baton_hook_duration_seconds", Help: "How long hooks ran.", Buckets: []float64{.01, .05, .25, 1, 2.5, 5, 10, 30, 120},
 		}, []string{"service", "hook"}),
@@ -27,7 +31,7 @@ func newCounters() *counters {
 }
 
 func (c *counters) forget(service string) {
-	for _, vec := range []*prometheus.MetricVec{c.transitions.MetricVec, c.runs.MetricVec, c.failures.MetricVec, c.durations.MetricVec} {
+	for _, vec := range []*prometheus.MetricVec{c.transitions.MetricVec, c.runs.MetricVec, c.failures.MetricVec, c.checks.MetricVec, c.durations.MetricVec} {
 		vec.DeletePartialMatch(prometheus.Labels{"service": service})
 	}
 }
@@ -56,6 +60,9 @@ func (s *Server) Meter(service string, isSet func(core.Hook) bool) *Meter {
 		s.counters.runs.WithLabelValues(service, string(hook))
 		s.counters.failures.WithLabelValues(service, string(hook))
 	}
+	for _, as := range verdicts {
+		s.counters.checks.WithLabelValues(service, as)
+	}
 	return &Meter{counters: s.counters, service: service, isSet: isSet}
 }
 
@@ -70,6 +77,9 @@ func (m *Meter) Step(event core.Event, orders []core.Order) {
 		m.counters.runs.WithLabelValues(m.service, hook).Inc()
 		m.counters.failures.WithLabelValues(m.service, hook).Add(bit(!done.OK))
 		m.counters.durations.WithLabelValues(m.service, hook).Observe((clock.Now() - m.began).Seconds())
+	}
+	if check, ok := event.(core.Checked); ok && check.Result != record.Fit {
+		m.counters.checks.WithLabelValues(m.service, verdicts[check.Verdict]).Inc()
 	}
 	for _, order := range orders {
 		switch o := order.(type) {

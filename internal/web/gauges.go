@@ -73,6 +73,10 @@ func (s sink) node(l core.Local, self *status.Local) {
 	if !l.Member.WitnessOnly {
 		verdict("active", l.Member.Active, self.ActiveDeadman)
 		verdict("standby", l.Member.Standby, self.StandbyDeadman)
+		s.put("checks_failing", "1 while this node is fit although its checks keep failing now and then.", bit(l.Member.FailedCheck != ""))
+		s.put("host_ready", "0 while this node reports a fault of its host or link that would fail a takeover.",
+			bit(l.Member.Obstacle != record.HostNotReady && l.Member.Obstacle != record.LinkDown))
+		s.put("cannot_freeze", "1 while this node is asked to freeze its term, and cannot.", bit(l.Member.CannotFreeze != ""))
 	}
 	s.put("etcd_reachable", "1 if this node's latest request to etcd succeeded.", bit(l.Records != nil && l.EtcdErr == nil))
 	s.putIfKnown("snapshot_age_seconds", "Time since this node last read the group's records.", self.SnapshotAge)
@@ -90,6 +94,9 @@ func (s sink) group(records *record.Snapshot, r *status.Report) {
 	s.put("witnesses", "Standbys that witness the active node.", witnesses)
 	s.put("spare_nodes", "Nodes, besides the active one, that could take over.", float64(r.FailuresTolerated))
 	s.put("unproven_nodes", "Earlier holders that are not proven stopped.", float64(len(r.Unproven)))
+	s.put("flapping", "1 while term after term fails soon after it begins.", bit(r.Flapping))
+	s.put("differing_settings", "Settings that bear on safety and are not the same on all members.", float64(len(r.Differing)))
+	s.put("warnings", "The warnings that baton status shows.", float64(len(r.Warnings)))
 	s.put("paused", "1 while the group is paused.", bit(records.Control.Paused))
 	for _, state := range states {
 		s.put("state", "1 for the service's state.", bit(state == records.State()), "state", string(state))

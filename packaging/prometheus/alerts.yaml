@@ -42,6 +42,30 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The standby of {{ $labels.service }} on {{ $labels.instance }} is unfit. `baton status` has the check's last words."
+      - alert: BatonChecksFailing
+        expr: baton_checks_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.service }} on {{ $labels.instance }} passes only some of its health checks. `baton status` has a failed one's last words."
+      - alert: BatonHostNotReady
+        expr: baton_host_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} could not take {{ $labels.service }} over. `baton status` says what is wrong with the host."
+      - alert: BatonCannotFreeze
+        expr: baton_cannot_freeze == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot freeze {{ $labels.service }}, so do not stop baton there. `baton status` says why."
+      - alert: BatonSettingsDiffer
+        expr: max by (service) (baton_differing_settings and baton_etcd_reachable == 1) > 0
+        for: 30m # a change reaches the nodes one after another
+        labels: {severity: warning}
+        annotations:
+          summary: "The nodes of {{ $labels.service }} differ in a setting that bears on safety. `baton status` gives the key and each value."
       - alert: BatonNotProvenStopped
         expr: max by (service) (baton_unproven_nodes and baton_etcd_reachable == 1) > 0
         for: 5m
@@ -54,10 +78,12 @@ groups:
         annotations:
           summary: "{{ $labels.hook }} of {{ $labels.service }} failed on {{ $labels.instance }}. Its output is in baton's log."
       - alert: BatonFlapping
-        expr: max by (service) (baton_term - baton_term offset 15m) > 3
+        expr: >
+          max by (service) (baton_term - baton_term offset 15m) > 3
+          or max by (service) (baton_flapping and baton_etcd_reachable == 1) == 1
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.service }} began more than three terms in 15 minutes. `baton history` says why."
+          summary: "{{ $labels.service }} keeps moving. `baton history` says why each term ended."
       - alert: BatonLeftPaused
         expr: max by (service) (baton_paused) == 1
         for: 1h

@@ -17,6 +17,12 @@ tests:
       - {series: 'baton_group_serving{service="held",instance="b"}', values: 1x20}
       - {series: 'baton_etcd_reachable{service="held",instance="b"}', values: 1x20}
       - {series: 'baton_paused{service="held",instance="b"}', values: 1x20}
+      - {series: 'baton_host_ready{service="db",instance="b"}', values: 1x17 0x2}
+      - {series: 'baton_checks_failing{service="db",instance="a"}', values: 0x17 1x2}
+      - {series: 'baton_cannot_freeze{service="db",instance="a"}', values: 0x19 1}
+      - {series: 'baton_differing_settings{service="held",instance="b"}', values: 1x20}
+      # What a node last heard, before it lost etcd.
+      - {series: 'baton_flapping{service="db",instance="c"}', values: 1x20}
     promql_expr_test:
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 20m, exp_samples: []}
 
@@ -39,6 +45,12 @@ tests:
       - {series: 'baton_hook_failures_total{service="db",instance="b",hook="become_active"}', values: 0x65 1x4}
       - {series: 'baton_term{service="db",instance="a"}', values: 1+1x70}
       - {series: 'baton_paused{service="held",instance="a"}', values: 1x70}
+      - {series: 'baton_host_ready{service="db",instance="b"}', values: 0x70}
+      - {series: 'baton_checks_failing{service="db",instance="a"}', values: 1x70}
+      - {series: 'baton_cannot_freeze{service="db",instance="a"}', values: 1x70}
+      - {series: 'baton_differing_settings{service="db",instance="a"}', values: 1x70}
+      - {series: 'baton_flapping{service="slow",instance="a"}', values: 1x70}
+      - {series: 'baton_etcd_reachable{service="slow",instance="a"}', values: 1x70}
     promql_expr_test:
       - expr: count by (alertname, service) (ALERTS{alertstate="firing"})
         eval_time: 70m
@@ -52,4 +64,9 @@ tests:
           - {labels: '{alertname="BatonNodeUnfit",service="db"}', value: 1}
           - {labels: '{alertname="BatonHookFailed",service="db"}', value: 1}
           - {labels: '{alertname="BatonFlapping",service="db"}', value: 1}
+          - {labels: '{alertname="BatonFlapping",service="slow"}', value: 1}
+          - {labels: '{alertname="BatonHostNotReady",service="db"}', value: 1}
+          - {labels: '{alertname="BatonChecksFailing",service="db"}', value: 1}
+          - {labels: '{alertname="BatonCannotFreeze",service="db"}', value: 1}
+          - {labels: '{alertname="BatonSettingsDiffer",service="db"}', value: 1}
           - {labels: '{alertname="BatonLeftPaused",service="held"}', value: 1}

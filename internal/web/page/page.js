@@ -49,10 +49,11 @@ function summary(s) {
   const facts = [s.term ? `term ${s.term}` : "", s.active && (s.clustered ? "clustered" : "declustered"),
     s.active && `${s.failures_tolerated || "no"} spare node${s.failures_tolerated === 1 ? "" : "s"}`,
     s.moving_to && `moving to ${s.moving_to}`, s.maintenance.length && `in maintenance: ${s.maintenance.join(", ")}`,
-    s.state !== "started" && s.state, s.paused && "paused", s.warnings.length === 1 && "1 warning", s.warnings.length > 1 && `${s.warnings.length} warnings`];
+    s.state !== "started" && s.state, s.paused && "paused", s.flapping && "flapping",
+    s.warnings.length === 1 && "1 warning", s.warnings.length > 1 && `${s.warnings.length} warnings`];
   const stale = s.local.etcd_error && !s.local.serving;
   let verdict = pill("bad", "nobody is serving");
-  if (s.active) verdict = stale ? pill("warn", `${s.active} was active when etcd last answered`) : pill("good", `${s.active} is active`);
+  if (s.active) verdict = stale ? pill("warn", `${s.active} was active when etcd last answered`) : pill(s.flapping ? "warn" : "good", `${s.active} is active`);
   else if (stale || s.local.snapshot_age_seconds === null) verdict = pill("bad", "cannot tell who serves");
   return [el("h2", "", s.service), verdict, el("span", "dim", facts.filter(Boolean).join(" · "))];
 }
@@ -62,6 +63,7 @@ const notices = (s) => [...(s.blocked ? [notice("bad", s.blocked)] : []), ...s.w
 function members(s) {
   const roleTones = { active: "good", standby: "calm", taking_over: "warn", demoting: "warn" };
   const health = (m, verdict) => m.role === "witness" ? "–"
+    : verdict === "fit" && m.failed_check ? el("span", "toned warn", "fit, with failed checks")
     : el("span", `toned ${{ fit: "good", starting: "warn" }[verdict] ?? "bad"}`, words(verdict));
   return [el("h3", "", "Members"), table([
     { title: "Node", value: (m) => m.node },
