@@ -30,6 +30,8 @@ type Folder struct {
 	// Selected is the service that BATON_SERVICE names, if any.
 	Selected string
 	sources  config.Sources
+	// listings is apart from loads, so that hung files cannot keep a removal from being seen.
+	listings, loads *diskCalls
 }
 
 // Open returns the folder that src names, or false if it names anything else.
@@ -48,7 +50,7 @@ func Open(src config.Sources) (Folder, bool) {
 		return Folder{}, false
 	}
 	dir, err := filepath.Abs(path)
-	f := Folder{Dir: dir, Selected: strings.TrimSpace(variable("BATON_SERVICE"))}
+	f := Folder{Dir: dir, Selected: strings.TrimSpace(variable("BATON_SERVICE")), listings: new(diskCalls), loads: new(diskCalls)}
 	f.sources.Environ = slices.DeleteFunc(slices.Clone(src.Environ), func(entry string) bool { return strings.HasPrefix(entry, "BATON_SERVICE=") })
 	f.sources.Flags = slices.DeleteFunc(slices.Clone(src.Flags), func(flag config.Flag) bool { return flag.Name == "--service" })
 	return f, err == nil
@@ -62,16 +64,35 @@ type File struct {
 }
 
 // Read loads every file, in the order of their names. Its error is about the folder itself.
+// A file on a hung disk counts as a bad one.
 func (f Folder) Read() ([]File, error) {
-	paths, err := f.list()
-	if err != nil {
-		return nil, config.Problems{{Origin: config.Origin{File: f.Dir}, Cause: err.Error()}}
+	type listing struct {
+		paths []string
+		err   error
 	}
+	listed := callEach(f.listings, []string{f.Dir}, func(int) listing {
+		paths, err := f.list()
+		return listing{paths, err}
+	})[0]
+	if !listed.came {
+		return nil, problemWith(f.Dir, errNoAnswer)
+	}
+	if listed.value.err != nil {
+		return nil, problemWith(f.Dir, listed.value.err)
+	}
+	paths := listed.value.paths
 	files := make([]File, len(paths))
-	for i, path := range paths {
-		files[i] = f.Load(path)
+	for i, loaded := range callEach(f.loads, paths, func(i int) File { return f.Load(paths[i]) }) {
+		files[i] = loaded.value
+		if !loaded.came {
+			files[i] = File{Path: paths[i], Err: problemWith(paths[i], errNoAnswer)}
+		}
 	}
 	return files, nil
+}
+
+func problemWith(path string, err error) error {
+	return config.Problems{{Origin: config.Origin{File: path}, Cause: err.Error()}}
 }
 
 // Load reads one of the folder's files.

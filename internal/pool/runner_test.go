@@ -12,9 +12,10 @@ import (
 
 func TestServicesLeftActiveAreQueuedApart(t *testing.T) {
 	dir := t.TempDir()
-	var units []*unit
+	var units []newcomer
 	for i, service := range []string{"d", "c", "b", "a"} {
-		units = append(units, newUnit(config.Config{Service: service, Node: "n", RunDir: dir, StartOrder: -i}, nil))
+		cfg := config.Config{Service: service, Node: "n", RunDir: dir, StartOrder: -i}
+		units = append(units, newcomer{newUnit(cfg), cfg})
 	}
 	for _, service := range []string{"b", "d"} {
 		if err := os.WriteFile(guard.Files(hostlock.Path(dir, service, "n")).ActiveMark(), nil, 0o600); err != nil {

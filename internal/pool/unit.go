@@ -2,8 +2,6 @@ package pool
 
 import (
 	"context"
-	"log/slog"
-	"reflect"
 	"sync"
 	"sync/atomic"
 
@@ -23,27 +21,24 @@ type unit struct {
 	done    chan struct{}
 	after   []<-chan struct{} // the ends of services that still have its name or address
 	service atomic.Pointer[daemon.Service]
-	wanted  atomic.Pointer[config.Config]
+	urgency atomic.Int32
 
-	// Under the Runner's lock. claim has the settings that it began with, since no reload changes a name or an address.
+	// Under the Runner's lock. claim has the settings that it began with, but the addresses that it has or is about to get.
 	claim    config.Config
 	leaving  bool
-	launched bool // its turn to start has come
+	launched bool           // its turn to start has come
+	wanted   *config.Config // for the next reload
 
 	reloading sync.Mutex
 	applied   *config.Config
+
+	telling sync.Mutex
+	told    urgency
 }
 
-func newUnit(cfg config.Config, leaving []*unit) *unit {
+func newUnit(cfg config.Config) *unit {
 	u := &unit{claim: cfg, applied: &cfg, done: make(chan struct{})}
 	u.ctx, u.cancel = context.WithCancel(context.Background())
-	var own claims
-	own.add(cfg)
-	for _, other := range leaving {
-		if own.clash(other.claim) != nil {
-			u.after = append(u.after, other.done)
-		}
-	}
 	return u
 }
 
@@ -58,32 +53,50 @@ func (u *unit) awaitPredecessors() bool {
 	return u.ctx.Err() == nil
 }
 
-func (u *unit) stop() {
+// urgency is how a service is told to stop. It only grows.
+type urgency int32
+
+const (
+	_ urgency = iota
+	// withdrawing: the process goes on, and its lease with it, so the service waits for etcd however long that takes.
+	withdrawing
+	stopping
+	// stoppingNow does not wait for a successor either.
+	stoppingNow
+)
+
+// stop needs the Runner's lock.
+func (u *unit) stop(how urgency) {
 	u.leaving = true
 	u.cancel()
-	if service := u.service.Load(); service != nil {
-		go service.Stop()
+	if int32(how) > u.urgency.Load() {
+		u.urgency.Store(int32(how))
+		go u.tell()
 	}
 }
 
-// want leaves settings for the next reload.
-func (u *unit) want(cfg config.Config) { u.wanted.Store(&cfg) }
-
-// reload puts the wanted settings in force, if the service has started and they are new.
-func (u *unit) reload(log *slog.Logger) {
-	u.reloading.Lock()
-	defer u.reloading.Unlock()
+// tell passes the latest request to stop on, if the service has started.
+func (u *unit) tell() {
 	service := u.service.Load()
 	if service == nil {
 		return
 	}
-	next := u.wanted.Swap(nil)
-	if next == nil || reflect.DeepEqual(next, u.applied) {
-		return
+	// One at a time, or a Withdraw could overtake the Stop that is to end it.
+	u.telling.Lock()
+	defer u.telling.Unlock()
+	for u.told < urgency(u.urgency.Load()) {
+		if u.told == 0 && urgency(u.urgency.Load()) == withdrawing {
+			u.told = withdrawing
+		} else {
+			u.told = max(u.told+1, stopping) // StopNow alone would pass on_shutdown over
+		}
+		switch u.told {
+		case withdrawing:
+			service.Withdraw()
+		case stopping:
+			service.Stop()
+		case stoppingNow:
+			service.StopNow()
+		}
 	}
-	if err := service.Reload(*next); err != nil {
-		log.Error(reloadFailed, "service", next.Service, "file", next.File, "err", err)
-		return
-	}
-	u.applied = next
 }

@@ -31,7 +31,7 @@ func (s *Store) seatKey(node string) string { return s.pool + seatsPrefix + s.se
 
 // berthWrites keeps the pool in step with a change of the lock.
 func (s *Store) berthWrites(c *record.Change) []lease.Op {
-	if c.Lock == record.KeepLock {
+	if c.Lock == record.KeepLock || c.Term == nil {
 		return nil
 	}
 	t := c.Term

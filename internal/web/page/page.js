@@ -62,13 +62,13 @@ const notices = (s) => [...(s.blocked ? [notice("bad", s.blocked)] : []), ...s.w
 
 function members(s) {
   const roleTones = { active: "good", standby: "calm", taking_over: "warn", demoting: "warn" };
-  const health = (m, verdict) => m.role === "witness" ? "–"
-    : verdict === "fit" && m.failed_check ? el("span", "toned warn", "fit, with failed checks")
+  const health = (m, verdict, failures) => m.role === "witness" ? "–"
+    : verdict === "fit" && failures ? el("span", "toned warn", "fit, with failed checks")
     : el("span", `toned ${{ fit: "good", starting: "warn" }[verdict] ?? "bad"}`, words(verdict));
   return [el("h3", "", "Members"), table([
     { title: "Node", value: (m) => m.node },
     { title: "Role", value: (m) => pill(roleTones[m.role] ?? "plain", words(m.role)) },
-    { title: "As active", labelled: true, value: (m) => health(m, m.health_active) },
+    { title: "As active", labelled: true, value: (m) => health(m, m.health_active, m.failed_check) },
     { title: "As standby", labelled: true, value: (m) => health(m, m.health_standby) },
     { title: "In sync", labelled: true, value: (m) => yesNo(m.in_sync) },
     { title: "Witness", labelled: true, value: (m) => yesNo(m.witness) },
