@@ -166,11 +166,7 @@ type newcomer struct {
 // queue sorts services by start_order, and sets apart those that an earlier baton left active.
 func queue(list []newcomer) (urgent, patient []*unit) {
 	slices.SortStableFunc(list, func(a, b newcomer) int { return cmp.Compare(a.cfg.StartOrder, b.cfg.StartOrder) })
-	names := make([]string, len(list))
-	for i, n := range list {
-		names[i] = n.cfg.Service
-	}
-	for i, left := range callEach(new(diskCalls), names, func(i int) bool { return daemon.LeftActive(list[i].cfg) }) {
+	for i, left := range callEach(len(list), func(i int) bool { return daemon.LeftActive(list[i].cfg) }) {
 		if left.value {
 			urgent = append(urgent, list[i].unit)
 		} else {

@@ -2,7 +2,7 @@ package pool
 
 import (
 	"fmt"
-	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -11,18 +11,13 @@ const (
 	diskPatience = 5 * time.Second
 	// headStart is how long a call has to itself, so that on a healthy disk they run one after another.
 	headStart = 20 * time.Millisecond
-	// maxStuck bounds the threads that a hung disk can take.
-	maxStuck = 64
+	// These bound the threads that a hung disk can take: in one callEach, and in the process.
+	maxStuck, maxStuckInAll = 64, 512
 )
 
 var errNoAnswer = fmt.Errorf("a disk has not answered for %v; check the mounts, then send SIGHUP", diskPatience)
 
-// diskCalls runs calls that a hung disk can block for ever, and that nothing can
-// interrupt. One that hangs holds up no other, and is not made again until it has returned.
-type diskCalls struct {
-	mu      sync.Mutex
-	running map[string]bool
-}
+var diskCalls atomic.Int32
 
 // answer is a call's result, if it came in time.
 type answer[T any] struct {
@@ -30,23 +25,24 @@ type answer[T any] struct {
 	came  bool
 }
 
-// callEach makes one call for each of the keys, which must differ.
-func callEach[T any](d *diskCalls, keys []string, call func(i int) T) []answer[T] {
-	answers, late := make([]answer[T], len(keys)), map[int]<-chan T{}
-	for i, key := range keys {
-		if !d.begin(key) {
-			continue
+// callEach makes calls that a hung disk can block for ever, and that nothing can interrupt.
+// One that hangs is left behind, and holds up no other.
+func callEach[T any](count int, call func(i int) T) []answer[T] {
+	answers, late := make([]answer[T], count), map[int]<-chan T{}
+	var running atomic.Int32
+	for i := 0; i < count && running.Load() < maxStuck && diskCalls.Load() < maxStuckInAll; i++ {
+		wait := headStart
+		if running.Add(1) == maxStuck {
+			wait = diskPatience // a disk that is only slow must not cost the rest their turn
 		}
+		diskCalls.Add(1)
 		result := make(chan T, 1)
 		go func() {
 			value := call(i)
-			d.end(key)
+			running.Add(-1)
+			diskCalls.Add(-1)
 			result <- value
 		}()
-		wait := headStart
-		if d.full() {
-			wait = diskPatience // a disk that is only slow must not cost the rest their turn
-		}
 		answers[i] = await(result, wait)
 		if !answers[i].came {
 			late[i] = result
@@ -65,33 +61,8 @@ func await[T any](result <-chan T, wait time.Duration) answer[T] {
 		return answer[T]{value, true}
 	case <-time.After(wait):
 	}
-	if len(result) > 0 {
+	if len(result) > 0 { // both were ready
 		return answer[T]{<-result, true}
 	}
 	return answer[T]{}
-}
-
-func (d *diskCalls) begin(key string) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.running[key] || len(d.running) >= maxStuck {
-		return false
-	}
-	if d.running == nil {
-		d.running = map[string]bool{}
-	}
-	d.running[key] = true
-	return true
-}
-
-func (d *diskCalls) end(key string) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	delete(d.running, key)
-}
-
-func (d *diskCalls) full() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return len(d.running) >= maxStuck
 }

@@ -30,8 +30,6 @@ type Folder struct {
 	// Selected is the service that BATON_SERVICE names, if any.
 	Selected string
 	sources  config.Sources
-	// listings is apart from loads, so that hung files cannot keep a removal from being seen.
-	listings, loads *diskCalls
 }
 
 // Open returns the folder that src names, or false if it names anything else.
@@ -50,7 +48,7 @@ func Open(src config.Sources) (Folder, bool) {
 		return Folder{}, false
 	}
 	dir, err := filepath.Abs(path)
-	f := Folder{Dir: dir, Selected: strings.TrimSpace(variable("BATON_SERVICE")), listings: new(diskCalls), loads: new(diskCalls)}
+	f := Folder{Dir: dir, Selected: strings.TrimSpace(variable("BATON_SERVICE"))}
 	f.sources.Environ = slices.DeleteFunc(slices.Clone(src.Environ), func(entry string) bool { return strings.HasPrefix(entry, "BATON_SERVICE=") })
 	f.sources.Flags = slices.DeleteFunc(slices.Clone(src.Flags), func(flag config.Flag) bool { return flag.Name == "--service" })
 	return f, err == nil
@@ -70,7 +68,7 @@ func (f Folder) Read() ([]File, error) {
 		paths []string
 		err   error
 	}
-	listed := callEach(f.listings, []string{f.Dir}, func(int) listing {
+	listed := callEach(1, func(int) listing {
 		paths, err := f.list()
 		return listing{paths, err}
 	})[0]
@@ -82,7 +80,7 @@ func (f Folder) Read() ([]File, error) {
 	}
 	paths := listed.value.paths
 	files := make([]File, len(paths))
-	for i, loaded := range callEach(f.loads, paths, func(i int) File { return f.Load(paths[i]) }) {
+	for i, loaded := range callEach(len(paths), func(i int) File { return f.Load(paths[i]) }) {
 		files[i] = loaded.value
 		if !loaded.came {
 			files[i] = File{Path: paths[i], Err: problemWith(paths[i], errNoAnswer)}

@@ -19,13 +19,9 @@ type reload struct {
 // reloadAll returns the reloads that it refused, because another service has one of their addresses.
 func (r *Runner) reloadAll(reloads []reload) (refused []reload) {
 	granted, refused := r.grant(reloads)
-	names := make([]string, len(granted))
-	for i, g := range granted {
-		names[i] = g.cfg.Service
-	}
-	for i, a := range callEach(&r.reloads, names, func(i int) struct{} { r.reload(granted[i].unit); return struct{}{} }) {
+	for i, a := range callEach(len(granted), func(i int) struct{} { r.reload(granted[i].unit); return struct{}{} }) {
 		if !a.came {
-			r.log.Error("the reload is stuck, and the old settings stay meanwhile", "service", names[i], "file", granted[i].cfg.File, "err", errNoAnswer)
+			r.log.Error("the reload is stuck, and the old settings stay meanwhile", "service", granted[i].cfg.Service, "file", granted[i].cfg.File, "err", errNoAnswer)
 		}
 	}
 	return refused

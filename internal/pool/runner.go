@@ -24,7 +24,6 @@ type Runner struct {
 	keepMember func(config.Config, *slog.Logger) (stop func())
 	ready      chan struct{} // closed when the first service has started
 	done       chan struct{} // closed when the last has ended
-	reloads    diskCalls
 
 	mu         sync.Mutex
 	units      map[*unit]struct{}

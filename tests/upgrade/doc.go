@@ -1,0 +1,2 @@
+// Package upgrade runs this code beside an earlier release, which it builds from git, and on what that release left behind.
+package upgrade
