@@ -46,7 +46,10 @@ func TestSystemFrozenTermAndPinnedAddressesPassToTheOtherRelease(t *testing.T) {
 
 func TestSystemServiceLeftActiveIsDemotedByTheOtherRelease(t *testing.T) {
 	bothWays(t, func(t *testing.T, r releases) {
-		g, a, _ := r.start(t, harness.Options{Nodes: 1})
+		g := harness.New(t, harness.Options{Nodes: 1, Manual: true})
+		a := g.Node("a")
+		a.Binary = r.from
+		g.StartWithActive(a)
 		a.Freeze()
 		a.Kill()
 		g.WaitReleased(a)
@@ -76,8 +79,7 @@ func TestSystemEmbeddedDataAndRecordsOpenWithTheOtherRelease(t *testing.T) {
 			n.Binary = r.from
 		}
 		g.Start()
-		g.WaitSteady()
-		mustRun(t, a, "data", "put", "colour", "green")
+		mustRun(t, g.WaitSteady(), "data", "put", "colour", "green")
 		mustRun(t, a, "switchover")
 		g.WaitSteady()
 		mustRun(t, a, "maintenance", "c", "on")
