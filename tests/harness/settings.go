@@ -107,6 +107,9 @@ func (n *Node) Set(changes Settings) {
 	n.g.writeSettings(n.ConfigFile, n.settings)
 }
 
+// Settings returns a copy of what the node's file says.
+func (n *Node) Settings() Settings { return maps.Clone(n.settings) }
+
 // Set is Node.Set for every node.
 func (g *Group) Set(changes Settings) {
 	g.t.Helper()
