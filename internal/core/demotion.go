@@ -87,7 +87,10 @@ func (n *Node) watchHook() {
 		n.warn(n.membership.trouble)
 	}
 	if t := n.tenure; t != nil {
-		t.expired = true // which stops the watchdog's feeding, before a successor can count on that
+		if !t.expired && n.cfg.Fencing.Watchdog > 0 {
+			t.fedUntil = t.deadline
+		}
+		t.expired = true
 		n.retire(n.membership.trouble)
 	}
 	if s.dirty && s.failures == 0 {

@@ -52,6 +52,8 @@ type tenure struct {
 	move      record.Move // its wish for the next term
 	failed    bool        // it counts toward max_relocate
 	retiredAt Time
+	// fedUntil is how long a guard that has gone quiet may feed the watchdog. A successor counts from the term's end, so that must come later.
+	fedUntil Time
 }
 
 // ownsRecord reports whether the record in view is a running term of this instance.

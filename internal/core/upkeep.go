@@ -10,7 +10,7 @@ import (
 func (n *Node) keepRecord(t *tenure) {
 	rec := n.view.Term
 	switch {
-	case n.finished(t):
+	case n.finished(t) && n.due(t.fedUntil):
 		n.giveUp(t)
 	case t.expired:
 	case !n.ownsRecord():

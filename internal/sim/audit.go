@@ -45,6 +45,7 @@ type conduct struct {
 	lostRunDir     bool
 	// insistsLate: takeover was changed, so a holder may have restarted its service in ignorance of that.
 	insistsLate bool
+	edited      bool // its takeover has been changed
 
 	frozen   bool   // its guard has frozen the term, and its baton has seen no reason to thaw
 	clean    bool   // it served, demoted and released, and has held no term since
@@ -75,7 +76,7 @@ func (h *host) guardOut() { h.conduct.hindered = h.conduct.hindered || h.service
 
 // guardBack forgives a gap that ended while the service still had every right to run.
 func (h *host) guardBack() {
-	if p := h.supervisor; p.alive() && h.service.promoted && h.conduct.instance == p.instance && h.clock() < p.deadline.Until {
+	if p := h.supervisor; p.alive() && h.service.promoted && p.hook.Hook != core.BecomeStandby && h.conduct.instance == p.instance && h.clock() < p.deadline.Until {
 		h.conduct.hindered = false
 	}
 }
@@ -200,6 +201,7 @@ func (w *world) termWritten(old, t *record.Term) {
 	} else if t.IsHeld() && (old == nil || t.Number != old.Number) && !t.Move.Force { // a rewritten term keeps its forced move
 		h.termBegan(old)
 		h.checkDemand(old)
+		h.checkStranding(old, t)
 	}
 	if old != nil && (t.Before(old) || t.Number == old.Number && (t.Holder != old.Holder && !goesOn || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
 		w.violate(TermsGrow, describe(t)+" after "+describe(old))
@@ -216,8 +218,9 @@ func (w *world) termWritten(old, t *record.Term) {
 	if h.conduct.instance != t.Holder.Instance {
 		return
 	}
-	g, jammed := h.guard, h.job != nil && h.job.jammed
-	guarded := !jammed && g.running() && g.supervisor.instance == t.Holder.Instance && g.mayServe()
+	g, suspect := h.guard, t.Suspect(h.name)
+	confessed := suspect != nil && suspect.DemotionFailed && (h.conduct.hindered || h.jammed != 0 || !h.service.active)
+	guarded := !confessed && g.running() && g.supervisor.instance == t.Holder.Instance && g.mayServe()
 	if h.addresses&h.attended() != 0 && h.conduct.term == t.Number || h.service.promoted && guarded && g.deadline.Term == t.Number {
 		w.breach(NoOverstay, fmt.Sprintf("term %d is over while %s still serves", t.Number, h.name))
 	}

@@ -76,7 +76,7 @@ func (g *guard) followFreeze() string {
 		g.pinned, h.frozenMark, h.pinnedMark = true, g.deadline.Term, g.supervisor.guarded()
 		h.noteFrozen(g.supervisor)
 		h.disarmWatchdog()
-	case g.pinned || h.frozenMark != 0:
+	case g.pinned || h.frozenMark != 0 || !h.watchdog.armed && h.watchdogTimeout > 0 && h.service.promoted:
 		if g.pinned, h.frozenMark = false, 0; g.active && g.mayServe() {
 			h.armWatchdog()
 		}

@@ -206,7 +206,8 @@ func (h *host) loseRunDir() {
 // legacy is what a new baton finds on the host.
 func (h *host) legacy() core.Legacy {
 	if pinned := h.pinned() & addressSetOf(h.Addresses); h.frozenMark == 0 && pinned != 0 {
-		h.activeMark, h.frozenMark, h.pinnedMark = true, 1, pinned // only a frozen term pins an address
+		h.frozenMark, h.pinnedMark = 1, pinned // only a frozen term pins an address
 	}
+	h.activeMark = h.activeMark || h.frozenMark != 0
 	return core.Legacy{Active: h.activeMark, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
 }

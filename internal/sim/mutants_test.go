@@ -69,7 +69,7 @@ var mutants = []mutant{
 
 	// How a term ends.
 	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.dirty {\n\t\tnext.End", "if false {\nnext.End"),
-	loosen("released-before-demotion", "core/tenure.go", "(s.dirty && s.failures > 0 || !s.dirty && !s.busy())", "s != nil").
+	loosen("released-before-demotion", "core/tenure.go", "(s.dirty && s.failures > 0 || !s.dirty && !s.awaited())", "s != nil").
 		and("core/upkeep.go", "\tif n.service.dirty {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
 	loosen("one-withdrawal-too-few", "core/witness.go", "withdrawn >= count-quorum(count)+1", "withdrawn >= count-quorum(count)"),
 	loosen("lone-witness-ends-early", "core/witness.go", "n.now >= silentSince+rec.Timings.LeaseTTL", "n.now >= silentSince+rec.Timings.LeaseTTL*2/3"),
@@ -85,15 +85,36 @@ var mutants = []mutant{
 	loosen("list-does-not-outlive-terms", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
 	loosen("restart-counts-as-demotion", "core/service.go", "return !n.service.dirty && (instance == n.cfg.Instance || n.service.cleansed)",
 		"return instance != n.cfg.Instance || !n.service.dirty"),
-	loosen("no-probe", "core/address.go", "p.quiet >= quietRounds && n.now-p.latest.Sent <= p.interval*5/2", "true"),
-	loosen("any-release-spares-the-probe", "core/upkeep.go", "next.AddressFree = t.raised", "next.AddressFree = true"),
-	loosen("kernel-lifetime-not-waited-for", "core/address.go", "t.vacantSince+n.cfg.AddressLinger", "t.vacantSince+n.cfg.AddressLinger/3"),
+	loosen("no-probe", "core/probe.go", "p.order.Addresses == addresses && p.quiet >= quietRounds && recent", "recent || true"),
+	loosen("any-release-spares-the-probe", "core/upkeep.go", "if t.raised {", "if true {"),
+	loosen("kernel-lifetime-not-waited-for", "core/probe.go", "t.vacantSince+t.linger", "t.vacantSince+t.linger/3"),
+	loosen("blind-probe-counts-as-quiet", "core/probe.go", "n.cfg.Probe && !p.latest.Blind ||", "n.cfg.Probe ||"),
+
+	// Settings that change under a term.
+	loosen("pinned-address-is-forgotten", "core/freeze.go", "RoleActive, n.cfg.Legacy.Pinned", "RoleActive, n.cfg.Addresses"),
+	loosen("release-vouches-for-any-address", "core/probe.go", "\treturn t.Freed", "if t.Freed == \"\" { return \"\" }\nreturn \"192.0.2.100 192.0.2.101\""),
+	loosen("gained-address-is-not-probed", "core/address.go", "if n.shownFree(t, gained) {", "if true {"),
+	loosen("changed-cluster-hook-keeps-the-set", "core/cluster.go", "(m.earnedBy != hook || ", "(m.earnedBy == \"\" && hook != \"\" || "),
+	loosen("changed-cluster-hook-is-not-run", "core/cluster.go", " && (len(m.names) == 0 || m.earnedBy == hook)", ""),
+	loosen("slower-demotion-is-in-force-at-once", "core/demotion.go", "case n.cfg.Fencing.Wait <= n.demotion.wait:", "case true:"),
+	loosen("any-node-shrinks-the-set-early", "core/election.go", "if !n.mayInsistOnSync() {", "if n.cfg.Takeover != record.TakeoverInSync {"),
+
+	// Hosts that misbehave.
+	loosen("demotion-is-awaited-for-ever", "core/node.go", "\tn.watchHook()\n", ""),
+	loosen("new-guard-goes-by-run_dir-alone", "sim/link.go", "h.activeMark || p.mayBeActive", "h.activeMark").
+		and("core/windup.go", "(o.Demoted || neverServed)", "(neverServed || true)"),
+	loosen("ended-while-the-watchdog-is-fed", "core/demotion.go", "t.fedUntil = t.deadline", "t.fedUntil = 0").
+		and("core/demotion.go", "\t\tt.expired = true\n", ""),
+	loosen("refused-freeze-counts", "core/freeze.go", "= refused == \"\", refused,", "= true, refused,"),
+	loosen("restart-with-the-address-on", "core/recovery.go", "if !n.restartRisksSync() {\n\t\treturn true", "if true {\nreturn true"),
+	loosen("reopened-when-the-restart-ends", "core/recovery.go", "t.closed = n.restartRisksSync() && ", "t.closed = n.health(AsActive) != record.Fit && "),
+	loosen("renewed-lock-counts-as-live", "core/wipe.go", "v.sent >= v.steadySince+", "v.sent >= v.regressedSince+"),
 
 	// The in-sync set.
-	loosen("hook-before-removal", "core/cluster.go", "len(set) != len(n.view.Term.InSync) {", "set == nil {"),
-	loosen("added-before-hook", "core/cluster.go", "if m.upToDate() && len(set)", "if len(set)"),
-	loosen("address-before-shrinking", "core/takeover.go", "if !n.aloneInSync() {", "if !n.aloneInSync() && !n.cfg.hasAddress() {"),
-	loosen("reachable-hook-before-shrinking", "core/takeover.go", "n.cfg.AddressBeforeHook || !n.cfg.hasAddress()", "n.cfg.AddressBeforeHook"),
+	loosen("hook-before-removal", "core/cluster.go", "len(n.inSync(m)) != len(n.view.Term.InSync) {", "false {"),
+	loosen("added-before-hook", "core/cluster.go", "if m.upToDate(hook) && len(set)", "if len(set)"),
+	loosen("address-before-shrinking", "core/takeover.go", "if !n.aloneInSync() {", "if !n.aloneInSync() && !n.hasAddress() {"),
+	loosen("reachable-hook-before-shrinking", "core/takeover.go", "n.cfg.AddressBeforeHook || !n.hasAddress()", "n.cfg.AddressBeforeHook"),
 	loosen("out-of-sync-may-stand", "core/election.go", "m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node)", "false"),
 
 	// Freezing and thawing.
@@ -103,8 +124,8 @@ var mutants = []mutant{
 		and("core/freeze.go", "if n.mayThaw() {", "if n.settled() && n.mayThaw() {"),
 	loosen("thawed-before-the-guard-confirms", "core/freeze.go", "n.etcd.withheld = n.newID()", ""),
 	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings = freeze{}, next.Timings", "t.timings = next.Timings"),
-	loosen("thaw-leaves-the-watchdog-off", "sim/guard.go", "h.activeMark && g.mayServe() {", "false {"),
-	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "!t.mode.upToDate(), 0,", "!t.mode.upToDate(), next.Fencing.Watchdog,"),
+	loosen("thaw-leaves-the-watchdog-off", "sim/guard.go", "g.active && g.mayServe() {", "false {"),
+	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "ClusterHook), 0,", "ClusterHook), next.Fencing.Watchdog,"),
 	loosen("witness-ends-a-frozen-term", "core/witness.go", "w != nil && !n.view.Term.Frozen &&", "w != nil &&"),
 	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
 	loosen("guard-ends-a-frozen-term", "core/windup.go", "s.Term == nil || o.Frozen", "s.Term == nil"),
@@ -112,7 +133,7 @@ var mutants = []mutant{
 		and("core/tenure.go", "t.phase == serving && n.wantsFrozen():", "t.phase == serving && n.wantsFrozen() && !t.freeze.on:"),
 	loosen("frozen-mark-outlives-the-boot", "sim/host.go", "\th.frozenMark = 0\n", ""),
 	loosen("address-raised-before-the-record-is-read", "core/freeze.go", "\tif t.phase != serving || t.expired",
-		"if n.address.state == addressInherited && n.cfg.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),
+		"if n.address.state == addressInherited && n.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),
 
 	// The pool, demands and shared data.
 	loosen("room-is-not-confirmed", "core/takeover.go", "!n.hasRoom(t) || ", ""),

@@ -73,3 +73,21 @@ func (p *supervisor) checkFailback(c *record.Change) {
 		w.violate(NoEarlyFailback, h.name+" moves the role back to "+c.Term.Move.To)
 	}
 }
+
+// checkStranding judges the first write of a term, which comes before anyone knows whether its holder can serve.
+func (h *host) checkStranding(old, t *record.Term) {
+	for _, other := range h.w.hosts {
+		struck := old != nil && len(old.InSync) > 0 && old.IsInSync(other.name) && !t.IsInSync(other.name)
+		if struck && other.insistsOnSync() && !other.conduct.edited && !h.w.audit.lost {
+			h.w.violate(NoStranding, h.name+" strikes "+other.name+" off the in-sync set before it has even tried to promote")
+		}
+	}
+}
+
+// checkFrozenClaim judges what `baton pause` waits for.
+func (p *supervisor) checkFrozenClaim(m *record.Member) {
+	h := p.h
+	if m != nil && m.Frozen && h.runDirFull && h.frozenMark == 0 && !h.conduct.lostRunDir {
+		h.w.violate(HandsOff, h.name+" says that it is frozen, but its service would not outlive baton")
+	}
+}

@@ -57,14 +57,19 @@ func (t target) edit() bool {
 	if next.Takeover == record.TakeoverInSync && t.Takeover != record.TakeoverInSync {
 		t.conduct.insistsLate = t.conduct.insistsLate || t.restartHook || !t.hooks
 	}
-	t.settings = next
+	t.settings, t.conduct.edited = next, t.conduct.edited || next.Takeover != t.Takeover
 	return true
 }
 
 // reload is an edit of the file, and SIGHUP.
 func reload(t target) {
 	if p := t.supervisor; t.edit() && p.alive() {
-		p.whenReady(func() { p.step(core.Reconfigured{Config: p.readSettings()}) })
+		p.whenReady(func() {
+			if t.Deadman != p.applied.Deadman {
+				p.checkup.set(t.w.now + ms)
+			}
+			p.step(core.Reconfigured{Config: p.readSettings()})
+		})
 	}
 }
 

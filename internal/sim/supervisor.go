@@ -166,6 +166,7 @@ func (p *supervisor) obey(order core.Order) {
 		w.fireAimed(atWrite, h)
 	case core.WriteMember:
 		p.call(&call{request: o.Request, member: o.Change})
+		p.checkFrozenClaim(o.Change.Member)
 	case core.RunHook:
 		if p.hook.ID != 0 {
 			w.violate(OneHook, h.name+" asks for "+string(o.Hook)+" during "+string(p.hook.Hook))
