@@ -33,11 +33,14 @@ func Start(ctx context.Context, cfg config.Config, opts Options) (*Service, erro
 // Start begins to supervise a service. Wrong settings are refused before anything is touched,
 // and a host that is not ready is waited for. ctx bounds only the wait for the host lock.
 func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callbacks) (*Service, error) {
+	log := p.log.With("service", cfg.Service, "node", cfg.Node)
+	if err := awaitRunDir(ctx, cfg, log); err != nil {
+		return nil, err
+	}
 	if err := preflight.Start(cfg); err != nil {
 		return nil, err
 	}
 	addresses := preflight.Floating(cfg)
-	log := p.log.With("service", cfg.Service, "node", cfg.Node)
 	place, err := claimPlace(ctx, cfg, log)
 	if err != nil {
 		return nil, err

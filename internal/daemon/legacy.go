@@ -2,11 +2,8 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -26,12 +23,10 @@ const legacyReadTimeout = 3 * time.Second
 
 // refuseRenaming fails if the service was left frozen here under other names.
 // Under the new ones baton would take its address off, and never demote it.
-func refuseRenaming(cfg config.Config) error {
+func refuseRenaming(cfg config.Config, firstRun bool) error {
 	if filesOf(cfg).FrozenTerm() != 0 {
 		return nil
 	}
-	_, err := os.Lstat(string(filesOf(cfg)))
-	firstRun := errors.Is(err, fs.ErrNotExist)
 	pinned, _ := pinnedHere() // readLegacy reports a failure
 	ours := pinned.Among(wanted(cfg))
 	if !firstRun && ours == "" {

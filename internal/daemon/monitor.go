@@ -2,7 +2,9 @@ package daemon
 
 import (
 	"context"
+	"sync"
 
+	"baton/internal/bounded"
 	"baton/internal/census"
 	"baton/internal/clock"
 	"baton/internal/core"
@@ -13,21 +15,44 @@ import (
 
 // show puts the service on HTTP and on its socket. It matters more than the socket, so it runs without.
 func (s *Service) show() {
-	cfg := s.Config()
-	name := cfg.Service
 	if s.shared.web != nil {
-		s.shared.web.Add(name, s)
+		s.shared.web.Add(s.Config().Service, s)
 		s.shared.web.Serve()
 	}
+	s.reopenSocket()
+}
+
+// localSocket is the status socket in run_dir.
+type localSocket struct {
+	mu     sync.Mutex
+	open   *web.Socket
+	closed bool
+}
+
+func (s *Service) reopenSocket() {
+	s.socket.mu.Lock()
+	defer s.socket.mu.Unlock()
+	if s.socket.closed {
+		return
+	}
+	s.socket.open.Close()
+	cfg := s.Config()
+	name := cfg.Service
 	socket, err := web.ListenLocal(cfg, func() status.Report { return status.BuildLocal(name, s.Local(), clock.Now()) })
 	if err != nil {
 		s.log.Warn("`baton status` will not show this node's view while etcd is down; set run_dir to a directory on a local file system", "err", err)
 	}
-	s.socket = socket
+	s.socket.open = socket
 }
 
 func (s *Service) hide() {
-	s.socket.Close()
+	_ = bounded.Call(diskLimit, func() error { // a hung run_dir must not keep the process from ending
+		s.socket.mu.Lock()
+		defer s.socket.mu.Unlock()
+		s.socket.open.Close()
+		s.socket.closed = true
+		return nil
+	})
 	if s.shared.web != nil {
 		s.shared.web.Remove(s.Config().Service)
 	}

@@ -6,10 +6,15 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"os"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"baton/internal/bounded"
+	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/guard"
@@ -27,7 +32,7 @@ type place struct {
 	// host is kept in run_dir, so that an instance knows its predecessors' member keys from a namesake's.
 	host   record.Instance
 	legacy core.Legacy
-	// fresh: run_dir had nothing of this node, so it says nothing of a predecessor.
+	// fresh: there was no host lock, so run_dir may say nothing of a predecessor.
 	fresh bool
 }
 
@@ -37,31 +42,70 @@ func filesOf(cfg config.Config) guard.Files {
 	return guard.Files(hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node))
 }
 
+// diskLimit is how long a look at run_dir may take.
+const diskLimit = 2 * time.Second
+
+// lookups is shared, so that a hung run_dir delays a folder's services once, and not once each.
+var lookups bounded.Lane
+
 // LeftActive reports whether an earlier baton may have left the service active, and not frozen.
 // Other nodes then count on its prompt demotion.
 func LeftActive(cfg config.Config) bool {
-	files := filesOf(cfg)
-	return files.MayBeActive() && files.FrozenTerm() == 0
+	files, active := filesOf(cfg), false
+	err := lookups.Do(context.Background(), diskLimit, func() error {
+		active = files.MayBeActive() && files.FrozenTerm() == 0
+		return nil
+	})
+	return err != nil || active
+}
+
+// awaitRunDir waits while run_dir does not answer, so that a stop is heeded meanwhile.
+func awaitRunDir(ctx context.Context, cfg config.Config, log *slog.Logger) error {
+	var disk bounded.Lane
+	look := func() error { _, _ = os.Lstat(string(filesOf(cfg))); return nil }
+	if disk.Do(ctx, diskLimit, look) != nil && ctx.Err() == nil {
+		log.Warn("waiting for run_dir, which does not answer; look for a hung mount or disk", "run_dir", cfg.RunDir)
+		return disk.Do(ctx, core.Never, look)
+	}
+	return ctx.Err()
 }
 
 // claimPlace takes the host lock and makes sure that no hook of an earlier instance is running.
+// It waits while the lock's file cannot be made for a reason that may pass.
 func claimPlace(ctx context.Context, cfg config.Config, log *slog.Logger) (*place, error) {
+	for first := true; ; first = false {
+		p, err := tryClaim(ctx, cfg, log)
+		if !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) && !errors.Is(err, unix.EROFS) {
+			return p, err
+		}
+		if first {
+			log.Warn("waiting for run_dir, which is full or read-only", "err", err)
+		}
+		if !clock.Sleep(ctx, time.Second) {
+			return nil, err
+		}
+	}
+}
+
+func tryClaim(ctx context.Context, cfg config.Config, log *slog.Logger) (*place, error) {
+	p := &place{files: filesOf(cfg)}
+	_, err := os.Lstat(string(p.files))
+	p.fresh = errors.Is(err, fs.ErrNotExist)
 	// Before any file is made, so that a second try is refused like the first.
-	if err := refuseRenaming(cfg); err != nil {
+	if err := refuseRenaming(cfg, p.fresh); err != nil {
 		return nil, err
 	}
 	wait, cancel := context.WithTimeout(ctx, cfg.LeaseTTL)
 	defer cancel()
-	alone, err := hostlock.Acquire(wait, cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node)
+	p.alone, err = hostlock.Acquire(wait, cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node)
 	if held, ok := errors.AsType[*hostlock.HeldError](err); ok {
 		return nil, fmt.Errorf("%w: %q is already running here: %w", core.ErrDuplicate, cfg.Node, held)
 	}
 	if err != nil {
 		return nil, err
 	}
-	p := &place{alone: alone, files: filesOf(cfg)}
 	if p.lock, err = outwaitGuard(ctx, cfg, log); err != nil {
-		alone.Close()
+		p.alone.Close()
 		return nil, err
 	}
 	if err := p.inherit(ctx); err != nil {
@@ -90,17 +134,40 @@ func (p *place) inherit(ctx context.Context) error {
 	}
 	p.legacy.Active = p.files.MayBeActive()
 
-	file := string(p.files) + ".host"
-	if text, err := os.ReadFile(file); err == nil && p.host.UnmarshalText(text) == nil && p.host != 0 {
-		return nil
+	// A new lock file does not prove the predecessor dead, so its member key must count as a namesake's.
+	text, _ := os.ReadFile(p.hostFile())
+	if p.fresh || p.host.UnmarshalText(text) != nil || p.host == 0 {
+		p.host = newInstance()
+		p.saveHost()
 	}
-	p.host, p.fresh = newInstance(), true
-	return os.WriteFile(file, []byte(p.host.String()), 0o600)
+	return nil
+}
+
+func (p *place) hostFile() string { return string(p.files) + ".host" }
+
+// saveHost may fail: the next instance then waits for this one's lease to run out.
+func (p *place) saveHost() { _ = os.WriteFile(p.hostFile(), []byte(p.host.String()), 0o600) }
+
+// mend makes those of the files again that were deleted, and calls relocked if the host lock was one.
+func (p *place) mend(cfg *config.Config, relocked func()) error {
+	if _, err := p.alone.Renew(cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node); err != nil {
+		return err
+	}
+	renewed, err := p.lock.Renew(cfg.RunDir, cfg.Service, cfg.Node)
+	if err != nil {
+		return err
+	}
+	if renewed {
+		relocked()
+	}
+	if info, err := os.Lstat(p.hostFile()); renewed || err != nil || info.Size() == 0 {
+		p.saveHost()
+	}
+	return nil
 }
 
 func (p *place) close() {
-	p.lock.Close()
-	p.alone.Close()
+	_ = bounded.Call(diskLimit, func() error { return errors.Join(p.lock.Close(), p.alone.Close()) })
 }
 
 func newInstance() record.Instance {

@@ -30,6 +30,7 @@ type Process struct {
 	workers sync.WaitGroup
 	gate    gate
 	reboot  rebootCheck
+	checker hostChecker
 
 	mu       sync.Mutex
 	services map[*Service]struct{}

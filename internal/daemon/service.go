@@ -24,7 +24,7 @@ type Service struct {
 	serviceSpec
 	instance record.Instance
 	freshKey record.Key
-	socket   *web.Socket
+	socket   localSocket
 
 	ctx      context.Context // ends when the service closes
 	cancel   context.CancelFunc

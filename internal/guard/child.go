@@ -2,6 +2,7 @@ package guard
 
 import (
 	"errors"
+	"net"
 	"os"
 	"os/exec"
 	"syscall"
@@ -19,6 +20,7 @@ const stopGrace = 50 * time.Millisecond
 // child is a running guard process.
 type child struct {
 	cmd   *exec.Cmd
+	link  *net.UnixConn
 	ended chan struct{}
 	fate  string // set once ended
 }
@@ -48,12 +50,17 @@ func startChild(b *board) (*child, *conn[request, reply], error) {
 		link.socket.Close()
 		return nil, nil, err
 	}
-	c := &child{cmd: cmd, ended: make(chan struct{})}
+	c := &child{cmd: cmd, link: link.socket, ended: make(chan struct{})}
 	go c.watch()
 	return c, link, nil
 }
 
-func (c *child) kill() { _ = c.cmd.Process.Kill() }
+// kill hangs up too. The guard's end of the link stays open while one of its
+// threads is stuck in the kernel, or a child of its own is stuck before its exec.
+func (c *child) kill() {
+	_ = c.cmd.Process.Kill()
+	_ = c.link.CloseRead()
+}
 
 // watch reaps the guard, and kills it first if it is stopped: a frozen guard
 // guards nothing, and would act on old news when it woke.
@@ -62,10 +69,10 @@ func (c *child) watch() {
 	for c.stopped(0) {
 		if time.Sleep(stopGrace); c.stopped(unix.WNOHANG) {
 			c.fate = "it was stopped by a signal"
-			c.kill()
 			break
 		}
 	}
+	c.kill()
 	_ = c.cmd.Wait()
 	if c.fate == "" {
 		c.fate = c.cmd.ProcessState.String()

@@ -36,9 +36,9 @@ func (f Files) markActive(dog watchdog.ID) error {
 	return replaceFile(f.ActiveMark(), markText(dog))
 }
 
-// correctMark rewrites a mark that names another watchdog.
+// correctMark writes the mark, unless it is there and names this watchdog.
 func (f Files) correctMark(dog watchdog.ID) error {
-	if text, _ := os.ReadFile(f.ActiveMark()); string(text) == markText(dog) {
+	if text, err := os.ReadFile(f.ActiveMark()); err == nil && string(text) == markText(dog) {
 		return nil
 	}
 	return f.markActive(dog)
@@ -64,6 +64,7 @@ func markText(dog watchdog.ID) string {
 func replaceFile(path, text string) error {
 	draft := path + ".new"
 	if err := os.WriteFile(draft, []byte(text), 0o600); err != nil {
+		_ = os.Remove(draft) // a full run_dir needs the room
 		return err
 	}
 	return os.Rename(draft, path)

@@ -2,9 +2,7 @@ package guard
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -93,11 +91,4 @@ func (f Files) markFrozen(term uint64, h Holding) error {
 		return err
 	}
 	return replaceFile(f.FrozenPath(), fmt.Sprintf("%d %s\n%s\n", term, bootID(), details))
-}
-
-func (f Files) unmarkFrozen() error {
-	if err := os.Remove(f.FrozenPath()); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
 }

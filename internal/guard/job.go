@@ -3,12 +3,11 @@ package guard
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"os"
 
 	"baton/internal/core"
 	"baton/internal/hooks"
+	"baton/internal/hostlock"
 )
 
 // selfFence is the last resort after a failed demotion. It proves nothing by
@@ -18,6 +17,8 @@ const selfFence core.Hook = "self_fence"
 func (w *ward) start(job Job) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	// The supervisor may have learnt from etcd what run_dir has forgotten.
+	w.dirty = w.dirty || job.Hook == core.BecomeStandby && !w.cleansed
 	w.enqueue(job)
 }
 
@@ -56,7 +57,7 @@ func (w *ward) perform(ctx context.Context, job Job) {
 	case core.BecomeStandby:
 		firstFailure, err = w.demote(ctx, job)
 	case core.BecomeActive:
-		if err = w.prepare(); err == nil {
+		if err = w.prepare(ctx); err == nil {
 			err = w.execute(ctx, job)
 		}
 	default:
@@ -79,12 +80,16 @@ func (w *ward) perform(ctx context.Context, job Job) {
 var errPastDeadline = errors.New("it was not started, because the node's deadline has passed")
 
 // prepare makes sure, before become_active, that a failure of baton cannot leave the service active unnoticed.
-func (w *ward) prepare() error {
-	if err := w.files.markActive(w.dogID()); err != nil { // unlocked: the deadline waits for no disk
-		return fmt.Errorf("cannot write to run_dir: %w", err)
-	}
+func (w *ward) prepare(ctx context.Context) error {
+	w.mu.Lock()
+	w.promoting, w.ownsMark = true, true
+	w.mu.Unlock()
+	err := w.writeMarks(ctx, startLimit)
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if w.promoting = false; err != nil {
+		return err
+	}
 	if !w.mayServe() {
 		return errPastDeadline
 	}
@@ -109,7 +114,7 @@ func (w *ward) demote(ctx context.Context, job Job) (firstFailure bool, err erro
 	}
 	if firstFailure = w.judge(err); err == nil {
 		// Last: a replacement stops the watchdog only if it finds the mark.
-		_ = os.Remove(w.files.ActiveMark()) // at worst the next instance demotes once more
+		_ = w.writeMarks(context.Background(), briefly) // at worst the next instance demotes once more
 	}
 	return firstFailure, err
 }
@@ -156,9 +161,8 @@ func (w *ward) execute(ctx context.Context, job Job) error {
 		defer w.mu.Unlock()
 		return stops || job.Hook == core.DataChanged || w.mayServe()
 	}
-	// A hook of a guard that died, or one that outlived SIGKILL, could undo this one's work.
 	ledger := charge.Files.Ledger()
-	survivors := ledger.KillLeftover(ctx)
+	survivors := w.sweep(ctx, ledger)
 	if survivors != nil && !stops {
 		return survivors
 	}
@@ -168,11 +172,17 @@ func (w *ward) execute(ctx context.Context, job Job) error {
 	if !job.Command.IsSet() {
 		return survivors
 	}
+	if !stops { // the ledger needs it
+		if err := w.onDisk(ctx, startLimit, func() error { return hostlock.EnsureDir(w.files.dir()) }); err != nil {
+			return err
+		}
+	}
 	result := hooks.Run(ctx, hooks.Spec{
 		Command: job.Command, Dir: charge.Dir, Env: hooks.Environ(charge.Environ, job.Context),
 		OnLine: func(line string) { w.report(job, slog.LevelInfo, line) },
 		Ledger: ledger, LedgerBestEffort: stops, MayStart: mayStart,
 	})
+	w.swept = w.swept && !result.Survivors
 	if result.Warning != "" {
 		w.report(job, slog.LevelWarn, result.Warning)
 	}
@@ -180,6 +190,17 @@ func (w *ward) execute(ctx context.Context, job Job) error {
 		return errors.New(result.String())
 	}
 	return survivors
+}
+
+// sweep kills any hook of a guard that died, or that outlived SIGKILL, since it could undo the next one's work.
+// While there can be none, a demotion needs nothing from run_dir. Jobs take turns, so swept needs no lock.
+func (w *ward) sweep(ctx context.Context, ledger *hooks.Ledger) error {
+	if w.swept {
+		return nil
+	}
+	err := ledger.KillLeftover(ctx)
+	w.swept = err == nil
+	return err
 }
 
 // report logs through the supervisor if it asked for the job and is still there.

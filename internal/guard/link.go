@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -21,6 +22,8 @@ const (
 	// More than maxRestarts replacements within restartWindow mean that no guard can run here.
 	maxRestarts   = 10
 	restartWindow = 5 * time.Second
+	// So do maxStuck guards in a row that leave a ping unanswered.
+	maxStuck = 3
 )
 
 // Link is the supervisor's end: it keeps a guard running, and tells each new one all that the last one knew.
@@ -35,6 +38,7 @@ type Link struct {
 	handles  map[record.Instance]*Handle
 	pinged   time.Time
 	overdue  *time.Timer // runs while a ping is unanswered
+	missed   int         // steps of waiting since any guard last answered
 	restarts []time.Time
 	closing  bool
 }
@@ -79,12 +83,13 @@ func (l *Link) Close() {
 	}
 }
 
-// Adopt puts a service in the guard's care. lock is its host lock, which the
+// Adopt puts a service in the guard's care, once its predecessor's hooks are dead. lock is its host lock, which the
 // guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
 func (l *Link) Adopt(c Charge, legacy core.Legacy, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
 	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: adoption{Charge: c}, dismissed: make(chan struct{})}
-	if term := legacy.Frozen; term != 0 {
-		h.state.Deadline = core.SetDeadline{Term: term, Until: core.Never, Frozen: true}
+	h.state.Dirty, h.state.Secured, h.state.Swept = legacy.Active || legacy.Frozen != 0, legacy.Frozen != 0, true
+	if h.state.Secured {
+		h.state.Deadline = core.SetDeadline{Term: legacy.Frozen, Until: core.Never, Frozen: true}
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -107,6 +112,35 @@ func (h *Handle) send(r request, urgent bool) {
 	l.conn.send(r, nil)
 }
 
+// ping asks for an answer, unless one is awaited already.
+func (l *Link) ping() {
+	if l.child != nil && l.overdue == nil {
+		l.pinged = time.Now()
+		l.awaitPong(l.child, pingSteps)
+		l.conn.send(request{Ping: true}, nil)
+	}
+}
+
+// Check says why no hook could run now, and pings a guard that has had no other reason to answer.
+func (l *Link) Check() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.pingIsDue() {
+		l.ping()
+	}
+	if l.missed > pingSteps/2 {
+		return errors.New("the guard process does not answer; look for a hung disk")
+	}
+	return nil
+}
+
+// Relock gives the guard its share of a host lock that was made again.
+func (h *Handle) Relock() {
+	h.link.mu.Lock()
+	defer h.link.mu.Unlock()
+	h.link.conn.send(request{Instance: h.state.Charge.Instance, Relock: true}, h.lock)
+}
+
 func (l *Link) pingIsDue() bool { return time.Since(l.pinged) > pingEvery }
 
 // awaitPong kills the guard unless it answers. It counts in steps, so that time
@@ -116,11 +150,12 @@ func (l *Link) awaitPong(child *child, steps int) {
 	timer = time.AfterFunc(pingTimeout/pingSteps, func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		switch {
-		case l.overdue != timer:
-		case steps > 1:
+		if l.overdue != timer {
+			return
+		}
+		if l.missed++; steps > 1 {
 			l.awaitPong(child, steps-1)
-		default:
+		} else {
 			child.kill()
 		}
 	})
@@ -147,7 +182,7 @@ func (h *Handle) SetDeadline(d core.SetDeadline) {
 	if d.Confirm == 0 {
 		d.Confirm = h.state.Deadline.Confirm // a replacement owes it too
 	}
-	h.state.Deadline = d
+	h.state.Deadline, h.state.Secured = d, h.state.Secured && d.Frozen
 }
 
 // extend notes d on the board if it only lengthens the running deadline, and reports whether the guard is sure to see that in time.
@@ -174,6 +209,7 @@ func (h *Handle) Run(job Job) {
 	defer h.link.mu.Unlock()
 	h.job, h.state.Demoting = &job, false
 	h.state.Promoted = h.state.Promoted || job.Hook == core.BecomeActive
+	h.state.Dirty = h.state.Dirty || job.Hook == core.BecomeActive || job.Hook == core.BecomeStandby
 	h.send(request{Run: &job}, true)
 }
 
@@ -181,7 +217,7 @@ func (h *Handle) Run(job Job) {
 func (h *Handle) Demoting() {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.state.Demoting = true
+	h.state.Demoting, h.state.Dirty = true, true
 	h.send(request{Demoting: true}, false)
 }
 
@@ -230,6 +266,7 @@ func (l *Link) route(r reply) {
 	l.mu.Lock()
 	switch h := l.handles[r.Instance]; {
 	case r.Pong:
+		l.missed = 0
 		l.answered()
 	case h == nil:
 	case r.Log != nil:
@@ -255,12 +292,16 @@ func (h *Handle) forget() {
 func (h *Handle) note(r reply) core.Event {
 	switch {
 	case r.Done != nil:
-		h.state.Promoted = h.state.Promoted && (h.job == nil || h.job.Hook != core.BecomeStandby)
-		h.job = nil
+		if job := h.job; job != nil && job.ID == r.Done.ID { // the core may have given up on an earlier one
+			if h.job = nil; job.Hook == core.BecomeStandby {
+				h.state.Promoted, h.state.Dirty = false, !r.Done.OK
+			}
+		}
 		return *r.Done
 	case r.Confirmed != nil:
 		if h.state.Deadline.Confirm == r.Confirmed.ID {
 			h.state.Deadline.Confirm = 0
+			h.state.Secured = h.state.Deadline.Frozen && r.Confirmed.CannotFreeze == ""
 		}
 		return *r.Confirmed
 	}

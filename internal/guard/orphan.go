@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/bounded"
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/lease"
@@ -25,8 +26,8 @@ func (w *ward) orphan() {
 	if w.frozen != 0 {
 		return
 	}
-	w.addressErr = w.removeAddress()
 	w.killUnlessDemoting()
+	w.addressErr = w.removeAddress()
 	// The watchdog is fed up to the last deadline, as in any demotion.
 	if w.dirty && !w.demoting {
 		w.demoteUnasked("the supervisor died")
@@ -37,13 +38,20 @@ func (w *ward) orphan() {
 // wait for a timeout, and only then lets go of the host lock.
 func (w *ward) windUp(e *executor) {
 	defer w.close()
-	charge := w.charge                 // no request can change it any more
-	client, err := e.dial(charge.Etcd) // connects while the demotion runs
+	charge := w.charge     // no request can change it any more
+	go e.dial(charge.Etcd) //nolint:errcheck // it connects while the demotion runs, and testify reports a failure
 	testify := func(outcome core.Outcome) {
-		err := err
-		if err == nil && w.addressErr == nil {
-			err = lastWord(store.New(client, charge.Etcd.Prefix, charge.Context.Service), record.Peer{Node: charge.Context.Node, Instance: w.instance}, outcome)
+		if w.addressErr != nil {
+			return
 		}
+		// The limit is for etcd's certificates and password, which are read from a disk.
+		err := bounded.Call(lastWordTimeout+briefly, func() error {
+			client, err := e.dial(charge.Etcd)
+			if err != nil {
+				return err
+			}
+			return lastWord(store.New(client, charge.Etcd.Prefix, charge.Context.Service), record.Peer{Node: charge.Context.Node, Instance: w.instance}, outcome)
+		})
 		if err != nil {
 			w.log.Warn("the guard could not tell etcd that the supervisor died, so the others will wait for their timeouts", "err", err)
 		}
@@ -129,8 +137,11 @@ func (e *executor) dial(settings config.Etcd) (*lease.Client, error) {
 	return client, nil
 }
 
-func (e *executor) close() {
+func (e *executor) close() error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
 	for _, client := range e.clients {
 		client.Close()
 	}
+	return nil
 }

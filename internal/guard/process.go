@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"baton/internal/bounded"
 	"baton/internal/config"
 	"baton/internal/footprint"
 	"baton/internal/logging"
@@ -56,10 +57,11 @@ func init() {
 
 // guard is the guard's side of the link.
 type guard struct {
-	link  *conn[reply, request]
-	board *board
-	wards map[record.Instance]*ward
-	dogs  dogs
+	link    *conn[reply, request]
+	board   *board
+	wards   map[record.Instance]*ward
+	dogs    dogs
+	netlink bounded.Lane
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
 	log   *slog.Logger
 	flush func()
@@ -86,7 +88,7 @@ func serve(link *conn[reply, request], deadlines *board) {
 		winding.Go(func() { w.windUp(&estate) })
 	}
 	winding.Wait()
-	estate.close()
+	_ = bounded.Call(briefly, estate.close) // a connection may be stuck on a file or a name server
 	g.dogs.warnOfResets(g.log)
 	g.flush()
 }
@@ -102,7 +104,15 @@ func (g *guard) handle(r request) {
 		for _, w := range g.wards {
 			w.resume()
 		}
+	case r.Relock:
+		if lock := g.link.takeFile(); w == nil {
+			go lock.Close()
+		} else if lock != nil {
+			w.relock(lock)
+		}
 	case w == nil:
+	case r.Mend:
+		w.mendMarks()
 	case r.Update != nil:
 		w.update(*r.Update)
 	case r.Deadline != nil:

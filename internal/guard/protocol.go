@@ -60,6 +60,8 @@ type request struct {
 	Run      *Job              `json:",omitempty"`
 	Kill     uint64            `json:",omitempty"`
 	Demoting bool              `json:",omitempty"` // a callback has begun the demotion
+	Mend     bool              `json:",omitempty"` // the marks in run_dir are not as they should be
+	Relock   bool              `json:",omitempty"` // comes with the descriptor of a host lock that was made again
 	Resume   bool              `json:",omitempty"` // a replacement has been told of every service
 	Dismiss  bool              `json:",omitempty"` // the core has exited
 	Ping     bool              `json:",omitempty"`
@@ -70,6 +72,12 @@ type adoption struct {
 	Charge   Charge
 	Deadline core.SetDeadline
 	Slot     slotID
+	// Dirty: the service may be active, by the mark that this instance found or by what it has done since.
+	Dirty bool
+	// Secured: the term is frozen, and has been confirmed as such to this instance or a predecessor.
+	Secured bool
+	// Swept: no hook of an earlier guard can be running.
+	Swept bool
 	// Promoted: this instance has begun become_active, and no demotion has ended since.
 	Promoted bool
 	// Demoting: a callback has begun the demotion, and its Job has yet to follow.

@@ -10,7 +10,7 @@ import (
 	"baton/internal/core"
 )
 
-// replace starts a new guard once the old one is certainly dead, and returns
+// replace starts a new guard once the old one can do no more, and returns
 // its connection, or nil if the link is closing.
 func (l *Link) replace() *conn[request, reply] {
 	l.mu.Lock()
@@ -21,8 +21,13 @@ func (l *Link) replace() *conn[request, reply] {
 		return nil
 	}
 	old.kill()
-	<-old.ended
-	l.log.Warn("the guard process is gone; starting another", "why", old.fate)
+	why := "it was killed, but is stuck in the kernel"
+	select {
+	case <-old.ended:
+		why = old.fate
+	case <-time.After(time.Second): // it can never run again
+	}
+	l.log.Warn("the guard process is gone; starting another", "why", why)
 
 	child, conn, err := l.restart()
 	if err != nil {
@@ -40,6 +45,7 @@ func (l *Link) replace() *conn[request, reply] {
 		news = append(news, h.handOver(err))
 	}
 	conn.send(request{Resume: true}, nil)
+	l.ping()
 	if l.closing {
 		_ = conn.socket.CloseWrite()
 	}
@@ -55,7 +61,35 @@ func (l *Link) restart() (*child, *conn[request, reply], error) {
 	if len(l.restarts) > maxRestarts {
 		return nil, nil, errors.New("it keeps dying")
 	}
-	return startChild(l.board)
+	l.mu.Lock()
+	stuck := l.missed >= maxStuck*pingSteps
+	l.mu.Unlock()
+	if stuck {
+		return nil, nil, errors.New("it keeps hanging; look for a hung disk")
+	}
+	type started struct {
+		child *child
+		conn  *conn[request, reply]
+		err   error
+	}
+	result, late := make(chan started), make(chan struct{})
+	go func() {
+		child, conn, err := startChild(l.board)
+		select {
+		case result <- started{child, conn, err}:
+		case <-late:
+			if err == nil {
+				conn.socket.Close() // which ends it
+			}
+		}
+	}()
+	select {
+	case s := <-result:
+		return s.child, s.conn, s.err
+	case <-time.After(pingTimeout):
+		close(late)
+		return nil, nil, errors.New("its program does not load; look for a hung disk")
+	}
 }
 
 func serveInside(b *board) *conn[request, reply] {
@@ -79,6 +113,7 @@ func (h *Handle) handOver(fatal error) func() {
 		h.forget()
 		return func() {}
 	}
+	h.state.Swept = false
 	h.link.conn.send(request{Adopt: &h.state}, h.lock)
 	// Nobody saw how the running hook ended. A demotion may run twice; any other has failed.
 	if job != nil && job.Hook == core.BecomeStandby {

@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -8,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/bounded"
 	"baton/internal/clock"
 	"baton/internal/core"
 	"baton/internal/record"
@@ -18,29 +20,36 @@ import (
 type ward struct {
 	g        *guard
 	instance record.Instance
-	lock     *os.File
 	files    Files
 	log      *slog.Logger
 	alarm    *clock.Alarm
 	slot     slotID
+	changes  sync.WaitGroup
+	disk     bounded.Lane // every use of run_dir but the ledger
 
 	mu         sync.Mutex
+	lock       *os.File // nil once the ward has let go of it
 	charge     Charge
+	updates    int // of the charge
+	change     change
 	deadline   core.SetDeadline
 	lastTerm   uint64 // the latest term that had a deadline
 	tripped    uint64 // the term whose deadline has passed, for good
-	frozen     uint64 // the term that is frozen, as marked in run_dir; or 0
+	frozen     uint64 // the term whose service the guard leaves alone; or 0
 	closed     bool   // the supervisor is done with it, or gone
 	addressErr error  // from the removal after the supervisor died
 
-	dirty    bool        // the service may be active
-	cleansed bool        // a demotion has succeeded, and no promotion has begun since
-	demoting bool        // a demotion has been started since the last promotion
-	expected *time.Timer // set once the supervisor is running a callback for that
-	failed   bool        // the last demotion failed
-	verdict  sync.Cond   // signals the end of a demotion
-	claims   claims
-	armed    bool // the claim follows the deadline
+	dirty     bool        // the service may be active
+	promoting bool        // become_active waits for its mark
+	ownsMark  bool        // see marks.ours
+	swept     bool        // no hook is left in the ledger
+	cleansed  bool        // a demotion has succeeded, and no promotion has begun since
+	demoting  bool        // a demotion has been started since the last promotion
+	expected  *time.Timer // set once the supervisor is running a callback for that
+	failed    bool        // the last demotion failed
+	verdict   sync.Cond   // signals the end of a demotion
+	claims    claims
+	armed     bool // the claim follows the deadline
 
 	job    Job // the latest
 	cancel context.CancelFunc
@@ -62,15 +71,18 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if w.lock == nil {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
 	}
-	if a.Deadline.Frozen || w.files.MayBeActive() {
+	if a.Dirty {
 		w.soil()
 	}
 	w.adoptDog()
 	if a.Demoting {
 		w.expectDemotion()
 	}
-	w.frozen = c.Files.FrozenTerm()
-	w.armed = a.Promoted && w.dirty
+	if a.Secured {
+		w.frozen = a.Deadline.Term
+	}
+	w.armed = a.Promoted && w.dirty && !a.Secured
+	w.swept, w.ownsMark = a.Swept, w.armed
 	w.setDeadline(a.Deadline)
 	go w.watch()
 	return w, nil
@@ -85,6 +97,17 @@ func (w *ward) update(c Charge) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.charge = c
+	if w.updates++; w.deadline.Frozen {
+		w.mendMarks()
+	}
+}
+
+// relock takes a host lock in place of one whose file is gone.
+func (w *ward) relock(lock *os.File) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	go w.lock.Close() // closing waits for the disk
+	w.lock = lock
 }
 
 // expectDemotion leaves the demotion to the supervisor's callback, for as long as that may take.
@@ -111,13 +134,10 @@ func (w *ward) soil() {
 func (w *ward) setDeadline(d core.SetDeadline) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	lost := w.deadline.Term != 0 && d.Term == 0
-	w.deadline = d
-	if err := w.followFreeze(); err != nil {
-		w.tell(reply{Tripped: &core.GuardTripped{Term: d.Term, Why: err.Error()}})
-		d.Confirm = 0
-	}
-	if d.Term == 0 || w.frozen != 0 {
+	lost, wasFrozen := w.deadline.Term != 0 && d.Term == 0, w.deadline.Frozen
+	w.deadline, w.change.owed = d, cmp.Or(d.Confirm, w.change.owed)
+	w.followFreeze(wasFrozen)
+	if d.Term == 0 || w.freezing() {
 		w.lastTerm = max(w.lastTerm, d.Term)
 		w.alarm.Clear()
 	} else {
@@ -127,11 +147,9 @@ func (w *ward) setDeadline(d core.SetDeadline) {
 	}
 	w.moveClaim()
 	if lost {
-		w.demoteSoon("its term is over")
+		w.demoteSoon(w.lastTerm, "its term is over")
 	}
-	if d.Confirm != 0 {
-		w.tell(reply{Confirmed: &core.DeadlineSet{ID: d.Confirm}})
-	}
+	w.confirm("")
 }
 
 // mayServe reports whether the node is within a deadline that has never passed.
@@ -171,23 +189,33 @@ func (w *ward) trip() {
 	if w.closed || term == 0 || w.inTime() {
 		return
 	}
-	if w.removeAddress() != nil {
-		w.alarm.Set(clock.Now() + core.GuardHeadStart)
-	}
-	if term != w.tripped {
+	first := term != w.tripped
+	if first {
 		w.tripped = term
 		w.moveClaim()
 		w.killUnlessDemoting()
 		w.tell(reply{Tripped: &core.GuardTripped{Term: term, Why: "the guard saw its deadline pass"}})
-		w.demoteSoon("its deadline passed")
+	}
+	if w.removeAddress() != nil && !w.closed && w.deadline.Term == term {
+		w.alarm.Set(clock.Now() + core.GuardHeadStart)
+	}
+	if first {
+		w.demoteSoon(term, "its deadline passed")
 	}
 }
 
+// netlinkLimit is how long a demotion waits for the addresses to come off.
+const netlinkLimit = time.Second
+
+// removeAddress unlocks the ward while it waits for the kernel.
 func (w *ward) removeAddress() error {
-	if len(w.charge.Addresses) == 0 {
+	addresses := w.charge.Addresses
+	if len(addresses) == 0 {
 		return nil
 	}
-	err := vip.Remove(w.charge.Addresses)
+	w.mu.Unlock()
+	defer w.mu.Lock()
+	err := w.g.netlink.Do(context.Background(), netlinkLimit, func() error { return vip.Remove(addresses) })
 	if err != nil {
 		w.log.Error("cannot remove the address", "err", err)
 	}
@@ -195,8 +223,7 @@ func (w *ward) removeAddress() error {
 }
 
 // demoteSoon demotes the service unless the supervisor asks for that first.
-func (w *ward) demoteSoon(why string) {
-	term := w.lastTerm
+func (w *ward) demoteSoon(term uint64, why string) {
 	time.AfterFunc(core.GuardHeadStart, func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
@@ -235,8 +262,19 @@ func (w *ward) dismiss() {
 	w.tell(reply{Dismissed: true})
 }
 
+// close lets go of the host lock, after the last write to run_dir: a later one could undo a successor's.
 func (w *ward) close() {
+	w.changes.Wait() // a freeze may be stopping the watchdog
 	w.alarm.Close()
-	w.leaveDog()
-	w.lock.Close()
+	defer w.leaveDog()
+	_ = bounded.Call(markLimit, func() error {
+		return w.disk.Do(context.Background(), core.Never, func() error {
+			_ = w.syncMarks() // at worst the next instance demotes once more
+			w.mu.Lock()
+			lock := w.lock
+			w.lock = nil
+			w.mu.Unlock()
+			return lock.Close()
+		})
+	})
 }

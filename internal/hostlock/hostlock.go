@@ -74,6 +74,12 @@ func TryAcquire(runDir, service, node string) (*Lock, error) {
 	}
 	path := Path(runDir, service, node)
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
+	if errors.Is(err, unix.EROFS) {
+		// A service that was left active must still be demoted.
+		if old, oldErr := os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW, 0); oldErr == nil {
+			file, err = old, nil
+		}
+	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the host lock: %w; set run_dir to a directory that this user can write", err)
 	}
@@ -115,6 +121,31 @@ func Inherit(fd uintptr) (*Lock, error) {
 		return nil, fmt.Errorf("the host lock was not passed as descriptor %d: %w", fd, err)
 	}
 	return &Lock{os.NewFile(fd, "host lock")}, nil
+}
+
+// Renew takes the lock again if its file was deleted or replaced, and reports whether it did.
+// File then stands for the new one, and whoever shared the old one needs it again.
+func (l *Lock) Renew(runDir, service, node string) (renewed bool, err error) {
+	held, err := l.file.Stat()
+	if named, nameErr := os.Lstat(Path(runDir, service, node)); err == nil && nameErr == nil && os.SameFile(held, named) {
+		return false, nil
+	}
+	if errors.Is(err, os.ErrClosed) {
+		return false, err
+	}
+	next, err := TryAcquire(runDir, service, node)
+	if err != nil {
+		return false, err
+	}
+	defer next.Close()
+	raw, err := l.file.SyscallConn()
+	if err != nil {
+		return false, err
+	}
+	var moving error
+	err = raw.Control(func(fd uintptr) { moving = unix.Dup3(int(next.file.Fd()), int(fd), unix.O_CLOEXEC) })
+	err = errors.Join(err, moving)
+	return err == nil, err
 }
 
 // File is for exec.Cmd.ExtraFiles: a child that inherits it shares the lock.
