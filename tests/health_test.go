@@ -158,3 +158,41 @@ func TestHealthAndHooksWrittenForZha(t *testing.T) {
 	b.Stop()
 	waitLast(b, "become_standby_from_active")
 }
+
+func TestReloadsDiscardNoRunningCheck(t *testing.T) {
+	t.Parallel()
+	g := harness.New(t, harness.Options{Nodes: 1, Manual: true, Settings: harness.Settings{"health.deadman": "5m"}})
+	a := g.Node("a")
+	wait, open := g.Gate()
+	useCheckScript(a, "echo >>runs; "+wait)
+	a.Start()
+	g.Wait("the first check", func() bool { return nodeFile(a, "runs") != "" })
+	for priority := range 3 {
+		a.Set(harness.Settings{"priority": priority})
+		hangUp(g, a, reloadDone)
+	}
+	// No later check ever answers, so only the first can make the node fit.
+	for _, slow := range []string{"sleep 600", "sleep 601"} {
+		a.Set(harness.Settings{"health.active": slow})
+		hangUp(g, a, reloadDone)
+	}
+	open()
+	g.WaitActive(a)
+}
+
+func TestOldCheckStandsInUntilTheNewOneAnswers(t *testing.T) {
+	t.Parallel()
+	g := harness.New(t, harness.Options{Nodes: 1, Manual: true, Settings: harness.Settings{"health.deadman": "4s"}})
+	a := g.Node("a")
+	useCheckScript(a, "echo >>runs")
+	g.StartWithActive(a)
+	wait, open := g.Gate()
+	g.Undisturbed(0, func() {
+		a.Set(harness.Settings{"health.active": wait + "; false"})
+		hangUp(g, a, reloadDone)
+		runs := len(nodeFile(a, "runs"))
+		g.Wait("the old check to run on", func() bool { return len(nodeFile(a, "runs")) >= runs+2 })
+	})
+	open()
+	g.WaitReleased(a)
+}

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"baton/internal/hooks"
 )
 
 // With etcd's default timings:
@@ -30,13 +32,13 @@ func (c Config) Warnings() []string {
 	if c.WitnessOnly {
 		return warnings
 	}
-	for _, named := range c.Commands() {
-		derived := named.Key == "health.standby" && c.Health.StandbyAsActive()
-		warn(!derived && strings.ContainsAny(named.Command.Shell, "\u00a0\u202f“”‘’"), named.Key,
-			"has a no-break space or a curly quote, which the shell takes for a letter; if it was pasted, type it again")
+	for _, p := range c.CommandWarnings() {
+		warnings = append(warnings, p.String())
 	}
 	h, watchdog := c.Hooks, c.Fence.Watchdog
 	demote := h.BecomeStandbyFromActive
+	warn(c.NodeDefaulted && (h.TriggerFence.IsSet() || watchdog.Device != ""), "node",
+		"is not set, so it follows the host name; if that changes, this host takes its former name for another node that must be fenced; add `node: %s`", c.Node)
 	timingOnly := (h.BecomeActive.IsSet() || demote.IsSet() || c.Fence.Wait > 0) && !h.TriggerFence.IsSet() && watchdog.Device == ""
 	warn(timingOnly, "fence.wait",
 		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
@@ -57,3 +59,30 @@ func (c Config) Warnings() []string {
 	warn(c.VIP.Interface != "" && len(c.VIP.Addresses) == 0, "vip.interface", "has no effect without vip.addresses")
 	return warnings
 }
+
+// CommandWarnings are those of Warnings about commands that will not do what they seem to.
+// They quote no command. Scripts are read for them, which takes a while if a disk hangs.
+func (c Config) CommandWarnings() (found []Problem) {
+	if c.WitnessOnly {
+		return nil
+	}
+	for _, named := range c.Commands() {
+		if named.Key == "health.standby" && c.Health.StandbyAsActive() {
+			continue
+		}
+		causes := hooks.Pitfalls(named.Command, c.Dir)
+		if strings.ContainsAny(named.Command.Shell, "\u00a0\u202f“”‘’") {
+			causes = append(causes, "has a no-break space or a curly quote, which the shell takes for a letter; if it was pasted, type it again")
+		}
+		if !slices.Contains(mayStartDaemons, named.Key) && hooks.EndsInBackground(named.Command) {
+			causes = append(causes, "ends in `&`, so it succeeds at once, whatever becomes of the command; remove the `&`")
+		}
+		for _, cause := range causes {
+			found = append(found, c.Problem(named.Key, "%s", cause))
+		}
+	}
+	return found
+}
+
+// mayStartDaemons are the hooks whose success proves nothing to another node.
+var mayStartDaemons = []string{"hooks.become_active", "hooks.restart", "hooks.self_fence"}

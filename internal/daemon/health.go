@@ -2,6 +2,8 @@ package daemon
 
 import (
 	"context"
+	"reflect"
+	"sync/atomic"
 
 	"baton/internal/config"
 	"baton/internal/core"
@@ -11,20 +13,42 @@ import (
 )
 
 type healthDriver struct {
-	monitor *health.Monitor // nil when there is nothing to check
-	stop    context.CancelFunc
+	current *checker // nil when there is nothing to check
+	// previous is the checker that a reload has replaced. Its passes count until current has given
+	// each verdict, so that the wait for a new check's first answer costs no deadman.
+	previous *checker
+	// surroundings are those of the next check command. A reload changes them under a running checker.
+	surroundings atomic.Pointer[checkSurroundings]
+	advised      int // counts the looks at the commands, so that only the latest is reported
 }
 
-func (h *healthDriver) end() {
-	if h.monitor != nil {
-		h.stop()
-		h.monitor = nil
+// checker runs one version of the health checks.
+type checker struct {
+	monitor  *health.Monitor
+	stop     context.CancelFunc
+	dir      string
+	answered [2]bool // by core.Verdict
+}
+
+type checkSurroundings struct {
+	environ []string
+	context hooks.Context
+}
+
+// end and ready accept a nil checker.
+func (c *checker) end() {
+	if c != nil {
+		c.stop()
 	}
 }
 
+func (c *checker) ready() bool {
+	return c != nil && c.answered[core.AsActive] && c.answered[core.AsStandby]
+}
+
 func (h *healthDriver) kick() {
-	if h.monitor != nil {
-		h.monitor.Kick()
+	if h.current != nil {
+		h.current.monitor.Kick()
 	}
 }
 
@@ -33,8 +57,55 @@ var healthOf = map[health.Verdict]record.Health{
 }
 
 func (s *Service) startHealth() {
-	if !s.coreConfig().ChecksStandby {
+	s.followSettings()
+	s.health.current = s.startChecker()
+}
+
+// reloadHealth follows a reload. Checks that are unchanged do not notice it.
+func (s *Service) reloadHealth(old config.Health) {
+	s.followSettings()
+	h := &s.health
+	old.Position = s.cfg.Health.Position
+	if h.current != nil && h.current.dir == s.cfg.Dir && reflect.DeepEqual(old, s.cfg.Health) {
 		return
+	}
+	if h.previous == nil {
+		h.previous = h.current
+	} else {
+		h.current.end() // it has not answered yet, so the one before it stands in for longer
+	}
+	if h.current = s.startChecker(); h.current == nil {
+		h.endPrevious()
+	}
+}
+
+func (h *healthDriver) endPrevious() {
+	h.previous.end()
+	h.previous = nil
+}
+
+// followSettings renews what check commands are told, and what status says of all commands.
+func (s *Service) followSettings() {
+	s.health.surroundings.Store(&checkSurroundings{s.environ(), s.hookContext(core.RunHook{})})
+	s.health.advised++
+	cfg, look := s.cfg, s.health.advised
+	go func() { // it reads scripts, for which neither the service nor its end may wait
+		var lines []string
+		for _, p := range cfg.CommandWarnings() {
+			lines = append(lines, p.Key+": "+p.Cause)
+		}
+		s.do(func() {
+			if look == s.health.advised && s.ctx.Err() == nil {
+				s.step(core.Advised{Topic: core.AboutSettings, Lines: lines})
+			}
+		})
+	}()
+}
+
+// startChecker returns nil when there is nothing to check.
+func (s *Service) startChecker() *checker {
+	if !s.coreConfig().ChecksStandby {
+		return nil
 	}
 	h := s.cfg.Health
 	cfg := health.Config{Interval: h.Interval, Deadman: h.Deadman, InStep: s.process.alone, Active: s.probe("health.active", h.Active, s.callbacks.CheckActive)}
@@ -44,16 +115,25 @@ func (s *Service) startHealth() {
 	if h.CheckHealth.IsSet() {
 		cfg.Both = health.ExitCode(s.checkCommand("check_health", h.CheckHealth))
 	}
-	monitor := health.NewMonitor(cfg, func(r health.Result) {
-		for verdict, outcome := range [...]health.Outcome{core.AsActive: r.Active, core.AsStandby: r.Standby} {
-			if outcome.Verdict != health.Unchecked {
-				s.post(core.Checked{Verdict: core.Verdict(verdict), Result: healthOf[outcome.Verdict], Detail: outcome.Detail})
-			}
-		}
-	})
 	ctx, stop := context.WithCancel(s.ctx)
-	s.health = healthDriver{monitor: monitor, stop: stop}
-	s.workers.Go(func() { monitor.Run(ctx) })
+	c := &checker{stop: stop, dir: s.cfg.Dir}
+	c.monitor = health.NewMonitor(cfg, func(r health.Result) { s.do(func() { s.checked(c, r) }) })
+	s.workers.Go(func() { c.monitor.Run(ctx) })
+	return c
+}
+
+func (s *Service) checked(from *checker, r health.Result) {
+	h := &s.health
+	for verdict, outcome := range [...]health.Outcome{core.AsActive: r.Active, core.AsStandby: r.Standby} {
+		standsIn := from == h.previous && !h.current.answered[verdict] && outcome.Verdict == health.Pass
+		if outcome.Verdict != health.Unchecked && (from == h.current || standsIn) {
+			from.answered[verdict] = true
+			s.step(core.Checked{Verdict: core.Verdict(verdict), Result: healthOf[outcome.Verdict], Detail: outcome.Detail})
+		}
+	}
+	if h.current.ready() {
+		h.endPrevious()
+	}
 }
 
 func (s *Service) askPosition(term uint64) {
@@ -80,19 +160,13 @@ func (s *Service) probe(name string, check config.Check, callback func(context.C
 
 // checkCommand gives a check the hooks' environment, with the role at the time of each run.
 func (s *Service) checkCommand(name string, command hooks.Command) health.Exec {
-	environ, base := s.environ(), s.hookContext(core.RunHook{Hook: core.Hook(name)})
 	return health.Exec{Command: command, Dir: s.cfg.Dir, Env: func() []string {
-		c, local := base, s.Local()
-		c.Role, c.Term = hookRole(local.Role), local.Term
+		around, local := s.health.surroundings.Load(), s.Local()
+		c := around.context
+		c.Hook, c.Role, c.Term = name, hookRole(local.Role), local.Term
 		if local.Records != nil {
 			c.Active = local.Records.Active()
 		}
-		return hooks.Environ(environ, c)
+		return hooks.Environ(around.environ, c)
 	}}
-}
-
-// reloadHealth follows a reload.
-func (s *Service) reloadHealth(config.Health) {
-	s.health.end()
-	s.startHealth()
 }

@@ -8,15 +8,12 @@ import (
 	"time"
 )
 
-const (
-	// stuckAfter is how long a call may take before its file system counts as hung.
-	stuckAfter = time.Second
-	// retryStuck is the wait before a second call joins a stuck one; it doubles with each.
-	// A dead mount that was replaced never lets the first go, though the path works again.
-	retryStuck = 5 * time.Second
-)
+// retryStuck is the wait before a second call joins a stuck one; it doubles with each.
+// A dead mount that was replaced never lets the first go, though the path works again.
+const retryStuck = 5 * time.Second
 
-var errNoAnswer = errors.New("a file system does not answer; look for a hung mount or disk")
+// ErrNoAnswer is wrapped by errors that come from waiting for a disk in vain.
+var ErrNoAnswer = errors.New("a file system does not answer; look for a hung mount or disk")
 
 // diskCall is a goroutine, and so a thread, that may be stuck in the kernel.
 type diskCall struct {
@@ -36,19 +33,18 @@ var diskCalls = struct {
 func onDisk(ctx context.Context, key string, f func() error) error {
 	for {
 		call, ours := startOrFind(key, f)
-		var stuck <-chan time.Time
+		var retry <-chan time.Time
 		if !ours {
-			stuck = time.After(stuckAfter - time.Since(call.began))
+			retry = time.After(retryStuck / 10)
 		}
 		select {
 		case <-call.done:
 			if ours {
 				return call.err
 			}
-		case <-stuck:
-			return errNoAnswer
+		case <-retry:
 		case <-ctx.Done():
-			return errNoAnswer
+			return ErrNoAnswer
 		}
 	}
 }

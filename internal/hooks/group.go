@@ -15,18 +15,26 @@ import (
 	"baton/internal/clock"
 )
 
-// KillWait bounds the wait for a process group to die after SIGKILL.
+// KillWait bounds the wait for a command's processes to die after SIGKILL.
 const KillWait = 5 * time.Second
 
 // process is a line of /proc/PID/stat.
 type process struct {
-	pid, group, session int
-	start               uint64 // clock ticks since boot
-	dead                bool   // a zombie: it can do nothing more
+	pid, parent, group, session int
+	start                       uint64 // clock ticks since boot
+	dead                        bool   // a zombie: it can do nothing more
+	marked                      bool   // a search found its family's mark on it
+}
+
+func procPath(pid int, file string) string { return "/proc/" + strconv.Itoa(pid) + "/" + file }
+
+func (p process) alive() bool {
+	now, err := readProcess(p.pid)
+	return err == nil && now.start == p.start && !now.dead
 }
 
 func readProcess(pid int) (process, error) {
-	path := "/proc/" + strconv.Itoa(pid) + "/stat"
+	path := procPath(pid, "stat")
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return process{}, err
@@ -36,13 +44,14 @@ func readProcess(pid int) (process, error) {
 	if len(f) < 20 {
 		return process{}, fmt.Errorf("%s is too short", path)
 	}
+	parent, err0 := strconv.Atoi(f[1])
 	group, err1 := strconv.Atoi(f[2])
 	session, err2 := strconv.Atoi(f[3])
 	threads, err3 := strconv.Atoi(f[17])
 	start, err4 := strconv.ParseUint(f[19], 10, 64)
 	// A process shows as a zombie once its first thread ends, though others may run on.
 	dead := (f[0] == "Z" || f[0] == "X") && threads <= 1
-	return process{pid, group, session, start, dead}, errors.Join(err1, err2, err3, err4)
+	return process{pid: pid, parent: parent, group: group, session: session, start: start, dead: dead}, errors.Join(err0, err1, err2, err3, err4)
 }
 
 // checkProc makes sure that /proc numbers processes as our system calls do.
@@ -88,9 +97,13 @@ func groupDead(group int) bool {
 
 // awaitGroup reports whether the group died before ctx ended.
 func awaitGroup(ctx context.Context, group int) bool {
-	for pause := time.Millisecond; !groupDead(group); pause = min(2*pause, 50*time.Millisecond) {
+	return await(ctx, func() bool { return groupDead(group) })
+}
+
+func await(ctx context.Context, holds func() bool) bool {
+	for pause := time.Millisecond; !holds(); pause = min(2*pause, 50*time.Millisecond) {
 		if !clock.Sleep(ctx, pause) {
-			return groupDead(group)
+			return holds()
 		}
 	}
 	return true

@@ -53,9 +53,11 @@ func TestKillLeftoverTellsStrangersApart(t *testing.T) {
 			defer stop()
 			child := pidIn(t, dir, "child")
 			ledger := NewLedger(filepath.Join(dir, "ledger"))
-			path, err := ledger.add(cmd.Process.Pid, 0)
+			leader, err := readProcess(cmd.Process.Pid)
 			must(t, err)
-			r, _ := parseRecord(filepath.Base(path))
+			e, err := ledger.add(t.Context(), leader, 0, false)
+			must(t, err)
+			r, path := e.record, ledger.path(e.record)
 			c.change(&r)
 			must(t, os.Rename(path, filepath.Join(ledger.Path(), r.name())))
 			if c.leaderGone {

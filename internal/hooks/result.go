@@ -1,6 +1,8 @@
 package hooks
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"syscall"
 	"time"
@@ -18,7 +20,7 @@ type Result struct {
 	Cancelled bool           `json:"cancelled,omitempty"`
 	// StartError says why the command could not start, and what to do.
 	StartError string `json:"start_error,omitempty"`
-	// Survivors is set when part of the group outlived SIGKILL: it is stuck in
+	// Survivors is set when a process of the command outlived SIGKILL: it is stuck in
 	// the kernel or belongs to another user. The hook may still be acting.
 	Survivors bool `json:"survivors,omitempty"`
 	// LastWords is the end of the output: one line of valid UTF-8 with no
@@ -67,6 +69,12 @@ func (r Result) String() string {
 		s += ": " + r.LastWords
 	}
 	return s
+}
+
+// interrupt notes why ctx ended.
+func (r *Result) interrupt(ctx context.Context) {
+	r.TimedOut = errors.Is(context.Cause(ctx), errTimeout)
+	r.Cancelled = !r.TimedOut
 }
 
 func (r *Result) warn(format string, err error) {

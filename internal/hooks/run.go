@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"runtime"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,7 +14,8 @@ import (
 // Spec is one run of a command. Command.Timeout 0 means no timeout.
 type Spec struct {
 	Command Command
-	// Dir is the working directory; empty means this process's.
+	// Dir is the working directory; empty means this process's. If it is gone, the command
+	// runs where relative paths find nothing.
 	Dir string
 	// Env is the whole environment; nil means this process's. See Environ.
 	Env []string
@@ -24,8 +24,8 @@ type Spec struct {
 	OnLine func(string)
 	// CaptureStdout sends standard output to Result.Stdout, not to OnLine.
 	CaptureStdout bool
-	// KillLeftovers kills the group after a success too, and the command
-	// itself if this process dies. It suits health checks.
+	// KillLeftovers kills the group, and no more, whenever the command ends by itself, and the
+	// command if this process dies. It suits health checks, whose failure is an answer.
 	KillLeftovers bool
 	// Ledger, if set, records the group before any of the user's code runs.
 	Ledger *Ledger
@@ -37,12 +37,19 @@ type Spec struct {
 	MayStart func() bool
 }
 
-// logWait bounds the wait for OnLine, since a demotion must not wait for a log reader.
-const logWait = 250 * time.Millisecond
+const (
+	// logWait bounds the wait for OnLine, since a demotion must not wait for a log reader.
+	logWait = 250 * time.Millisecond
+	// deathWait leaves a part of KillWait for the ledger and the log.
+	deathWait = KillWait - ledgerWait - 2*logWait
+)
 
-// Run runs a command in a process group of its own. A timeout, the end of ctx
-// or a failure kills the whole group with SIGKILL, and Run returns once it is
-// dead, or after KillWait with Result.Survivors. An unset command succeeds.
+var errTimeout = errors.New("the command's timeout has passed")
+
+// Run runs a command in a process group of its own. The timeout covers its start. A timeout, the
+// end of ctx or a failure kills the command and its descendants with SIGKILL, and Run returns once
+// they are dead. Whatever hangs, it returns within KillWait of the timeout or the end of ctx, then
+// with Result.Survivors. An unset command succeeds.
 func Run(ctx context.Context, spec Spec) Result {
 	if !spec.Command.IsSet() {
 		return Result{}
@@ -50,6 +57,29 @@ func Run(ctx context.Context, spec Spec) Result {
 	if ctx.Err() != nil {
 		return Result{ExitCode: -1, Cancelled: true}
 	}
+	if spec.Command.Timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, spec.Command.Timeout, errTimeout)
+		defer cancel()
+	}
+	began, done := time.Now(), make(chan Result, 1)
+	go func() { done <- runLogged(ctx, spec) }()
+	select {
+	case res := <-done:
+		return res
+	case <-ctx.Done():
+	}
+	abandoned := Result{ExitCode: -1, Survivors: true, Duration: time.Since(began)}
+	abandoned.interrupt(ctx)
+	select {
+	case res := <-done:
+		return res
+	case <-time.After(KillWait):
+		return abandoned
+	}
+}
+
+func runLogged(ctx context.Context, spec Spec) Result {
 	if spec.Env == nil {
 		spec.Env = os.Environ()
 	}
@@ -73,7 +103,8 @@ func Run(ctx context.Context, spec Spec) Result {
 	// These are the shell's codes for "cannot run" and "not found". Its own
 	// message misleads when the fault is in the #! line.
 	if res.Exited() && (res.ExitCode == 126 || res.ExitCode == 127) {
-		if err := checkFirstWord(spec.Command.Shell, spec.Dir); err != nil {
+		err := onDisk(ctx, diskKey(spec.Command, spec.Dir), func() error { return checkFirstWord(spec.Command.Shell, spec.Dir) })
+		if err != nil {
 			res.StartError = notStarted(err).StartError
 		}
 	}
@@ -114,121 +145,87 @@ func runGroup(ctx context.Context, spec Spec, stdout, stderr *os.File) (res Resu
 		defer runtime.UnlockOSThread()
 	}
 	began := time.Now()
-	var timeout <-chan time.Time
-	if spec.Command.Timeout > 0 {
-		timeout = time.After(spec.Command.Timeout)
-	}
-	proc, gate, err := start(spec, stdout, stderr)
+	proc, gate, err := start(ctx, spec, stdout, stderr, &res)
 	if err != nil {
-		return notStarted(err)
+		res = notStarted(err)
+		if errors.Is(err, ErrNoAnswer) {
+			res.interrupt(ctx)
+		}
+		return res
 	}
 	exit := watch(proc)
 	res.ExitCode = -1
-	var record string
-	if gate != nil {
-		record = admit(ctx, spec, proc.Pid, gate, &res)
-	}
-	succeeded := false
-	if res.StartError == "" && !res.Cancelled {
+	// The leader is not reaped before its group is signalled, so its number cannot be reused.
+	f, entry := admit(ctx, spec, proc.Pid, gate, &res)
+	ended := false
+	if res.StartError == "" && !res.Cancelled && !res.TimedOut {
 		select {
 		case <-exit.done:
-			succeeded = exit.succeeded
-		case <-timeout:
-			res.TimedOut = true
+			ended = true
 		case <-ctx.Done():
-			res.Cancelled = true
+			res.interrupt(ctx)
 		}
 	}
 	res.Duration = time.Since(began)
 
-	kill := !succeeded || spec.KillLeftovers
-	if kill {
-		// The leader is not reaped yet, so its number cannot have been reused.
-		_ = unix.Kill(-proc.Pid, unix.SIGKILL)
-		_ = proc.Kill() // in case it has moved to another group
-	}
-	patience, cancel := context.WithTimeout(context.Background(), KillWait)
+	patience, cancel := context.WithTimeout(context.Background(), deathWait)
 	defer cancel()
-	group := proc.Pid
+	succeeded := ended && exit.succeeded
+	onlyGroup := ended && spec.KillLeftovers
+	switch {
+	case onlyGroup:
+		f.signalGroup(unix.SIGKILL)
+	case !succeeded:
+		if f.start == 0 { // without /proc, this alone finds a leader that has left its group
+			_ = proc.Kill()
+		}
+		res.Survivors = !f.kill(patience)
+	}
 	select {
 	case <-exit.done:
 		reap(proc, &res)
-		res.Survivors = kill && !awaitGroup(patience, group)
+		if onlyGroup {
+			res.Survivors = !awaitGroup(patience, f.leader)
+		}
 	case <-patience.Done():
 		res.Survivors = true
 		go reap(proc, new(Result))
 	}
-	if record != "" && !res.Survivors {
-		if err := removeRecord(record); err != nil {
-			res.warn("it is still recorded as running, so its daemons may be killed later: %v", err)
-		}
+	if err := entry.close(res.Survivors); err != nil {
+		res.warn("it is still recorded as running, so its daemons may be killed later: %v", err)
 	}
 	return res
 }
 
-// admit writes the ledger and lets the waiting command through the gate, or
-// says in res why not. It returns the path of the record.
-func admit(ctx context.Context, spec Spec, pid int, gate *os.File, res *Result) (record string) {
+// admit marks the waiting command, writes the ledger and lets the command through the gate, or says in res why not.
+func admit(ctx context.Context, spec Spec, pid int, gate *os.File, res *Result) (f family, e *entry) {
 	defer gate.Close()
+	f = family{leader: pid, grouped: true}
+	leader, err := readProcess(pid)
+	if err == nil {
+		f.start = leader.start
+		f.markLeader()
+	}
 	if spec.Ledger != nil {
-		path, err := spec.Ledger.add(pid, spec.Command.Timeout)
+		if err == nil {
+			e, err = spec.Ledger.add(ctx, leader, spec.Command.Timeout, spec.LedgerBestEffort)
+		}
 		switch {
 		case err == nil:
-			record = path
 		case spec.LedgerBestEffort:
 			res.warn("not recorded in run_dir: %v", err)
-		default:
+		case !errors.Is(ctx.Err(), context.Canceled):
 			*res = notStarted(fmt.Errorf("cannot record the hook in run_dir: %w; make sure that run_dir is writable and has room", err))
-			return ""
+			return f, e
 		}
 	}
-	if ctx.Err() != nil || (spec.MayStart != nil && !spec.MayStart()) {
+	switch {
+	case spec.MayStart != nil && !spec.MayStart():
 		res.Cancelled = true
-		return record
+	case ctx.Err() != nil:
+		res.interrupt(ctx)
+	default:
+		_, _ = fmt.Fprintln(gate, f.mark()) // fails only if it has ended, which its status shows
 	}
-	_, _ = gate.WriteString("\n") // fails only if it has been killed, which its status shows
-	return record
-}
-
-// gateScript holds a command back until a line arrives. If baton dies first,
-// it reads end of file and the command never runs.
-const gateScript = `read -r BATON_INTERNAL_GATE || exit 125; exec "$@" </dev/null`
-
-// start starts the command, behind a gate if the spec needs one.
-func start(spec Spec, stdout, stderr *os.File) (proc *os.Process, gate *os.File, err error) {
-	path, argv, err := resolve(spec.Command, spec.Dir, spec.Env)
-	if err != nil {
-		return nil, nil, err
-	}
-	var stdin *os.File
-	if spec.Ledger != nil || spec.MayStart != nil {
-		stdin, gate, err = os.Pipe()
-		path, argv = shell, append([]string{shell, "-c", gateScript, "baton-hook", path}, argv[1:]...)
-	} else {
-		stdin, err = os.Open(os.DevNull)
-	}
-	if err != nil {
-		return nil, nil, err
-	}
-	defer stdin.Close()
-	attr := &os.ProcAttr{
-		Dir:   spec.Dir,
-		Env:   spec.Env,
-		Files: []*os.File{stdin, stdout, stderr},
-		Sys:   &syscall.SysProcAttr{Setpgid: true},
-	}
-	if spec.KillLeftovers {
-		attr.Sys.Pdeathsig = syscall.SIGKILL
-	}
-	proc, err = spawn(argv, path, attr)
-	if errors.Is(err, unix.ENOEXEC) { // no #! line: a shell script, by tradition
-		proc, err = spawn(append([]string{shell, "-c", `exec "$@"`, "baton-hook", path}, argv[1:]...), shell, attr)
-	}
-	if err != nil && gate != nil {
-		_ = gate.Close()
-	}
-	if errors.Is(err, unix.ENOENT) && path == shell {
-		err = errNoShell
-	}
-	return proc, gate, err
+	return f, e
 }

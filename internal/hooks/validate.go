@@ -24,18 +24,24 @@ const (
 
 var errNoShell = errors.New(shell + " does not exist, and hooks need it; use an image that has a shell")
 
-// Validate checks, without running it, that a command could start in dir.
+// validateWait is how long Validate waits for a file system.
+const validateWait = 5 * time.Second
+
+// Validate checks, without running it, that a command could start in dir. On a disk that hangs it gives ErrNoAnswer.
 func Validate(c Command, dir string) error {
 	if !c.IsSet() {
 		return nil
 	}
-	if _, _, err := resolve(c, dir, os.Environ()); err != nil || c.Shell == "" {
+	ctx, cancel := context.WithTimeout(context.Background(), validateWait)
+	defer cancel()
+	if err := CanStart(ctx, c, dir); err != nil || c.Shell == "" {
 		return err
 	}
-	parse := Command{Argv: []string{shell, "-n", "-c", "--", c.Shell}, Timeout: 30 * time.Second}
-	switch res := Run(context.Background(), Spec{Command: parse, Env: []string{}}); {
+	// The text stays out of the arguments, where a running `pgrep -f` check would find it.
+	parse := Command{Shell: `printf '%s\n' "$script" | ` + shell + ` -n`, Timeout: 30 * time.Second}
+	switch res := Run(context.Background(), Spec{Command: parse, Dir: "/", Env: []string{"script=" + c.Shell}}); {
 	case res.OK():
-		return checkFirstWord(c.Shell, dir)
+		return nil
 	case res.Exited():
 		return fmt.Errorf("the shell cannot parse it: %s", res.LastWords)
 	default:
@@ -50,41 +56,51 @@ func CanStart(ctx context.Context, c Command, dir string) error {
 	if !c.IsSet() {
 		return nil
 	}
-	return onDisk(ctx, fmt.Sprintf("%q %q %q", dir, c.Shell, c.Argv), func() error {
-		if _, _, err := resolve(c, dir, os.Environ()); err != nil {
+	return onDisk(ctx, diskKey(c, dir), func() error {
+		_ = checkDir(dir) // a folder that is gone stops no command, but one that hangs does
+		if _, err := resolve(c, dir, os.Environ()); err != nil {
 			return err
 		}
 		return checkFirstWord(c.Shell, dir)
 	})
 }
 
-// resolve returns the program to execute and its arguments.
-func resolve(c Command, dir string, env []string) (path string, argv []string, err error) {
+func diskKey(c Command, dir string) string {
+	return dir + "\x00" + c.Shell + "\x00" + strings.Join(c.Argv, "\x00")
+}
+
+func checkDir(dir string) error {
+	if dir == "" {
+		return nil
+	}
+	// The dot makes it need what entering needs.
+	if err := unix.Stat(dir+"/.", new(unix.Stat_t)); err != nil && !errors.Is(err, unix.EINTR) {
+		return fmt.Errorf("its working directory %s cannot be used: %w", dir, err)
+	}
+	return nil
+}
+
+// resolve returns the program of a list, or nothing for a string.
+func resolve(c Command, dir string, env []string) (program string, err error) {
 	if c.Shell != "" && len(c.Argv) > 0 {
-		return "", nil, errors.New("it is both a shell string and an argument list; give one")
+		return "", errors.New("it is both a shell string and an argument list; give one")
 	}
 	for _, word := range append([]string{c.Shell}, c.Argv...) {
 		if strings.Contains(word, "\x00") {
-			return "", nil, errors.New("the command contains a NUL byte; remove it")
+			return "", errors.New("the command contains a NUL byte; remove it")
 		}
 		if len(word) > MaxCommand {
-			return "", nil, fmt.Errorf("the command is longer than %d bytes; move it to a script", MaxCommand)
+			return "", fmt.Errorf("the command is longer than %d bytes; move it to a script", MaxCommand)
 		}
 	}
-	if dir != "" {
-		if info, err := os.Stat(dir); err != nil {
-			return "", nil, fmt.Errorf("its working directory cannot be used: %w", err)
-		} else if !info.IsDir() {
-			return "", nil, fmt.Errorf("its working directory %s is not a directory", dir)
-		}
+	// Reading the shell finds a hung root disk here, where that is harmless, and not in the vfork.
+	if err := checkProgram(shell, dir); err != nil || c.Shell != "" {
+		return "", err
 	}
-	if c.Shell != "" {
-		return shell, []string{shell, "-c", "--", c.Shell}, nil
+	if program, err = lookPath(c.Argv[0], dir, env); err != nil {
+		return "", err
 	}
-	if path, err = lookPath(c.Argv[0], dir, env); err != nil {
-		return "", nil, err
-	}
-	return path, c.Argv, checkProgram(path, dir)
+	return program, checkProgram(program, dir)
 }
 
 // inDir makes a path absolute. It does not fold "..", which may follow a symlink.
@@ -179,9 +195,16 @@ func checkInterpreter(path, dir string) error {
 	return nil
 }
 
-// checkFirstWord checks the program that a shell string starts with, if that
-// is a plain path. Anything that the shell would expand is left to the shell.
 func checkFirstWord(script, dir string) error {
+	if path := firstPath(script); path != "" {
+		return checkProgram(inDir(dir, path), dir)
+	}
+	return nil
+}
+
+// firstPath returns the program that a shell string starts with, if that is a
+// plain path. Anything that the shell would expand is left to the shell.
+func firstPath(script string) string {
 	word := strings.TrimLeft(script, " \t\n")
 	if end := strings.IndexAny(word, " \t\n;&|<>"); end >= 0 {
 		word = word[:end]
@@ -190,7 +213,7 @@ func checkFirstWord(script, dir string) error {
 		word = word[1 : len(word)-1]
 	}
 	if !strings.Contains(word, "/") || strings.ContainsAny(word, "$`'\"\\*?[]{}()~=#!") {
-		return nil
+		return ""
 	}
-	return checkProgram(inDir(dir, word), dir)
+	return word
 }

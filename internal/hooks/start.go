@@ -1,0 +1,83 @@
+package hooks
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+)
+
+// Every command starts as the same shell, in the root folder. Go starts a child with vfork, so one
+// that hung in chdir or exec would freeze this whole process at its next garbage collection. Once the
+// shell runs, it can hang on the user's file systems like any other child, and be killed.
+//
+// The script travels in the environment. Among the arguments, `pgrep -f myserver` would find its
+// own shell, and every user of the host could read it.
+const (
+	scriptVariable = "BATON_INTERNAL_SH"
+	dirVariable    = "BATON_INTERNAL_DIR"
+	launcher       = `eval "$` + scriptVariable + `"`
+
+	// The gate holds the command back until its mark arrives. If baton dies first, the command never
+	// runs. All of this shares the script's first line, which keeps the shell's line numbers true.
+	gateScript = `read -r ` + markVariable + ` || exit 125; export ` + markVariable + `; command exec </dev/null || exit 125; `
+	dirScript  = `cd -P -- "$` + dirVariable + `" || exit 125; `
+	tidyScript = `unset OLDPWD ` + dirVariable + ` ` + scriptVariable + `; `
+
+	// spareDir stands in for a working directory that is gone. Nothing can be made, removed or run
+	// there, whereas in the root folder `rm -r tmp` would do harm.
+	spareDir = "/proc"
+)
+
+// start starts the command's shell, which waits for a line on gate.
+func start(ctx context.Context, spec Spec, stdout, stderr *os.File, res *Result) (proc *os.Process, gate *os.File, err error) {
+	var program string
+	var dirFault error
+	err = onDisk(ctx, diskKey(spec.Command, spec.Dir), func() (err error) {
+		dirFault = checkDir(spec.Dir)
+		program, err = resolve(spec.Command, spec.Dir, spec.Env)
+		return err
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	dir := spec.Dir
+	if dirFault != nil {
+		dir = spareDir
+		res.warn("it ran in "+spareDir+", because %v", dirFault)
+	}
+
+	argv, script := []string{shell, "-c", launcher}, spec.Command.Shell
+	if script == "" {
+		argv, script = slices.Concat(argv, []string{"baton-hook", program}, spec.Command.Argv[1:]), `exec "$@"`
+	}
+	// A shell looks $PWD up as it starts, and baton's may be on a disk that hangs.
+	env := slices.DeleteFunc(slices.Clone(spec.Env), func(entry string) bool {
+		name, _, _ := strings.Cut(entry, "=")
+		return name == "PWD" || name == scriptVariable || name == dirVariable
+	})
+	attr := &os.ProcAttr{Sys: &syscall.SysProcAttr{Setpgid: true}}
+	if dir == "" {
+		attr.Env = append(env, scriptVariable+"="+gateScript+tidyScript+script)
+	} else {
+		attr.Dir = "/"
+		attr.Env = append(env, scriptVariable+"="+gateScript+dirScript+tidyScript+script, dirVariable+"="+inDir("", dir))
+	}
+	if spec.KillLeftovers {
+		attr.Sys.Pdeathsig = syscall.SIGKILL
+	}
+
+	stdin, gate, err := os.Pipe()
+	if err != nil {
+		return nil, nil, fmt.Errorf("cannot make a pipe for its input: %w", err)
+	}
+	defer stdin.Close()
+	attr.Files = []*os.File{stdin, stdout, stderr}
+	if proc, err = spawn(argv, shell, attr); err != nil {
+		return nil, nil, errors.Join(err, gate.Close())
+	}
+	return proc, gate, nil
+}
