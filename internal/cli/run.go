@@ -1,10 +1,13 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"strings"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
@@ -48,6 +51,9 @@ func runRun(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := pinConfigPath(c); err != nil {
+		return err
+	}
 	footprint.Shrink()
 	footprint.UseCores(coresFor(cfg))
 	var level slog.LevelVar
@@ -89,6 +95,20 @@ func runRun(c *cli.Context) error {
 		stop = service.StopNow
 	})
 	return service.Wait()
+}
+
+// pinConfigPath gives reloads the settings' full path as it is now. By then the
+// working directory may be a release that has been replaced and deleted.
+func pinConfigPath(c *cli.Context) error {
+	named := cmp.Or(c.String("config"), strings.TrimSpace(os.Getenv("BATON_CONFIG")))
+	if named == "" || named == config.NoFile {
+		return nil
+	}
+	path, err := filepath.Abs(named)
+	if err != nil {
+		return err
+	}
+	return c.Set("config", path)
 }
 
 // coresFor is one, unless the supervisor starts commands. Each start keeps a core

@@ -47,18 +47,21 @@ func Start(cfg config.Config) error {
 
 // Reload checks the settings that are to replace running ones.
 func Reload(old, next config.Config) error {
-	if err := Start(next); err != nil {
+	c := checker{cfg: next, patient: true, reloading: true}
+	c.all()
+	if err := c.found.Err(); err != nil {
 		return err
 	}
-	c := checker{cfg: next}
+	c = checker{cfg: next}
 	c.added(old)
 	return c.found.Err()
 }
 
 type checker struct {
-	cfg     config.Config
-	patient bool // only wrong settings count
-	found   config.Problems
+	cfg       config.Config
+	patient   bool // only wrong settings count
+	reloading bool // commands that work are not given up for ones on a disk that hangs
+	found     config.Problems
 }
 
 func (c *checker) all() []vip.Address {
@@ -89,8 +92,14 @@ func (c *checker) reportUnless(mayPass bool, key string, err error) {
 
 func (c *checker) commands() {
 	for _, named := range c.cfg.Commands() {
-		if named.Key != "health.standby" || !c.cfg.Health.StandbyAsActive() {
-			c.report(named.Key, hooks.Validate(named.Command, c.cfg.Dir))
+		if named.Key == "health.standby" && c.cfg.Health.StandbyAsActive() {
+			continue
+		}
+		err := hooks.Validate(named.Command, c.cfg.Dir)
+		hung := errors.Is(err, hooks.ErrNoAnswer)
+		c.reportUnless(hung && !c.reloading, named.Key, err)
+		if hung {
+			return // each further command could take as long
 		}
 	}
 }
