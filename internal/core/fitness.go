@@ -23,10 +23,11 @@ type deadman struct {
 }
 
 type fitness struct {
-	verdicts [2]deadman
-	link     link
-	host     HostChecked
-	advice   advice
+	verdicts  [2]deadman
+	link      link
+	host      HostChecked
+	hostKnown bool
+	advice    advice
 }
 
 func newFitness() fitness {

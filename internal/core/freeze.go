@@ -67,7 +67,7 @@ func (n *Node) mayThaw() bool {
 	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() {
 		return false
 	}
-	if n.cfg.Fencing.Watchdog > 0 && n.fitness.host.Trouble != "" {
+	if n.cfg.Fencing.Watchdog > 0 && (n.fitness.host.Trouble != "" || !n.fitness.hostKnown && !n.due(n.started+n.cfg.Deadman)) {
 		return false // the next term would record a watchdog that may not start
 	}
 	// A new instance gives its checks a deadman to pass, as a running one would.

@@ -47,7 +47,7 @@ func (e HostChecked) apply(n *Node) {
 	default:
 		n.warn("this host could not take over: " + e.Trouble)
 	}
-	n.fitness.host = e
+	n.fitness.host, n.fitness.hostKnown = e, true
 }
 
 // maxAdvice bounds each topic's share of the member record.

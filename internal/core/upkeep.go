@@ -26,6 +26,10 @@ func (n *Node) keepRecord(t *tenure) {
 	case t.phase != retiring && n.recordWait():
 	case t.phase != serving:
 	case n.recordService(t):
+	case rec.Needs != n.cfg.Needs:
+		next := nextGeneration(rec)
+		next.Needs = n.cfg.Needs
+		n.write(record.Change{Term: next, Lock: record.TakeLock}) // the pool's records are written with the lock
 	case n.wantsFrozen():
 		n.recordFrozen(t)
 	default:
