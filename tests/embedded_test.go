@@ -255,3 +255,15 @@ func TestEmbeddedMemberIsReplacedAtANewAddress(t *testing.T) {
 		waitEtcdWhole(g, g.WaitActive(g.Others(n)...))
 	}
 }
+
+func TestEmbeddedMemberWaitsForItsAddress(t *testing.T) {
+	t.Parallel()
+	late := netip.MustParseAddr("192.0.2.21")
+	g := harness.New(t, harness.Options{Nodes: 1, EtcdMembers: harness.None, Settings: harness.Settings{
+		"etcd.embedded.members": map[string]netip.Addr{"a": late}, "etcd.embedded.data_dir": "data", "etcd.embedded.insecure": true,
+	}})
+	a := g.Nodes[0]
+	g.WaitLog(a, "waits for its address")
+	g.Must(a.Host.AddAddress(late))
+	g.WaitHolder(a)
+}

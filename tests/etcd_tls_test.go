@@ -113,3 +113,30 @@ func TestEtcdClientCertificateIsSwappedWithNoRestart(t *testing.T) {
 	})
 	wantCleanHandover(t, g, active)
 }
+
+func TestEtcdCertificateOnAHungFileSystem(t *testing.T) {
+	t.Parallel()
+	harness.NeedHungFolders(t)
+	g := harness.New(t, harness.Options{Nodes: 1, Manual: true, Settings: leaseRuleOnly()})
+	ip, folder := g.Etcd.Members[0].Host.IP4, filepath.Join(g.Dir, "secrets")
+	address, secret := ip.String()+":2479", folder+"/tls"
+	g.Must(os.Mkdir(folder, 0o755))
+	g.Set(harness.Settings{
+		"etcd.endpoints": "https://" + address,
+		"etcd.tls.ca":    secret + "/ca", "etcd.tls.cert": secret + "/cert", "etcd.tls.key": secret + "/key",
+	})
+	ca := issueCertificate(g, nil, "CA")
+	server := issueCertificate(g, ca, "etcd", ip.AsSlice())
+	mountCertificate(g, secret, ca, issueCertificate(g, ca, "baton"))
+	stop := serveEtcdOverTLS(t, g, address, server, ca)
+	g.Start()
+	a := g.WaitSteady()
+
+	release := g.Hang(folder)
+	stop()
+	serveEtcdOverTLS(t, g, address, server, ca)
+	g.WaitHook(a, harness.BecomeStandby, 1)
+	g.WaitLog(a, "was not read within")
+	release()
+	g.WaitActive(a)
+}
