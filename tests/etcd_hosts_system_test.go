@@ -167,11 +167,23 @@ func TestSystemEtcdNameOfSeveralEtcds(t *testing.T) {
 		for i, n := range g.Nodes {
 			server := g.AddHost(fmt.Sprint("dns", i))
 			serveName(t, g, server, addresses[i], addresses[(i+1)%3], addresses[(i+2)%3])
-			n.StartCommand(withNameServers(t, g, n.Command("run"), server))
+			n.StartCommand(withNameServers(t, g, n.Command("run", "-c", n.ConfigFile), server))
 			g.WaitLog(n, "do not share one store")
-			wantEtcdRefusal(t, g.Exec(n.Host, withNameServers(t, g, n.Command("check", "--online"), server)), 1, "do not share one store")
+			wantEtcdRefusal(t, g.Exec(n.Host, withNameServers(t, g, n.Command("check", "--online", "-c", n.ConfigFile), server)), 1, "do not share one store")
 		}
 	})
+}
+
+func TestSystemEtcdNameLeadsFirstToAStray(t *testing.T) {
+	t.Parallel()
+	g := harness.New(t, harness.Options{Nodes: 1, EtcdMembers: 2, Manual: true})
+	a, stray, server := g.Nodes[0], g.AddHost("stray"), g.AddHost("dns")
+	startLoneEtcd(g, stray)
+	serveName(t, g, server, stray.IP4, g.Etcd.Members[0].Host.IP4, g.Etcd.Members[1].Host.IP4)
+	a.Set(harness.Settings{"etcd.endpoints": "etcd.test:2379"})
+	a.StartCommand(withNameServers(t, g, a.Command("run", "-c", a.ConfigFile), server))
+	g.WaitLog(a, "do not share one store")
+	g.WaitActive(a)
 }
 
 // TestSystemEtcdChangesItsCA follows the steps in docs/etcd.md.

@@ -23,7 +23,7 @@ func init() {
 			Name:  "check",
 			Usage: "validate the settings, hooks, interface and privileges, changing nothing",
 			Flags: settingsFlags(
-				&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint"},
+				&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint, and compare their stores by short-lived leases"},
 				&cli.BoolFlag{Name: "print", Usage: "print the effective settings, defaults included, as YAML"},
 			),
 			Action: runCheck,
@@ -39,11 +39,11 @@ func runCheck(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return checkService(c, cfg, "")
+	return checkService(c, cfg, "", etcdTrials{})
 }
 
 // checkService starts each warning with label, unless it names the file already.
-func checkService(c *cli.Context, cfg config.Config, label string) error {
+func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTrials) error {
 	report := c.App.Writer
 	if c.Bool("print") {
 		if _, err := fmt.Fprint(c.App.Writer, cfg.YAML()); err != nil {
@@ -63,7 +63,7 @@ func checkService(c *cli.Context, cfg config.Config, label string) error {
 	}
 	if c.Bool("online") {
 		// Also after a local fault, so that one run shows all there is to mend.
-		err = errors.Join(err, checkEtcd(c, cfg, label, report))
+		err = errors.Join(err, checkEtcd(c, cfg, label, trials, report))
 	}
 	if err != nil {
 		return err
@@ -72,9 +72,17 @@ func checkService(c *cli.Context, cfg config.Config, label string) error {
 	return nil
 }
 
+// etcdTrials keeps the outcome of what writes to etcd, so that a folder's services try it once.
+type etcdTrials map[string]etcdTrial
+
+type etcdTrial struct {
+	mixed   error
+	granted time.Duration
+}
+
 // checkEtcd reports on each endpoint, compares their stores, and then reads the
 // service's records, which proves the login and the permission to read.
-func checkEtcd(c *cli.Context, cfg config.Config, label string, report io.Writer) error {
+func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrials, report io.Writer) error {
 	ctx, e := c.Context, cfg.Etcd
 	client, err := store.Dial(e, nil)
 	if err != nil {
@@ -93,8 +101,14 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, report io.Writer
 		fmt.Fprintf(report, "etcd %s: answers in %s, version %s, cluster %x\n",
 			status.Endpoint, status.RoundTrip.Round(10*time.Microsecond), cmp.Or(status.Version, "not shown"), status.ClusterID)
 	}
-	if err := client.Audit(ctx); err != nil {
-		return err
+	key := fmt.Sprint(e, cfg.LeaseTTL)
+	trial, tried := trials[key]
+	if !tried {
+		trial.mixed = client.Audit(ctx)
+		trials[key] = trial
+	}
+	if trial.mixed != nil {
+		return trial.mixed
 	}
 	if failed > 0 {
 		err = fmt.Errorf("%d of %d etcd endpoints cannot be used; mend the cause given for each, or correct etcd.endpoints", failed, len(e.Endpoints))
@@ -106,12 +120,16 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, report io.Writer
 	if _, readErr := client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.GetPrefix(records).Limit(1)}}); readErr != nil {
 		return errors.Join(err, fmt.Errorf("cannot read %s: %w", records, readErr))
 	}
-	granted, grantErr := client.GrantedTTL(ctx, cfg.LeaseTTL)
-	if grantErr != nil {
-		return cmp.Or(err, fmt.Errorf("etcd grants no lease: %w", grantErr))
+	if trial.granted == 0 {
+		granted, grantErr := client.GrantedTTL(ctx, cfg.LeaseTTL)
+		if grantErr != nil {
+			return cmp.Or(err, fmt.Errorf("etcd grants no lease: %w", grantErr))
+		}
+		trial.granted = granted
+		trials[key] = trial
 	}
-	if lease.Lengthened(cfg.LeaseTTL, granted) {
-		printWarnings(c, []string{label + lease.LengthenedWarning(cfg.LeaseTTL, granted)})
+	if lease.Lengthened(cfg.LeaseTTL, trial.granted) {
+		printWarnings(c, []string{label + lease.LengthenedWarning(cfg.LeaseTTL, trial.granted)})
 	}
 	if client.IsPrivate(ctx) {
 		fmt.Fprintln(report, "etcd has one member, and is reached over loopback: a node on another host with these settings would use its own etcd, and be promoted too")

@@ -160,11 +160,11 @@ func checkFolder(c *cli.Context, folder pool.Folder) error {
 		return err
 	}
 	pool.Refuse(files)
-	bad := 0
+	bad, trials := 0, etcdTrials{}
 	for i := range files {
 		file := &files[i]
 		if file.Err == nil {
-			if file.Err = checkService(c, file.Config, filepath.Base(file.Path)+": "); file.Err != nil && !errors.As(file.Err, new(config.Problems)) {
+			if file.Err = checkService(c, file.Config, filepath.Base(file.Path)+": ", trials); file.Err != nil && !errors.As(file.Err, new(config.Problems)) {
 				file.Err = fmt.Errorf("%s: %w", file.Path, file.Err)
 			}
 		}

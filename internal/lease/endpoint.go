@@ -3,6 +3,7 @@ package lease
 import (
 	"context"
 	"errors"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,6 +29,7 @@ type endpoint struct {
 	doubt  signal // asks for a ping now
 	// overdue is set while a ping is late, long before the member counts as down.
 	overdue atomic.Bool
+	avoid   atomic.Pointer[netip.Addr] // of the name's addresses, the one to try last
 
 	mu      sync.Mutex
 	link    *link         // nil before the first connection

@@ -38,13 +38,7 @@ func (t *trust) examine(l *link) {
 		var again <-chan time.Time
 		if !l.trusted.Load() {
 			if err := t.step(l); err != nil {
-				pause := 2 * retryPause
-				if isVerdict(err) || errors.Is(err, ErrMinority) {
-					pause = time.Second
-				} else if errors.Is(err, ErrMixedClusters) {
-					pause = remarkPause
-				}
-				if !clock.Sleep(l.ctx, pause) {
+				if !l.pauseAfter(err) {
 					return
 				}
 				continue
@@ -58,6 +52,21 @@ func (t *trust) examine(l *link) {
 		case <-again:
 		}
 	}
+}
+
+// pauseAfter waits before the next try, and reports whether l is still open.
+func (l *link) pauseAfter(err error) bool {
+	switch {
+	case errors.Is(err, ErrMixedClusters):
+		// Another of the name's addresses may lead to the etcd that accounts for most of them.
+		clock.Sleep(l.ctx, remarkPause)
+		l.endpoint.avoid.Store(new(l.peer))
+		l.fail(errHungUp)
+		return false
+	case isVerdict(err), errors.Is(err, ErrMinority):
+		return clock.Sleep(l.ctx, time.Second)
+	}
+	return clock.Sleep(l.ctx, 2*retryPause)
 }
 
 // step learns the size of l's etcd, and then compares l with one other link.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -48,6 +49,10 @@ func (e *endpoint) dial(ctx context.Context) (*link, error) {
 	addresses, err := resolve(ctx, e.host)
 	if err != nil {
 		return nil, explainNet(err)
+	}
+	if avoid := e.avoid.Load(); avoid != nil {
+		next := slices.Index(addresses, *avoid) + 1
+		addresses = slices.Concat(addresses[next:], addresses[:next])
 	}
 	return e.dialAt(ctx, addresses)
 }
