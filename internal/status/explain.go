@@ -124,6 +124,9 @@ func nobodyEligible(s *record.Snapshot) string {
 	for i := range s.Members {
 		m := &s.Members[i]
 		obstacle := core.Obstacle(s, m)
+		if obstacle == "" && s.Term.Flapping() {
+			return fmt.Sprintf("The role is flapping, so the next takeover is held back for up to %v.", core.FlapDelay(s.Term)) + failures(s)
+		}
 		if obstacle == "" {
 			return m.Node + " is about to take over." + failures(s)
 		}

@@ -14,8 +14,10 @@ type Local struct {
 	Role core.Role `json:"role"`
 	// Term is the one that this node holds, or else the latest that it knows of.
 	Term uint64 `json:"term"`
-	// Serving: the role is active, and the deadline has not passed.
+	// Serving: the role is active, the deadline has not passed, and it is not Closed.
 	Serving bool `json:"serving"`
+	// Closed: it is active, but keeps clients away from its restarted service until the in-sync set is true again.
+	Closed bool `json:"closed"`
 	// Frozen: it holds a term that has no deadline.
 	Frozen bool `json:"frozen"`
 	// Deadline is the time left to serve. It is nil without a term, and while frozen.
@@ -32,7 +34,7 @@ type Local struct {
 // Serving reports whether a node may serve at now. It goes by the deadline as
 // well as the role, because a stalled node has not yet changed its role.
 func Serving(l core.Local, now core.Time) bool {
-	return l.Role == core.RoleActive && now < l.Deadline
+	return l.Role == core.RoleActive && now < l.Deadline && !l.Closed
 }
 
 // BuildLocal reports from one node's memory: its latest snapshot, which may be
@@ -40,7 +42,7 @@ func Serving(l core.Local, now core.Time) bool {
 func BuildLocal(service string, l core.Local, now core.Time) Report {
 	self := &Local{
 		Node: l.Member.Node, Role: l.Role, Term: l.Term, Serving: Serving(l, now), Frozen: l.Deadline >= core.Never,
-		ActiveDeadman: timeLeft(l.ActiveUntil, now), StandbyDeadman: timeLeft(l.StandbyUntil, now),
+		Closed: l.Closed && l.Role == core.RoleActive, ActiveDeadman: timeLeft(l.ActiveUntil, now), StandbyDeadman: timeLeft(l.StandbyUntil, now),
 	}
 	if l.Deadline != 0 {
 		self.Deadline = timeLeft(l.Deadline, now)
@@ -74,6 +76,9 @@ func (r *Report) trustSelf(l core.Local) {
 	switch {
 	case self.Serving:
 		r.Active, r.Term, r.Blocked = self.Node, self.Term, ""
+	case self.Closed:
+		r.Active, r.Clustered = "", false
+		r.Blocked = self.Node + " keeps clients away while it restarts its service, and until its standbys are in sync again. If that lasts, mend hooks.restart or become_clustered there."
 	case r.Active == self.Node:
 		r.Active, r.Clustered = "", false
 		r.Blocked = self.Node + " has stopped serving, and has not heard of a successor. Check that it can reach etcd, and run `baton status` on another node."

@@ -76,6 +76,7 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 			s.Term.Accuse(record.Suspect{Peer: record.Peer{Node: "db3"}})
 		}},
 		{"b is about to take over", "", func(s *snapshot) { onlyB(s) }},
+		{"flapping", "up to 2s", func(s *snapshot) { onlyB(s); s.Term.Flaps = record.FlapLimit }},
 		{"b is not responding", "health check", func(s *snapshot) { onlyB(s).Active = record.NotResponding }},
 		{"b cannot hold the address", "link up on b", func(s *snapshot) { onlyB(s).Obstacle = record.LinkDown }},
 		{"not ready for a takeover (no disk)", "Mend that on b", func(s *snapshot) { b := onlyB(s); b.Obstacle, b.Trouble = record.HostNotReady, "no disk" }},
@@ -190,6 +191,11 @@ func TestServingGroupShowsItsMarginAndStandingRequests(t *testing.T) {
 		{1, "b (not in sync) can take over", func(s *snapshot) { s.Term.InSync, s.Members[0].Takeover = []string{"a"}, record.TakeoverInSync }},
 		{1, "fit, with failed checks", func(s *snapshot) { s.Members[0].FailedCheck = "exit 1" }},
 		{1, "clustered, flapping)", func(s *snapshot) { s.Term.Flaps = record.FlapLimit }},
+		{1, "is not in sync, and yields", func(s *snapshot) {
+			c := s.Members[1]
+			c.Node, s.Members[1].Takeover = "c", record.TakeoverInSync
+			s.Members = append(s.Members, c)
+		}},
 		{1, "moving to b", func(s *snapshot) { s.Term.Move.To = "b" }},
 		{1, "restarting the service; is unfit", func(s *snapshot) { s.Members[0].Active, s.Members[0].Waiting = record.Unfit, "restarting the service" }},
 	} {
@@ -198,6 +204,14 @@ func TestServingGroupShowsItsMarginAndStandingRequests(t *testing.T) {
 		if r := Build("db", s); r.Active != "a" || r.FailuresTolerated != c.tolerated || !strings.Contains(r.Text(), c.want) {
 			t.Errorf("want %d and %q, got %d and\n%s", c.tolerated, c.want, r.FailuresTolerated, r.Text())
 		}
+	}
+}
+
+func TestClosedNodeSaysThatNobodyServes(t *testing.T) {
+	s := healthy()
+	r := BuildLocal("db", core.Local{Role: core.RoleActive, Deadline: core.Never, Closed: true, Member: s.Members[0], Records: s}, 0)
+	if r.Local.Serving || !r.Local.Closed || r.Active != "" || !strings.Contains(r.Blocked, "a keeps clients away") {
+		t.Errorf("got %+v and %+v", r, r.Local)
 	}
 }
 

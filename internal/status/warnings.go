@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"baton/internal/core"
 	"baton/internal/record"
 )
 
@@ -98,8 +99,8 @@ func flapping(s *record.Snapshot) []string {
 	if len(t.Tried) > 0 {
 		where = ", on " + strings.Join(slices.Compact(slices.Sorted(slices.Values(t.Tried))), ", ")
 	}
-	return []string{fmt.Sprintf("The role is flapping: %d terms in a row failed soon after they began%s. "+
-		"`baton history` says why each ended: mend that. Meanwhile `baton pause` keeps the role where it is, and `baton set stopped` stops the service.", t.Flaps, where)}
+	return []string{fmt.Sprintf("The role is flapping: %d terms in a row failed soon after they began%s. A node that has had a try now waits %v before its next. "+
+		"`baton history` says why each ended: mend that. Meanwhile `baton pause` keeps the role where it is, and `baton set stopped` stops the service.", t.Flaps, where, core.FlapDelay(t))}
 }
 
 func failedChecks(s *record.Snapshot) []string {

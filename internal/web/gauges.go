@@ -64,7 +64,7 @@ func (s sink) node(l core.Local, self *status.Local) {
 	for _, role := range roles {
 		s.put("role", "1 for this node's role.", bit(role == l.Role), "role", string(role))
 	}
-	s.put("active", "1 while this node serves: it is active, and its deadline has not passed.", bit(self.Serving))
+	s.put("active", "1 while this node serves: it is active, its deadline has not passed, and it lets clients in.", bit(self.Serving))
 	s.putIfKnown("deadline_seconds", "Time left to serve. Absent without a term, and while frozen.", self.Deadline)
 	verdict := func(as string, health record.Health, left *float64) {
 		s.put("fit", "1 while this node is fit as active, or as standby.", bit(health == record.Fit && (left == nil || *left > 0)), "as", as)

@@ -109,6 +109,8 @@ func serveActive(w http.ResponseWriter, _ *http.Request, e *entry) {
 	switch l := e.Local(); {
 	case status.Serving(l, clock.Now()):
 		say(w, http.StatusOK, "active")
+	case l.Role == core.RoleActive && l.Closed:
+		say(w, http.StatusServiceUnavailable, "not serving: it keeps clients away from its restarted service until the standbys are in sync again")
 	case l.Role == core.RoleActive:
 		say(w, http.StatusServiceUnavailable, "not active: its deadline has passed")
 	default:

@@ -101,6 +101,7 @@ func TestChecksGoByRoleDeadlineAndFitness(t *testing.T) {
 		"active":            {view(core.RoleActive, clock.Now()+time.Hour), 200, 503},
 		"frozen":            {view(core.RoleActive, core.Never), 200, 503},
 		"past its deadline": {view(core.RoleActive, clock.Now()), 503, 503},
+		"closed":            {standby(func(l *core.Local) { l.Role, l.Deadline, l.Closed = core.RoleActive, core.Never, true }), 503, 503},
 		"taking over":       {view(core.RoleTakingOver, clock.Now()+time.Hour), 503, 503},
 		"starting":          {view(core.RoleStarting, 0), 503, 503},
 		"standby":           {view(core.RoleStandby, 0), 503, 200},
