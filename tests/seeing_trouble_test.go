@@ -2,9 +2,6 @@ package tests
 
 import (
 	"encoding/json"
-	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -64,26 +61,12 @@ func TestStatusCallsRepeatedMovesFlapping(t *testing.T) {
 	waitRoute(g, g.WaitActive(), "/metrics", 200, `baton_flapping{service="svc"} 1`)
 }
 
-// smallRunDir gives a node that has not started a run_dir of its own, and returns what fills it.
-func smallRunDir(t *testing.T, g *harness.Group, n *harness.Node) (fill func()) {
-	g.Must(syscall.Mount("tmpfs", n.RunDir, "tmpfs", 0, "size=1m,nr_inodes=64"))
-	t.Cleanup(func() { _ = syscall.Unmount(n.RunDir, syscall.MNT_DETACH) })
-	return func() {
-		_ = os.WriteFile(filepath.Join(n.RunDir, "filler"), make([]byte, 2<<20), 0o600) // it fails once the disk is full
-		for i := range 64 {
-			_ = os.WriteFile(filepath.Join(n.RunDir, fmt.Sprint("filler", i)), nil, 0o600)
-		}
-	}
-}
-
 func TestFreezeThatFailsIsWithdrawnAndBlocksNobody(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{Nodes: 2, Manual: true})
-	a, b := g.Node("a"), g.Node("b")
-	fill := smallRunDir(t, g, a)
-	g.StartWithActive(a)
-	fill()
-	wantRoleKept(t, g, 0, func() {
+	g, a, b, dirs := pairWithSmallRunDirs(t)
+	useUpBlocks(g, dirs[a])
+	useUpInodes(g, dirs[a])
+	g.Undisturbed(0, func() {
 		for _, args := range [][]string{{"pause"}, {"set", "ignored"}} {
 			wantRefused(t, g, args, "a cannot freeze its term", "no space left", "is withdrawn. a is active")
 		}

@@ -80,7 +80,7 @@ func Listen(address string, log *slog.Logger) (*Server, error) {
 		census: censusCache{pools: map[string]census.Pool{}, reading: map[string]bool{}},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.registry.MustRegister(gauges{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.durations)
+	s.registry.MustRegister(gauges{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.checks, s.counters.durations)
 	s.http = &http.Server{
 		Handler: s.routes(), MaxHeaderBytes: maxHeaderBytes, ReadTimeout: readTimeout, WriteTimeout: writeTimeout,
 		// haproxy's check may be `OPTIONS *`, and must not get a 200 that says nothing of the role.
