@@ -169,6 +169,7 @@ func TestStaleNodeThatMayTakeOverStrandsNobody(t *testing.T) {
 			if tries := g.Hooks().On(c).Of(harness.BecomeActive); !bIsLate && len(tries) > 0 {
 				t.Error("the stale c was tried ahead of b, which is in sync")
 			}
+			waitStatusWarning(g, "takeover")
 		})
 	}
 }

@@ -84,3 +84,21 @@ func wantNeverPromoted(g *harness.Group, stale *harness.Node) {
 	g.WaitStatus("the stale replica to be named", func(s harness.Status) bool { return strings.Contains(s.Blocked, "not in sync") })
 	g.Stays(harness.FailoverTimeout, "the stale replica runs no hook", func() bool { return len(g.Hooks().On(stale)) == 0 })
 }
+
+func TestChangedWatchdogThatIsNotThereYetMovesNothing(t *testing.T) {
+	t.Parallel()
+	g, a, _ := groupLedByA(t, harness.Options{Nodes: 2})
+	g.Undisturbed(0, func() {
+		g.MustRun("pause")
+		a.Stop()
+		a.Set(harness.Settings{"fence.watchdog.device": a.Path("no-such-device")})
+		g.Background(g.Operator, g.Command("resume"), a.Path("resume.log"))
+		g.WaitStatus("the pause to be over", func(s harness.Status) bool { return !s.Paused })
+		a.Start()
+		g.WaitStatus("the device to be named", func(s harness.Status) bool { return strings.Contains(string(s.Raw), "no-such-device") })
+		g.Stays(pastEveryTimer, "a keeps the address", a.Holds)
+	})
+	if watchdog := storedTerm(g).Fencing.Watchdog; watchdog != 0 {
+		t.Errorf("the term promises a reset within %s", watchdog)
+	}
+}

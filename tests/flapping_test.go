@@ -30,6 +30,7 @@ func TestFlappingSlowsDownAndTriesEveryNode(t *testing.T) {
 			t.Errorf("after %d short terms, the term counts %d", flaps, term.Flaps)
 		}
 	}
+	waitStatusWarning(g, "flapping")
 	if promotions := g.Hooks().Of(harness.BecomeActive); len(promotions.On(g.Node("c"))) == 0 {
 		t.Errorf("c was never tried: %v", promotions)
 	}

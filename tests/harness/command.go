@@ -121,6 +121,7 @@ type Status struct {
 	Term      uint64   `json:"term"`
 	State     string   `json:"state"`
 	Clustered bool     `json:"clustered"`
+	Paused    bool     `json:"paused"`
 	Blocked   string   `json:"blocked"`
 	Members   []Member `json:"members"`
 
