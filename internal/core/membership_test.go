@@ -21,7 +21,7 @@ func TestWitnessThatMeetsANamesakeDoesNotSpin(t *testing.T) {
 		Members: []record.Member{{Profile: record.Profile{Peer: record.Peer{Node: "b", Instance: 2}, Host: 2}, Rev: 2}},
 	}
 	n, events, now := New(0, Config{Profile: me}), []Event{Tick{}}, Time(0)
-	for range 100 {
+	for range 200 {
 		if len(events) == 0 {
 			now, events = max(now, n.Wake()), []Event{Tick{}}
 		}
