@@ -1,0 +1,209 @@
+package vip
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"baton/internal/clock"
+)
+
+func (m *Manager) warnings() string {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return strings.Join(append(m.routes.losses(), m.defence.warning), "")
+}
+
+func TestSetAddresses(t *testing.T) {
+	a, b := pair(t)
+	const second = "192.0.2.101/32"
+	m := a.manage()
+	a.reports("up")
+	must(t, m.Hold(inAnHour()))
+	b.mislead(vip4, vip6)
+	m.SetAddresses(onEth0(vip4, vip6))
+	b.learns(a, vip4, vip6)
+
+	m.SetAddresses(onEth0("192.0.2.100/24", "2001:db8::100/64", second))
+	a.expect(true, "192.0.2.100/24", "2001:db8::100/64", second)
+	a.expect(false, vip4, vip6)
+
+	m.Leave()
+	m.SetAddresses(onEth0(second))
+	a.expect(false, "192.0.2.100/24", "2001:db8::100/64")
+	a.expect(true, second, "192.0.2.1/24")
+
+	must(t, m.Drop())
+	must(t, a.manage(vip4).Hold(inAnHour())) // it is now another service's
+	m.host.poll()
+	a.expect(true, vip4)
+	if log := a.logged(); log != "" {
+		t.Errorf("changes that were asked for logged: %s", log)
+	}
+}
+
+func TestProbeForAnAddressOutsideTheSet(t *testing.T) {
+	a, b := pair(t)
+	b.add("eth0", vip4)
+	m, rounds := a.manage(), make(chan ProbeRound, 100)
+	m.StartProbe(Probe{Addresses: []Address{{Prefix: netip.MustParsePrefix(vip4)}}, Interval: time.Second, Listen: 200 * time.Millisecond},
+		func(r ProbeRound) { rounds <- r })
+	eventually(t, "the holder answers", func() bool { return (<-rounds).Answered })
+}
+
+func TestProbeOnABridgePortIsNotQuiet(t *testing.T) {
+	a, _ := pair(t)
+	m := a.manage(vip4)
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0"}}
+	must(t, a.nl.LinkAdd(bridge))
+	must(t, a.nl.LinkSetMaster(a.link("eth0"), bridge))
+	if r := oneRound(m); r.Err == nil {
+		t.Errorf("got %+v", r)
+	}
+	a.reports("port of a bridge")
+}
+
+func TestHeldAddressFollowsItsSubnet(t *testing.T) {
+	a, b := pair(t)
+	connect(a, b, "eth1")
+	m := a.host().New([]Address{{Prefix: netip.MustParsePrefix(vip4)}}, Options{})
+	must(t, m.Hold(inAnHour()))
+	a.del("192.0.2.1/24")
+	a.add("eth1", "192.0.2.1/24")
+	eventually(t, "the address has moved", func() bool {
+		found := a.find(vip4) // eth0's, if it had one
+		return found != nil && found.Label == "eth1"
+	})
+}
+
+func TestTheHostsOwnAddressIsSparedWhenItComesLate(t *testing.T) {
+	a, _ := bare(t)
+	m := a.manage(vip4)
+	must(t, m.Drop())
+	a.add("eth0", "192.0.2.100/24")
+	a.reports("this host's own address")
+	if err := m.Hold(inAnHour()); err == nil {
+		t.Error("it was taken for a floating address")
+	}
+	a.expect(true, "192.0.2.100/24")
+}
+
+func TestAddressRanksBehindAHostAddressThatComesLate(t *testing.T) {
+	for _, floating := range []string{vip4, "192.0.2.100/29", "192.0.2.100/16"} {
+		t.Run(floating, func(t *testing.T) {
+			a, _ := bare(t)
+			must(t, a.manage(floating).Hold(inAnHour()))
+			a.add("eth0", "192.0.2.1/24")
+			must(t, a.nl.RouteAdd(&netlink.Route{LinkIndex: a.link("eth0").Attrs().Index, Scope: netlink.SCOPE_LINK,
+				Dst: &net.IPNet{IP: net.IPv4zero, Mask: net.CIDRMask(0, 32)}}))
+			eventually(t, "all traffic leaves from the host's address", func() bool {
+				return a.has(floating) && !slices.ContainsFunc([]string{"192.0.2.97", "192.0.3.1", "203.0.113.1"}, func(to string) bool {
+					routes, err := a.nl.RouteGet(net.ParseIP(to))
+					return err != nil || routes[0].Src.String() != "192.0.2.1"
+				})
+			})
+		})
+	}
+}
+
+func TestARouteThatCannotBePutBackIsWarnedOf(t *testing.T) {
+	a, _ := pair(t)
+	m := a.manage(vip4)
+	must(t, m.Hold(inAnHour()))
+	must(t, a.nl.RouteAdd(&netlink.Route{Gw: ipOf("192.0.2.2/32"), Src: ipOf(vip4)}))
+	a.del("192.0.2.1/24")
+	a.del(vip4)
+	eventually(t, "the loss is warned of", func() bool { return strings.Contains(m.warnings(), "route to 0.0.0.0/0") })
+	a.add("eth0", "192.0.2.1/24")
+	eventually(t, "the route is back", func() bool {
+		_, err := a.nl.RouteGet(net.ParseIP("203.0.113.1"))
+		return err == nil && m.warnings() == ""
+	})
+}
+
+func TestARouteThatWasDeletedStaysAway(t *testing.T) {
+	a, _ := pair(t)
+	must(t, a.manage(vip4).Hold(inAnHour()))
+	route := &netlink.Route{Gw: ipOf("192.0.2.2/32"), Src: ipOf(vip4)}
+	must(t, a.nl.RouteAdd(route))
+	must(t, a.nl.RouteDel(route))
+	a.del(vip4)
+	a.logs("put back a floating address")
+	if _, err := a.nl.RouteGet(net.ParseIP("203.0.113.1")); err == nil {
+		t.Error("the route is back")
+	}
+}
+
+func TestDefenceIsPromptAndThenPaced(t *testing.T) {
+	for _, p := range []string{vip4, vip6} {
+		t.Run(p, func(t *testing.T) {
+			a, b := pair(t)
+			m, rival := a.manage(p), b.manage(p)
+			claim := func() {
+				packets, err := announcements(rival.sites[0].link, netip.MustParsePrefix(p).Addr())
+				must(t, err)
+				must(t, rival.host.wire.send(rival.sites[0].link, packets[0]))
+			}
+			must(t, m.Hold(inAnHour()))
+			m.mu.Lock()
+			m.announced = len(announceGaps) - 1
+			m.mu.Unlock()
+			hush(m)
+			b.mislead(p)
+			before := clock.Now()
+			claim()
+			eventually(t, "the rival is named", func() bool { return strings.Contains(m.warnings(), b.mac()) })
+			b.learns(a, p)
+
+			claim()
+			eventually(t, "the next defence is put off", func() bool {
+				m.mu.Lock()
+				defer m.mu.Unlock()
+				return m.announceAt == m.defence.defendAt && m.announceAt >= before+defendInterval
+			})
+			must(t, m.Drop())
+			if left := m.warnings(); left != "" {
+				t.Errorf("a standby warns: %s", left)
+			}
+		})
+	}
+}
+
+// Holding the socket's lock stalls every request, as a stuck driver does.
+func TestDropDoesNotWaitForAStuckKernel(t *testing.T) {
+	a, _ := pair(t)
+	m := a.manage(vip4)
+	must(t, m.Hold(inAnHour()))
+	m.host.conn.mu.Lock()
+	err := m.Drop()
+	m.ResetConnections(inAnHour())
+	m.StopProbe()
+	m.host.conn.mu.Unlock()
+	if !errors.Is(err, errKernelStuck) {
+		t.Errorf("got %v", err)
+	}
+	eventually(t, "the address comes off after all", func() bool { return !a.has(vip4) })
+}
+
+func TestAKernelThatCannotResetIsLoggedOnce(t *testing.T) {
+	a, _ := pair(t)
+	m := a.manage(vip4)
+	m.host.sockets.close()
+	must(t, m.Hold(inAnHour()))
+	eventually(t, "the log says so", func() bool {
+		m.ResetConnections(inAnHour())
+		return strings.Contains(a.logged(), "CONFIG_INET_DIAG_DESTROY")
+	})
+	m.ResetConnections(inAnHour())
+	a.del(vip4)
+	a.logs("put back")
+	if got := strings.Count(a.logged(), "cannot reset"); got != 1 {
+		t.Errorf("logged %d times", got)
+	}
+}
