@@ -97,6 +97,7 @@ func (s *Service) manageAddresses() error {
 		OnLink:   func(up bool, why string) { s.post(core.LinkChanged{Up: up, Why: why}) },
 		OnSurvey: func(survey vip.Survey) { s.do(func() { s.surveyed(survey) }) },
 	})
+	a.manager.AskWhileHolding(s.cfg.VIP.Probe)
 	switch {
 	case a.raised:
 		return a.hold()
@@ -156,7 +157,8 @@ func (a *addressDriver) servesUntil() time.Duration {
 }
 
 func (s *Service) leaveAddress() {
-	if s.address.dropped = false; s.address.manager != nil {
+	s.address.dropped = false
+	if s.address.manager != nil {
 		s.address.manager.Leave()
 	}
 }
@@ -199,6 +201,9 @@ func (s *Service) vips() []string { return setOf(s.addresses).List() }
 func (s *Service) reloadAddress() {
 	s.addresses = preflight.Floating(s.cfg)
 	s.putInForce(setOf(s.inForce))
+	if m := s.address.manager; m != nil {
+		m.AskWhileHolding(s.cfg.VIP.Probe)
+	}
 	s.surveyNetwork()
 }
 

@@ -106,7 +106,8 @@ func Unwatched(ctx context.Context, cfg config.Config, interfaces []string) (war
 	var watched []netip.Addr // this host's addresses that carry such traffic
 	for _, endpoint := range cfg.Etcd.Endpoints {
 		if source, _, ok := route(ctx, endpoint); ok {
-			if known = true; !source.IsLoopback() {
+			known = true
+			if !source.IsLoopback() {
 				watched = append(watched, source)
 			}
 		}

@@ -52,13 +52,22 @@ func (m *Manager) restartAnnouncements() { m.announceAt, m.announced = 0, 0 }
 
 // announce tells the neighbours that the addresses are here, and schedules the next time.
 func (m *Manager) announce() {
-	if wait := m.budget.spend(2, mostPackets); wait > 0 {
+	// A machine that merely has the address says nothing, so the slow refresh also asks.
+	asks := m.asksWhileHolding.Load() && m.announced == len(announceGaps)-1
+	packets := 2
+	if asks {
+		packets++
+	}
+	if wait := m.budget.spend(packets, mostPackets); wait > 0 {
 		m.announceAt = clock.Now() + wait
 		return
 	}
 	m.announceAt = clock.Now() + announceGaps[m.announced]
 	m.announced = min(m.announced+1, len(announceGaps)-1)
 
+	if asks {
+		_ = m.ask(m.sites) // what fails here fails below too
+	}
 	var failures error
 	for _, s := range m.sites {
 		l := s.link

@@ -175,6 +175,18 @@ func TestDefenceIsPromptAndThenPaced(t *testing.T) {
 	}
 }
 
+func TestASilentRivalIsFoundAtTheSlowRefresh(t *testing.T) {
+	a, b := pair(t)
+	m := a.manage(vip4)
+	m.AskWhileHolding(true)
+	must(t, m.Hold(inAnHour()))
+	b.add("eth0", vip4)
+	m.mu.Lock()
+	m.announced = len(announceGaps) - 1
+	m.unlock()
+	eventually(t, "the rival is named", func() bool { return strings.Contains(m.warnings(), b.mac()) })
+}
+
 // Holding the socket's lock stalls every request, as a stuck driver does.
 func TestDropDoesNotWaitForAStuckKernel(t *testing.T) {
 	a, _ := pair(t)

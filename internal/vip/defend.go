@@ -29,6 +29,9 @@ type defence struct {
 	defendAt time.Duration
 }
 
+// AskWhileHolding has a holder ask, with each slow announcement, who else has its addresses. That is of no use under proxy ARP.
+func (m *Manager) AskWhileHolding(on bool) { m.asksWhileHolding.Store(on) }
+
 // listenForRivals listens for as long as the addresses are on.
 func (m *Manager) listenForRivals() {
 	d := &m.defence

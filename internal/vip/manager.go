@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"baton/internal/clock"
@@ -48,6 +49,8 @@ type Manager struct {
 	dropper dropper
 	prober  prober
 	budget  budget
+
+	asksWhileHolding atomic.Bool
 
 	// mu is held only across system calls that do not wait, unless the kernel is stuck.
 	mu      sync.Mutex
