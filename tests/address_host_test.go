@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"cmp"
 	"net"
 	"net/netip"
 	"os"
@@ -50,8 +51,9 @@ func TestAddressWaitsForAHostThatIsNotReady(t *testing.T) {
 	t.Parallel()
 	late := netip.MustParseAddr("192.0.2.99")
 	for name, test := range map[string]struct {
-		settings harness.Settings
-		says     string
+		settings  harness.Settings
+		says      string
+		checkSays string // if it differs
 		// unready returns the step that completes the boot.
 		unready func(g *harness.Group, n *harness.Node) func() error
 	}{
@@ -59,7 +61,7 @@ func TestAddressWaitsForAHostThatIsNotReady(t *testing.T) {
 			g.Must(n.Host.NS.Netlink().AddrDel(n.Host.Link(), ownAddress(g, n)))
 			return func() error { return n.Host.NS.Netlink().AddrAdd(n.Host.Link(), ownAddress(g, n)) }
 		}},
-		"no interface": {settings: harness.Settings{"vip.interface": "late0"}, says: "late0", unready: func(g *harness.Group, n *harness.Node) func() error {
+		"no interface": {settings: harness.Settings{"vip.interface": "late0"}, says: "late0 does not exist", checkSays: `no interface "late0"`, unready: func(g *harness.Group, n *harness.Node) func() error {
 			return func() error {
 				addLink(g, n, &netlink.Macvlan{LinkAttrs: netlink.LinkAttrs{Name: "late0", ParentIndex: n.Host.Link().Attrs().Index}})
 				return nil
@@ -88,8 +90,8 @@ func TestAddressWaitsForAHostThatIsNotReady(t *testing.T) {
 			g := harness.New(t, harness.Options{Nodes: 1, Manual: true, Management: true, Addresses: dualStack(), Settings: test.settings})
 			n := g.Node("a")
 			finishBoot := test.unready(g, n)
-			if r := n.Run("check"); r.Code == 0 || !strings.Contains(r.Stderr, test.says) {
-				t.Errorf("check should report %q: %s", test.says, r)
+			if r := n.Run("check"); r.Code == 0 || !strings.Contains(r.Stderr, cmp.Or(test.checkSays, test.says)) {
+				t.Errorf("check should report it: %s", r)
 			}
 			n.Start()
 			waitStatusMentions(g, test.says, true)
@@ -98,6 +100,16 @@ func TestAddressWaitsForAHostThatIsNotReady(t *testing.T) {
 			waitStatusMentions(g, test.says, false)
 		})
 	}
+}
+
+// outlivedTimeout gives the address a kernel lifetime of 3 s, so that a dead holder keeps it past its term.
+const outlivedTimeout = "1700ms"
+
+func waitRefreshed(g *harness.Group, n *harness.Node) {
+	g.Wait("the address to have most of its lifetime left", func() bool {
+		addrs, _ := n.Host.NS.Netlink().AddrList(nil, netlink.FAMILY_V4)
+		return slices.ContainsFunc(addrs, func(a netlink.Addr) bool { return a.IP.Equal(g.Addresses[0].AsSlice()) && a.ValidLft >= 3 })
+	})
 }
 
 // bridge moves the node's own address to a new bridge over its service link, as a hypervisor's set-up does.
@@ -109,8 +121,9 @@ func bridge(g *harness.Group, n *harness.Node) {
 
 func TestAddressFollowsTheHostOntoABridge(t *testing.T) {
 	t.Parallel()
-	g, a, b := groupLedByA(t, harness.Options{Nodes: 2, Management: true})
+	g, a, b := groupLedByA(t, harness.Options{Nodes: 2, Management: true, Settings: harness.Settings{"failover_timeout": outlivedTimeout}})
 	bridge(g, b)
+	waitRefreshed(g, a)
 	a.Kill() // its kernel keeps the address for a while, which only the probe can tell
 	g.WaitActive(b)
 	g.WaitAnswer(g.StartClient(g.Addresses[0]), b)
@@ -146,11 +159,13 @@ func TestAddressIsWaitedOutWhereNobodyCanBeAsked(t *testing.T) {
 	} {
 		t.Run(link, func(t *testing.T) {
 			t.Parallel()
-			g := harness.New(t, harness.Options{Nodes: 2, Manual: true, Management: true, Settings: harness.Settings{"vip.interface": link}})
+			g := harness.New(t, harness.Options{Nodes: 2, Manual: true, Management: true,
+				Settings: harness.Settings{"vip.interface": link, "failover_timeout": outlivedTimeout}})
 			a, b := g.Node("a"), g.Node("b")
 			prepare(t, g, a)
 			prepare(t, g, b)
 			g.StartWithActive(a)
+			waitRefreshed(g, a)
 			a.Freeze()
 			g.WaitActive(b)
 			if got := g.History().Moves(); !slices.Equal(got, []string{"+a", "-a", "+b"}) {
