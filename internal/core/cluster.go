@@ -105,10 +105,11 @@ func (n *Node) setMode(t *tenure) {
 			n.readAt(s.unfitSince + n.cfg.ClusterDeadman)
 		}
 	}
-	if m.upToDate(n.cfg.ClusterHook) || n.service.busy() || !n.settled() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.due(m.retryAt) {
+	if m.upToDate(n.cfg.ClusterHook) || n.service.busy() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.due(m.retryAt) {
 		return
 	}
-	if len(n.inSync(m)) != len(n.view.Term.InSync) {
+	shrunk := n.settled() && len(n.inSync(m)) == len(n.view.Term.InSync)
+	if !shrunk && !n.mayClusterWhileClosed(t) {
 		return // recordService shrinks the record first
 	}
 	m.known, m.trying = false, n.cfg.ClusterHook
@@ -117,6 +118,13 @@ func (n *Node) setMode(t *tenure) {
 	} else {
 		n.run(RunHook{Hook: BecomeClustered, Standbys: m.names, Reason: "the fit standbys are: " + strings.Join(m.names, " ")})
 	}
+}
+
+// mayClusterWhileClosed reports whether the hook need not wait for etcd: no client
+// can write while it runs, and its success would make the recorded set true.
+func (n *Node) mayClusterWhileClosed(t *tenure) bool {
+	letGo := func(node string) bool { return node != n.cfg.Node && !slices.Contains(t.mode.names, node) }
+	return t.closed && n.canKeepClientsAway() && !n.mayBeAddingStandbys() && !slices.ContainsFunc(n.view.Term.InSync, letGo)
 }
 
 func (n *Node) modeSet(standbys []string, ok bool) {

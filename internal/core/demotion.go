@@ -12,25 +12,28 @@ import (
 type demotion struct {
 	isSet         bool
 	timeout, wait time.Duration
-	// outdated: there has been a reload since. mended: it came while the hook was failing.
-	outdated, mended bool
+	// outdated: there has been a reload since. waived: that removed the hook while it was failing.
+	outdated, waived bool
 }
 
 func (n *Node) configuredDemotion() demotion {
 	return demotion{isSet: n.cfg.Demotes, timeout: n.cfg.DemotionTimeout, wait: n.cfg.Fencing.Wait}
 }
 
-func (n *Node) demotionReloaded() {
+func (n *Node) demotionReloaded(removed bool) {
 	d := &n.demotion
-	d.outdated, d.mended = true, n.service.failures > 0
-	if n.keepsRemovedDemotion() {
+	d.outdated = true
+	if removed && n.service.failures > 0 {
+		d.waived = true
+		n.warn("become_standby_from_active was removed while it was failing, so baton takes the service for stopped")
+	} else if removed && n.keepsRemovedDemotion() {
 		n.warn("become_standby_from_active is no longer set, but the service is active: the old hook will run once more, to demote it")
 	}
 }
 
 // keepsRemovedDemotion reports whether the settings have lost the only means to stop a service that baton started.
 func (n *Node) keepsRemovedDemotion() bool {
-	return n.demotion.isSet && !n.cfg.Demotes && n.service.dirty && !n.demotion.mended
+	return n.demotion.isSet && !n.cfg.Demotes && n.service.dirty && !n.demotion.waived
 }
 
 func (n *Node) followDemotion() {

@@ -106,7 +106,11 @@ type LinkChanged struct {
 
 // HostChecked says why a takeover would fail on this host, or with no Trouble that nothing is known against it.
 // The node starts out ready.
-type HostChecked struct{ Trouble string }
+type HostChecked struct {
+	Trouble string
+	// CannotArm: the trouble would keep the watchdog from starting.
+	CannotArm bool
+}
 
 // Topic is what a piece of advice is about.
 type Topic uint8

@@ -67,8 +67,8 @@ func (n *Node) mayThaw() bool {
 	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() {
 		return false
 	}
-	if n.cfg.Fencing.Watchdog > 0 && (n.fitness.host.Trouble != "" || !n.fitness.hostKnown && !n.due(n.started+n.cfg.Deadman)) {
-		return false // the next term would record a watchdog that may not start
+	if n.awaitsWatchdog() {
+		return false
 	}
 	// A new instance gives its checks a deadman to pass, as a running one would.
 	if (n.health(AsActive) != record.Fit || !n.linkUp()) && !n.due(n.started+n.cfg.Deadman) {
@@ -80,6 +80,12 @@ func (n *Node) mayThaw() bool {
 		return false
 	}
 	return true
+}
+
+// awaitsWatchdog reports whether a thaw would have to start a watchdog that may not start, and so end the term.
+func (n *Node) awaitsWatchdog() bool {
+	stopped := n.cfg.Fencing.Watchdog > 0 && n.tenure.freeze.secured
+	return stopped && (n.fitness.host.CannotArm || !n.fitness.hostKnown && !n.due(n.started+n.cfg.Deadman))
 }
 
 // thaw starts a new term on this node, with no witnesses and no hooks.

@@ -13,6 +13,8 @@ var ErrDuplicate = errors.New("duplicate node name")
 
 type membership struct {
 	joined bool // the member key is this instance's
+	// joining: a write that would make it so has been sent, and may yet commit.
+	joining bool
 	// contested is since when unbroken reads have shown the key in the hands of
 	// an instance from another host; rival is that instance.
 	contested Time
@@ -26,6 +28,7 @@ type membership struct {
 func (n *Node) recognise() {
 	ms, m := &n.membership, n.view.Member(n.cfg.Node)
 	ms.joined = m != nil && m.Instance == n.cfg.Instance
+	ms.joining = ms.joining && !ms.joined && !n.isRival(m)
 	switch {
 	case !n.isRival(m):
 		ms.contested = Never
@@ -62,7 +65,7 @@ func (n *Node) member() record.Member {
 	case record.LinkDown:
 		m.Trouble = n.fitness.link.Why
 	case record.HostNotReady:
-		m.Trouble = n.fitness.host.Trouble
+		m.Trouble = cmp.Or(n.fitness.host.Trouble, m.Trouble)
 	default:
 		m.Trouble = cmp.Or(m.Trouble, n.address.blocked)
 	}
@@ -70,6 +73,8 @@ func (n *Node) member() record.Member {
 		m.CannotFreeze = t.freeze.refused
 		if t.phase < serving && n.due(t.began+patience) {
 			m.Waiting = t.waiting // a quick takeover is not slowed by writing about it
+		} else if !n.wantsFrozen() && n.awaitsWatchdog() && n.fitness.hostKnown {
+			m.Waiting = "staying frozen, so that nothing fails over, until its watchdog can start: " + n.fitness.host.Trouble
 		} else if t.closed {
 			m.Waiting = "keeping clients away from the restarted service until its standbys are in sync again"
 		}
@@ -106,7 +111,7 @@ func (n *Node) ownObstacle() record.Obstacle {
 		return record.LinkDown
 	case n.role == RoleDemoting, n.service.overdue:
 		return record.Demoting
-	case n.fitness.host.Trouble != "":
+	case n.fitness.host.Trouble != "", n.address.err != nil:
 		return record.HostNotReady
 	case !n.due(n.election.restUntil):
 		return record.BackingOff
@@ -118,7 +123,7 @@ func (n *Node) ownObstacle() record.Obstacle {
 
 // publish keeps the member key equal to member(), and settles who may have it.
 func (n *Node) publish() {
-	if n.view.actual == nil || n.shutdown.asked && !n.isWitness() && !n.migrating() {
+	if n.view.actual == nil || n.shutdown.asked && !n.isWitness() && !n.migrating() && !n.mustFinishJoining() {
 		return
 	}
 	have := n.view.Member(n.cfg.Node)
@@ -144,6 +149,7 @@ func (n *Node) publish() {
 	}
 	if r, ok := n.request(MemberRequest); ok {
 		m := want
+		n.membership.joining = !n.membership.joined
 		n.emit(WriteMember{Request: r, Change: record.MemberChange{Node: m.Node, IfRev: m.Rev, Member: &m}})
 	}
 }

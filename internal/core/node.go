@@ -105,8 +105,9 @@ func (e Reconfigured) apply(n *Node) {
 	if e.Config.DataHook != n.cfg.DataHook {
 		n.handout = handout{}
 	}
+	removed := n.cfg.Demotes && !e.Config.Demotes
 	n.cfg = e.Config
-	n.demotionReloaded()
+	n.demotionReloaded(removed)
 }
 
 // due reports whether t has come, and if not, arranges to be woken then.

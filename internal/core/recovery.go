@@ -80,7 +80,7 @@ func (n *Node) mayRestart(t *tenure) bool {
 
 // closeForRestart works toward a restart that can leave no stale standby in the record, and reports whether it may begin.
 func (n *Node) closeForRestart(t *tenure) bool {
-	t.mode.known = false
+	t.mode.known, t.mode.failures, t.mode.retryAt = false, 0, 0
 	if !n.restartRisksSync() {
 		return true
 	}

@@ -56,6 +56,9 @@ func (n *Node) freezingToLeave() bool {
 	return t.freeze.on || !n.due(s.since+farewell)
 }
 
+// mustFinishJoining reports whether the member key could appear after the exit, on a lease that lives on. Only a key that is there can be deleted.
+func (n *Node) mustFinishJoining() bool { return n.shutdown.patient && n.membership.joining }
+
 // leave exits once the service is demoted, the term given up, the node dropped
 // as a witness and its member key deleted.
 func (n *Node) leave() {
@@ -72,10 +75,7 @@ func (n *Node) leave() {
 		s.giveUp = n.now + farewell
 	}
 	if late := n.due(s.giveUp); !late || s.patient {
-		if s.patient && n.view.actual != nil && !n.readAt(s.since) {
-			return // a write of its key may have committed unseen
-		}
-		if t != nil && !frozen || n.etcd.pending != nil || n.isWitness() {
+		if t != nil && !frozen || n.etcd.pending != nil || n.isWitness() || n.mustFinishJoining() {
 			return
 		}
 		if n.view.Term != nil && !n.view.Term.Serving && !n.due(n.view.overSince+5*prompt) {

@@ -111,7 +111,7 @@ var mutants = []mutant{
 	loosen("renewed-lock-counts-as-live", "core/wipe.go", "v.sent >= v.steadySince+", "v.sent >= v.regressedSince+"),
 
 	// The in-sync set.
-	loosen("hook-before-removal", "core/cluster.go", "len(n.inSync(m)) != len(n.view.Term.InSync) {", "false {"),
+	loosen("hook-before-removal", "core/cluster.go", " && len(n.inSync(m)) == len(n.view.Term.InSync)", ""),
 	loosen("added-before-hook", "core/cluster.go", "if m.upToDate(hook) && len(set)", "if len(set)"),
 	loosen("address-before-shrinking", "core/takeover.go", "if !n.aloneInSync() {", "if !n.aloneInSync() && !n.hasAddress() {"),
 	loosen("reachable-hook-before-shrinking", "core/takeover.go", "n.cfg.AddressBeforeHook || !n.hasAddress()", "n.cfg.AddressBeforeHook"),

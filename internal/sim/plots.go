@@ -80,6 +80,12 @@ var plots = []plot{
 		at += w.between(0, pick(w, 5*ms, p.ttl))
 		p.add(at, pick(w, "switchover", "isolate", "isolate", "freeze-all", "kill-supervisor", "power-off"), holder, 0, 2*p.ttl)
 	}},
+	// The holder's address is left to the kernel, and its successor gains that address by a reload.
+	{2, func(s *settings) { s.heartbeats, s.Addresses = true, addressSet(1).names() }, func(p plotter) {
+		p.reload(p.timeout/2, "vip.addresses", "second")
+		p.add(2*p.timeout, pick(p.w, "freeze-all", "kill-all"), holder, 0, 0)
+		p.reload(3*p.timeout+p.w.between(0, 2*time.Second), "vip.addresses", "both")
+	}},
 	// The holder's memory of its service goes bit by bit.
 	{2, func(*settings) {}, func(p plotter) {
 		for i, fault := range []string{"lose-run-dir", "kill-guard", pick(p.w, "kill-supervisor", "freeze-supervisor", "kill-all")} {
@@ -125,12 +131,21 @@ func (p plotter) standby() part { return part(1 + p.w.intn(len(p.w.hosts)-1)) }
 func (p plotter) anyone() part { return pick(p.w, holder, p.standby()) }
 
 func (p plotter) add(at time.Duration, name string, who part, span, lasts time.Duration) {
+	args := arguments{span: span.Truncate(ms), hook: core.BecomeStandby}
+	args.setting, args.value = p.w.randomChange()
+	p.addWith(at, name, who, args, lasts)
+}
+
+func (p plotter) reload(at time.Duration, key, value string) {
+	row, _ := findSetting(key)
+	p.addWith(at, "reload", holder, arguments{setting: row, value: value}, 0)
+}
+
+func (p plotter) addWith(at time.Duration, name string, who part, args arguments, lasts time.Duration) {
 	w := p.w
 	w.lastFault = max(w.lastFault, at+lasts)
 	w.schedule(at, do(func() {
 		h := w.hosts[(holderIndex(w.hosts, w.etcd.records.Term)+int(who))%len(w.hosts)]
-		args := arguments{span: span.Truncate(ms), hook: core.BecomeStandby}
-		args.setting, args.value = w.randomChange()
 		step{fault: findFault(name), target: target{w: w, host: h, arguments: args}, lasts: lasts}.take()
 	}))
 }

@@ -279,7 +279,9 @@ func (p *supervisor) reportLink() {
 
 func (p *supervisor) reportHost() {
 	if p.alive() {
-		p.whenReady(func() { p.step(core.HostChecked{Trouble: onlyIf(p.h.runDirFull, errRunDirFull.Error())}) })
+		p.whenReady(func() {
+			p.step(core.HostChecked{Trouble: onlyIf(p.h.runDirFull, errRunDirFull.Error()), CannotArm: p.h.runDirFull})
+		})
 	}
 }
 
