@@ -35,8 +35,8 @@ type hostChecker struct {
 // hostDriver is what the hostChecker knows of one service.
 type hostDriver struct {
 	filesErr, hooksErr error
-	mendedAt           int // its run_dir's count of changes
-	told               string
+	mendedAt           int               // its run_dir's count of changes
+	told               *core.HostChecked // nil before the first
 }
 
 // startHostCheck keeps the core told of whether a takeover could work on this host.
@@ -142,13 +142,13 @@ func (s *Service) hooksCanStart() error {
 }
 
 func (s *Service) tellHost(dir *runDir) {
-	trouble := ""
+	var verdict core.HostChecked
 	if err := s.hostTrouble(s.settings.Load(), dir); err != nil {
-		trouble = hooks.Clean(err.Error(), 2*hooks.MaxLastWords)
+		verdict.Trouble = hooks.Clean(err.Error(), 2*hooks.MaxLastWords)
 	}
-	if trouble != s.host.told && s.ctx.Err() == nil {
-		s.host.told = trouble
-		s.post(core.HostChecked{Trouble: trouble})
+	if told := s.host.told; (told == nil || *told != verdict) && s.ctx.Err() == nil {
+		s.host.told = new(verdict)
+		s.post(verdict)
 	}
 }
 

@@ -182,6 +182,7 @@ func (h *Handle) SetDeadline(d core.SetDeadline) {
 	if d.Confirm == 0 {
 		d.Confirm = h.state.Deadline.Confirm // a replacement owes it too
 	}
+	h.state.Thawing = (h.state.Thawing || h.state.Deadline.Frozen) && !d.Frozen && d.Term != 0
 	h.state.Deadline, h.state.Secured = d, h.state.Secured && d.Frozen
 }
 
@@ -300,7 +301,7 @@ func (h *Handle) note(r reply) core.Event {
 		return *r.Done
 	case r.Confirmed != nil:
 		if h.state.Deadline.Confirm == r.Confirmed.ID {
-			h.state.Deadline.Confirm = 0
+			h.state.Deadline.Confirm, h.state.Thawing = 0, false
 			h.state.Secured = h.state.Deadline.Frozen && r.Confirmed.CannotFreeze == ""
 		}
 		return *r.Confirmed

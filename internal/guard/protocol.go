@@ -76,6 +76,8 @@ type adoption struct {
 	Dirty bool
 	// Secured: the term is frozen, and has been confirmed as such to this instance or a predecessor.
 	Secured bool
+	// Thawing: the term was frozen, and no guard has confirmed its thaw.
+	Thawing bool
 	// Swept: no hook of an earlier guard can be running.
 	Swept bool
 	// Promoted: this instance has begun become_active, and no demotion has ended since.

@@ -81,7 +81,8 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if a.Secured {
 		w.frozen = a.Deadline.Term
 	}
-	w.armed = a.Promoted && w.dirty && !a.Secured
+	w.armed = a.Promoted && w.dirty && !a.Secured && !a.Thawing
+	w.deadline.Frozen = a.Thawing // so that the deadline below is a thaw
 	w.swept, w.ownsMark = a.Swept, w.armed
 	w.setDeadline(a.Deadline)
 	go w.watch()
@@ -204,8 +205,9 @@ func (w *ward) trip() {
 	}
 }
 
-// netlinkLimit is how long a demotion waits for the addresses to come off.
-const netlinkLimit = time.Second
+// netlinkLimit is how long a demotion waits for the addresses to come off. It is under
+// vip.Remove's own, so that a stuck kernel costs all services one wait, and not one each.
+const netlinkLimit = 750 * time.Millisecond
 
 // removeAddress unlocks the ward while it waits for the kernel.
 func (w *ward) removeAddress() error {
