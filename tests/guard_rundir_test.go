@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -214,5 +215,20 @@ func TestStartWaitsForRunDir(t *testing.T) {
 			mend()
 			g.WaitActive(n)
 		})
+	}
+}
+
+func TestReplacementGuardEndsAPromotionThatRunDirHasForgotten(t *testing.T) {
+	t.Parallel()
+	g := harness.New(t, harness.Options{Nodes: 1, Manual: true, Settings: harness.Settings{"hooks.timeout": "10m"}})
+	n := g.Nodes[0]
+	n.SetHook(harness.BecomeActive, "sleep 600")
+	n.Start()
+	promotion := g.WaitHookBegin(n, harness.BecomeActive, 1)
+	g.Wait("the hook to sleep", func() bool { return len(n.PIDs("sleep")) > 0 })
+	wipeRunDir(g, n)
+	strikeGuard(g, n, syscall.SIGKILL)
+	if g.WaitHookBegin(n, harness.BecomeStandby, 1); slices.Contains(n.PIDs(), promotion.PID) {
+		t.Error("become_active was still running when the demotion began")
 	}
 }

@@ -1,9 +1,15 @@
 package tests
 
 import (
+	"net/netip"
 	"os"
+	"os/exec"
+	"slices"
+	"strings"
 	"testing"
 
+	"baton/internal/hostlock"
+	"baton/internal/lab"
 	"baton/tests/harness"
 )
 
@@ -64,4 +70,45 @@ func TestPausedRestartWithoutRunDirKeepsTheTerm(t *testing.T) {
 	a.Kill(harness.Supervisor)
 	g.WaitActive(b)
 	wantRuns(t, g, a, harness.BecomeStandby, 1)
+}
+
+// The earlier release's mark is the first line of today's.
+func TestPausedRestartOnAnOldMarkRemovesOnlyItsOwnAddress(t *testing.T) {
+	t.Parallel()
+	g, a, _ := groupLedByA(t, harness.Options{Nodes: 2})
+	g.MustRun("pause")
+	a.Stop()
+	mark := hostlock.Path(a.RunDir, harness.Service, a.Name) + ".frozen"
+	text, err := os.ReadFile(mark)
+	head, _, _ := strings.Cut(string(text), "\n")
+	g.Must(err, os.WriteFile(mark, []byte(head+"\n"), 0o600))
+
+	// Another service, with a run_dir of its own, has an address pinned on the same host.
+	foreign := lab.Floating4(2)
+	other := func(args ...string) *exec.Cmd {
+		cmd := a.Command(args...)
+		cmd.Env = append(cmd.Env, "BATON_CONFIG="+a.ConfigFile, "BATON_SERVICE=other", "BATON_RUN_DIR="+a.Path("other"), "BATON_VIP_ADDRESSES="+foreign.String(),
+			"BATON_HOOKS_BECOME_ACTIVE=true", "BATON_HOOKS_BECOME_DECLUSTERED=true", "BATON_HEARTBEAT_LISTEN=off")
+		return cmd
+	}
+	has := func(ip netip.Addr) bool {
+		history, err := g.Lab.Addresses.History()
+		g.Must(err)
+		return slices.Contains(history.Holders(ip), a.Name)
+	}
+	g.Background(a.Host, other("run"), a.Path("other.log"))
+	g.Wait("the other service's address", func() bool { return has(foreign) })
+	if r := g.Exec(a.Host, other("pause")); r.Code != 0 {
+		t.Fatal(r)
+	}
+
+	a.Set(harness.Settings{"vip.addresses": []string{lab.Floating4(1).String()}})
+	a.Start()
+	g.WaitLog(a, "did not say for which service")
+	g.WaitStatus("a to be back", func(s harness.Status) bool { return s.Member(a).FitActive })
+	g.MustRun("resume")
+	g.Wait("the new address in place of the old", func() bool { return has(lab.Floating4(1)) && !has(g.Addresses[0]) })
+	if !has(foreign) {
+		t.Error("the other service lost its address")
+	}
 }

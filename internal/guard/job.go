@@ -203,6 +203,16 @@ func (w *ward) sweep(ctx context.Context, ledger *hooks.Ledger) error {
 	return err
 }
 
+// sweepFirst has a new guard look while it can: run_dir may be out of reach by the next demotion.
+func (w *ward) sweepFirst() {
+	done, ledger := make(chan struct{}), w.files.Ledger()
+	w.idle = done
+	go func() {
+		defer close(done)
+		_ = w.sweep(context.Background(), ledger) // the next hook tries again
+	}()
+}
+
 // report logs through the supervisor if it asked for the job and is still there.
 func (w *ward) report(job Job, level slog.Level, text string) {
 	w.mu.Lock()

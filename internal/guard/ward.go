@@ -64,9 +64,8 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	}
 	w := &ward{
 		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), files: c.Files, alarm: alarm, slot: a.Slot,
-		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {}, idle: make(chan struct{}),
+		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {},
 	}
-	close(w.idle)
 	w.verdict.L = &w.mu
 	if w.lock == nil {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
@@ -84,6 +83,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	w.armed = a.Promoted && w.dirty && !a.Secured && !a.Thawing
 	w.deadline.Frozen = a.Thawing // so that the deadline below is a thaw
 	w.swept, w.ownsMark = a.Swept, w.armed
+	w.sweepFirst()
 	w.setDeadline(a.Deadline)
 	go w.watch()
 	return w, nil
