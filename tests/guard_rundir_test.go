@@ -46,8 +46,8 @@ func useUpInodes(g *harness.Group, dir string) (free func()) {
 	return func() { g.Must(limit(200)) }
 }
 
-func pairWithSmallRunDirs(t *testing.T) (g *harness.Group, a, b *harness.Node, dirs map[*harness.Node]string) {
-	g = harness.New(t, harness.Options{Nodes: 2, Manual: true})
+func pairWithSmallRunDirs(t *testing.T, settings harness.Settings) (g *harness.Group, a, b *harness.Node, dirs map[*harness.Node]string) {
+	g = harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: settings})
 	a, b = g.Node("a"), g.Node("b")
 	dirs = map[*harness.Node]string{a: smallRunDir(t, g, a), b: smallRunDir(t, g, b)}
 	g.StartWithActive(a)
@@ -120,7 +120,7 @@ func TestPauseFailsAndTheServiceRunsOnWithoutItsMark(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			g, a, b, dirs := pairWithSmallRunDirs(t)
+			g, a, b, dirs := pairWithSmallRunDirs(t, harness.RoomyTimings())
 			g.Undisturbed(0, func() {
 				mend := spoil(g, dirs[a])
 				wantRefused(t, g, []string{"pause"}, "run_dir")
@@ -145,7 +145,7 @@ func TestDemotionNeedsNoRunDir(t *testing.T) {
 		} {
 			t.Run(name+", "+cause, func(t *testing.T) {
 				t.Parallel()
-				g, a, b, dirs := pairWithSmallRunDirs(t)
+				g, a, b, dirs := pairWithSmallRunDirs(t, patientTimings())
 				mark := len(g.Hooks())
 				defer spoil(g, dirs[a])()
 				end(a)

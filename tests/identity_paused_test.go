@@ -72,6 +72,22 @@ func TestPausedRestartWithoutRunDirKeepsTheTerm(t *testing.T) {
 	wantRuns(t, g, a, harness.BecomeStandby, 1)
 }
 
+func TestPausedRestartWithoutRunDirRemovesAnAddressThatNobodyWants(t *testing.T) {
+	t.Parallel()
+	g, a, _ := groupLedByA(t, harness.Options{Nodes: 2})
+	g.MustRun("pause")
+	for _, n := range g.Nodes {
+		n.Stop()
+	}
+	g.Must(os.RemoveAll(a.RunDir))
+	g.Set(harness.Settings{"vip.addresses": []string{lab.Floating4(1).String()}})
+	g.Start()
+	g.WaitStatus("a to be back", func(s harness.Status) bool { return s.Member(a).FitActive })
+	g.MustRun("resume")
+	g.WaitReleased(a)
+	wantRuns(t, g, a, harness.BecomeActive, 1)
+}
+
 // The earlier release's mark is the first line of today's.
 func TestPausedRestartOnAnOldMarkRemovesOnlyItsOwnAddress(t *testing.T) {
 	t.Parallel()

@@ -129,12 +129,16 @@ func frozenProblem(cfg config.Config, m guard.FrozenMark, key, remedy string) co
 		"If the service is stopped here for certain, remove these instead: %s", remedy, strings.Join(append(leftovers, m.Addresses.List()...), ", "))
 }
 
-// groupAddresses are those that any running member calls the service's. s may be nil.
+// groupAddresses are those that the term or any running member calls the service's. s may be nil.
 func groupAddresses(s *record.Snapshot) (all record.Addresses) {
-	if s != nil {
-		for i := range s.Members {
-			all += " " + s.Members[i].Addresses
-		}
+	if s == nil {
+		return ""
+	}
+	if s.Term.IsHeld() {
+		all = s.Term.Addresses
+	}
+	for i := range s.Members {
+		all += " " + s.Members[i].Addresses
 	}
 	return all
 }

@@ -181,8 +181,13 @@ func (w *ward) execute(ctx context.Context, job Job) error {
 		Command: job.Command, Dir: charge.Dir, Env: hooks.Environ(charge.Environ, job.Context),
 		OnLine: func(line string) { w.report(job, slog.LevelInfo, line) },
 		Ledger: ledger, LedgerBestEffort: stops, MayStart: mayStart,
+		OnRecord: func(name string) { w.tell(reply{Running: &name}) },
 	})
-	w.swept = w.swept && !result.Survivors
+	if result.Survivors {
+		w.swept = false
+	} else {
+		w.tell(reply{Running: new("")})
+	}
 	if result.Warning != "" {
 		w.report(job, slog.LevelWarn, result.Warning)
 	}
@@ -204,8 +209,9 @@ func (w *ward) sweep(ctx context.Context, ledger *hooks.Ledger) error {
 }
 
 // sweepFirst has a new guard look while it can: run_dir may be out of reach by the next demotion.
-func (w *ward) sweepFirst() {
+func (w *ward) sweepFirst(running string) {
 	done, ledger := make(chan struct{}), w.files.Ledger()
+	ledger.Recall(running)
 	w.idle = done
 	go func() {
 		defer close(done)

@@ -272,6 +272,8 @@ func (l *Link) route(r reply) {
 	case h == nil:
 	case r.Log != nil:
 		r.Log.write(h.log)
+	case r.Running != nil:
+		h.state.Running = *r.Running
 	case r.Dismissed:
 		h.forget()
 	default:

@@ -78,6 +78,8 @@ type adoption struct {
 	Secured bool
 	// Thawing: the term was frozen, and no guard has confirmed its thaw.
 	Thawing bool
+	// Running is the ledger's record of a hook that may be running, or empty. Its file may have been deleted.
+	Running string
 	// Swept: no hook of an earlier guard can be running.
 	Swept bool
 	// Promoted: this instance has begun become_active, and no demotion has ended since.
@@ -93,6 +95,7 @@ type reply struct {
 	Confirmed *core.DeadlineSet  `json:",omitempty"`
 	Tripped   *core.GuardTripped `json:",omitempty"`
 	Log       *logLine           `json:",omitempty"`
+	Running   *string            `json:",omitempty"` // see adoption.Running
 	Dismissed bool               `json:",omitempty"`
 	Pong      bool               `json:",omitempty"`
 }

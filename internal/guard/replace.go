@@ -122,11 +122,13 @@ func (h *Handle) handOver(fatal error) func() {
 	} else {
 		h.job = nil
 	}
+	running := h.state.Running
 	return func() {
 		if fatal != nil {
 			deliver(core.Stop{Cause: fatal})
 		}
 		if job != nil {
+			ledger.Recall(running)
 			_ = ledger.KillLeftover(context.Background()) // the next hook checks again
 			deliver(core.HookDone{ID: job.ID, Detail: "the guard process was lost while it ran"})
 		}

@@ -83,7 +83,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	w.armed = a.Promoted && w.dirty && !a.Secured && !a.Thawing
 	w.deadline.Frozen = a.Thawing // so that the deadline below is a thaw
 	w.swept, w.ownsMark = a.Swept, w.armed
-	w.sweepFirst()
+	w.sweepFirst(a.Running)
 	w.setDeadline(a.Deadline)
 	go w.watch()
 	return w, nil

@@ -119,6 +119,15 @@ func (l *Ledger) add(ctx context.Context, leader process, timeout time.Duration,
 	return &entry{l, r, err == nil || errors.Is(err, ErrNoAnswer)}, err
 }
 
+// Recall has KillLeftover look for another process's hook even if its file is gone. name is from Spec.OnRecord, or empty.
+func (l *Ledger) Recall(name string) {
+	if r, ok := parseRecord(name); ok {
+		ended.Lock()
+		defer ended.Unlock()
+		ended.survives[entryKey{l.dir, r}] = true
+	}
+}
+
 func (l *Ledger) path(r record) string { return filepath.Join(l.dir, r.name()) }
 
 // close removes the record, unless there are survivors. e may be nil.

@@ -31,6 +31,8 @@ type Spec struct {
 	Ledger *Ledger
 	// LedgerBestEffort runs the command even if the ledger cannot be written.
 	LedgerBestEffort bool
+	// OnRecord, if set, gets the Ledger's record before the command starts, even if it could not be written. See Ledger.Recall.
+	OnRecord func(string)
 	// MayStart, if set, can cancel the run at the last moment, after the ledger
 	// is written. Check a deadline here: then however this process is frozen,
 	// either the hook never starts or a guard acting at that deadline finds it.
@@ -209,6 +211,9 @@ func admit(ctx context.Context, spec Spec, pid int, gate *os.File, res *Result) 
 	if spec.Ledger != nil {
 		if err == nil {
 			e, err = spec.Ledger.add(ctx, leader, spec.Command.Timeout, spec.LedgerBestEffort)
+		}
+		if e != nil && spec.OnRecord != nil {
+			spec.OnRecord(e.name())
 		}
 		switch {
 		case err == nil:
