@@ -32,7 +32,9 @@ func TestSystemFrozenTermAndPinnedAddressesPassToTheOtherRelease(t *testing.T) {
 		if active := g.WaitSteady(); active != a {
 			t.Fatalf("%s is active", active)
 		}
-		if ran, moved := g.Hooks()[mark:], g.History()[moves:]; len(ran)+len(moved) > 0 {
+		// The old release does not record which become_clustered the standbys passed, so the new one may run its own.
+		recheck := func(run harness.HookRun) bool { return r.from != "" && run.Hook == harness.BecomeClustered }
+		if ran, moved := slices.DeleteFunc(g.Hooks()[mark:], recheck), g.History()[moves:]; len(ran)+len(moved) > 0 {
 			t.Errorf("the change of release ran %v, and moved %v", ran, moved)
 		}
 
@@ -111,7 +113,7 @@ func TestSystemEmbeddedDataAndRecordsOpenWithTheOtherRelease(t *testing.T) {
 		if value := mustRun(t, a, "data", "get", "colour"); value != "green" {
 			t.Errorf("the shared value is %q", value)
 		}
-		mustRun(t, a, "set", "started")
+		mustRun(t, a, "set", "started", "--timeout", "0") // the nodes join only once their old leases have run out
 		g.WaitActive(a, b)
 		if now := g.Status().Term; now <= term {
 			t.Errorf("term %d follows term %d", now, term)
