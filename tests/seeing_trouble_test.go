@@ -63,7 +63,7 @@ func TestStatusCallsRepeatedMovesFlapping(t *testing.T) {
 
 func TestFreezeThatFailsIsWithdrawnAndBlocksNobody(t *testing.T) {
 	t.Parallel()
-	g, a, b, dirs := pairWithSmallRunDirs(t)
+	g, a, b, dirs := pairWithSmallRunDirs(t, nil)
 	useUpBlocks(g, dirs[a])
 	useUpInodes(g, dirs[a])
 	g.Undisturbed(0, func() {
