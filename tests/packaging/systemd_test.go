@@ -40,6 +40,9 @@ func TestSystemInstalledPackageUnderSystemd(t *testing.T) {
 	m.await("ip addr", "198.51.100.100")
 	m.expect("stat -c user=%U /proc/"+pid+"; cat /proc/"+pid+"/status", "user=baton", "CapEff:\t0000000000003000", "CapBnd:\t0000000000003000")
 	m.expect("baton check; baton ping --active", "a is active")
+	for _, unit := range []string{"baton", "baton@other"} {
+		m.expect("systemctl show -p OOMPolicy "+unit, "OOMPolicy=continue")
+	}
 
 	t.Log("reload")
 	m.expect("echo 'priority: 7' >>/etc/baton/baton.yaml; systemctl reload baton")
