@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -24,9 +23,6 @@ type dog struct {
 type dogs struct {
 	mu   sync.Mutex
 	byID map[watchdog.ID]*dog
-	ids  lookups[watchdog.ID]
-	// marks holds the latest look at a mark in each run_dir.
-	marks lookups[markedDog]
 }
 
 // get returns the watchdog id, which is now at path.
@@ -80,7 +76,7 @@ func (w *ward) findDog() *dog {
 	if path == "" {
 		return nil
 	}
-	id, answered := w.g.dogs.ids.get(path, 0, func() watchdog.ID { return watchdog.Identify(path) })
+	id, answered := lookUp(path, func() watchdog.ID { return watchdog.Identify(path) })
 	if !answered {
 		if known := w.claims.found.Load(); known != nil {
 			return known
@@ -114,9 +110,9 @@ func (w *ward) adoptDog() {
 	}
 	var mark markedDog
 	if w.dirty {
-		mark, _ = w.g.dogs.marks.get(filepath.Dir(service), 0, func() markedDog { return readMarkedDog(w.files) })
+		mark, _ = lookUp(w.files.dir(), func() markedDog { return readMarkedDog(w.files) })
 	}
-	if mark.files == w.files && mark.path != "" {
+	if mark.path != "" {
 		left = append(left, w.g.dogs.get(mark.id, mark.path, w.g.log))
 	}
 	// A claim comes before the service ceases to be a stray, so that one or the other always protects the device.
@@ -130,7 +126,7 @@ func (w *ward) adoptDog() {
 	if dog == nil {
 		return
 	}
-	markLost := w.dirty && mark.files != w.files // which rules no device out
+	markLost := w.dirty && !mark.read // which rules no device out
 	if markLost || mark.id == dog.device.id || slices.Contains(left, dog) {
 		w.stakeClaim()
 		c.current.Inherit()

@@ -1,11 +1,12 @@
 package guard
 
 import (
+	"context"
 	"fmt"
-	"path/filepath"
 	"sync"
 	"time"
 
+	"baton/internal/bounded"
 	"baton/internal/watchdog"
 )
 
@@ -13,10 +14,22 @@ const (
 	// lookupPatience bounds a look at the watchdog's files.
 	lookupPatience = time.Second
 	// readyFor lets the services of a folder share one look.
-	readyFor = 2 * time.Second
+	readyFor = time.Second
 )
 
-var readiness lookups[error]
+var (
+	lanes sync.Map // a *bounded.Lane for each path
+
+	readinessMu sync.Mutex
+	readiness   = map[deviceUse]verdict{}
+)
+
+type deviceUse struct{ path, runDir string }
+
+type verdict struct {
+	err error
+	at  time.Time
+}
 
 // WatchdogReady says why a promotion could not start the watchdog at path, for the service that
 // has these files. It opens no device, and returns within a second. An empty path passes.
@@ -24,11 +37,17 @@ func WatchdogReady(path string, files Files) error {
 	if path == "" {
 		return nil
 	}
-	runDir := filepath.Dir(string(files))
-	err, answered := readiness.get(path+"\x00"+runDir, readyFor, func() error { return watchdogReady(path, runDir) })
-	if !answered {
-		return fmt.Errorf("the watchdog %s or run_dir does not answer; look for a hung file system", path)
+	use := deviceUse{path, files.dir()}
+	readinessMu.Lock()
+	defer readinessMu.Unlock()
+	if last := readiness[use]; time.Since(last.at) < readyFor {
+		return last.err
 	}
+	err, answered := lookUp(use.runDir, func() error { return watchdogReady(path, use.runDir) })
+	if !answered {
+		err = fmt.Errorf("the watchdog %s or run_dir does not answer; look for a hung file system", path)
+	}
+	readiness[use] = verdict{err, time.Now()}
 	return err
 }
 
@@ -47,50 +66,12 @@ func watchdogReady(path, runDir string) error {
 	return fmt.Errorf("the watchdog %s is %w", path, watchdog.ErrBusy)
 }
 
-// lookups runs calls that may hang on a disk, one at a time for each key.
-type lookups[T any] struct {
-	mu     sync.Mutex
-	latest map[string]*lookup[T]
-}
-
-type lookup[T any] struct {
-	began  time.Time
-	done   chan struct{}
-	result T
-}
-
-// get shares a call that is still running, or is no older than maxAge. It waits until lookupPatience
-// after that call began, so a hang costs its callers one wait in all, and not one each.
-func (l *lookups[T]) get(key string, maxAge time.Duration, call func() T) (result T, answered bool) {
-	l.mu.Lock()
-	current := l.latest[key]
-	if current == nil || current.ended() && time.Since(current.began) >= maxAge {
-		current = &lookup[T]{began: time.Now(), done: make(chan struct{})}
-		if l.latest == nil {
-			l.latest = map[string]*lookup[T]{}
-		}
-		l.latest[key] = current
-		go func() {
-			current.result = call()
-			close(current.done)
-		}()
+// lookUp bounds a look at the files under path. A hang there costs its callers one wait in all, and not one each.
+func lookUp[T any](path string, look func() T) (found T, answered bool) {
+	lane, _ := lanes.LoadOrStore(path, new(bounded.Lane))
+	var result T
+	if lane.(*bounded.Lane).Do(context.Background(), lookupPatience, func() error { result = look(); return nil }) != nil {
+		return found, false
 	}
-	l.mu.Unlock()
-	select {
-	case <-current.done:
-	case <-time.After(lookupPatience - time.Since(current.began)):
-	}
-	if !current.ended() {
-		return result, false
-	}
-	return current.result, true
-}
-
-func (l *lookup[T]) ended() bool {
-	select {
-	case <-l.done:
-		return true
-	default:
-		return false
-	}
+	return result, true
 }

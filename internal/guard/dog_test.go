@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -98,10 +99,11 @@ func (h *dogHost) awaitFeed() {
 
 type dogUser struct {
 	*Handle
-	host    *dogHost
-	done    chan core.HookDone
-	tripped atomic.Bool
-	leave   func()
+	host      *dogHost
+	done      chan core.HookDone
+	tripped   atomic.Bool
+	confirmed atomic.Uint64
+	leave     func()
 }
 
 // adopt adds a service whose demotion fails when the guard runs it unasked.
@@ -119,6 +121,8 @@ func (h *dogHost) adopt(service string, device fakeDog) *dogUser {
 		switch event := event.(type) {
 		case core.HookDone:
 			u.done <- event
+		case core.DeadlineSet:
+			u.confirmed.Store(event.ID)
 		case core.GuardTripped:
 			u.tripped.Store(true)
 		}
@@ -255,15 +259,38 @@ func TestServiceRetiresWhenItsWatchdogIsGone(t *testing.T) {
 	h.await("the guard to end the term", u.tripped.Load)
 }
 
-func TestLookupThatHangsIsWaitedForOnce(t *testing.T) {
-	t.Parallel()
-	var l lookups[int]
-	var calls atomic.Int32
+func TestFreezeStopsTheWatchdogAndAThawStartsItBeforeConfirming(t *testing.T) {
+	h := newDogHost(t)
+	u := h.adopt("paused", h.device).promote().succeed()
+	u.SetDeadline(core.SetDeadline{Term: 1, Until: core.Never, Frozen: true, Confirm: 1})
+	if h.await("the freeze", func() bool { return u.confirmed.Load() == 1 }); !h.device.stopped() {
+		t.Fatal("it runs in a frozen term")
+	}
+	frozen := h.device.calls()
+	u.SetDeadline(core.SetDeadline{Term: 2, Until: clock.Now() + time.Hour, Confirm: 2})
+	h.await("the thaw", func() bool { return u.confirmed.Load() == 2 })
+	if since := strings.TrimPrefix(h.device.calls(), frozen); !strings.HasPrefix(since, "open\n1m0s\nfeed\n") {
+		t.Errorf("the thaw was confirmed after %q", since)
+	}
+}
+
+func TestMarkThatHangsHoldsUpNeitherTheGuardNorTheHostCheck(t *testing.T) {
+	h := newDogHost(t)
+	mark := filepath.Join(h.dir, "stray.active")
+	if err := syscall.Mkfifo(mark, 0o600); err != nil { // which hangs whoever opens it
+		t.Fatal(err)
+	}
+	u := h.adopt("blocked", h.device)
+	if done := u.promote().outcome(); done.OK || !strings.Contains(done.Detail, "does not answer") || h.device.calls() != "" {
+		t.Errorf("got %+v, and the watchdog has had %q", done, h.device.calls())
+	}
+	u.demote("true").succeed()
+	h.adopt("other", "").promote().succeed()
+
 	gate := make(chan struct{})
 	defer close(gate)
-	for range 1000 {
-		if _, answered := l.get("hung", 0, func() int { calls.Add(1); <-gate; return 1 }); answered || calls.Load() > 1 {
-			t.Fatalf("answered: %t, after %d calls", answered, calls.Load())
-		}
+	lookUp(h.dir, func() struct{} { return <-gate })
+	if err := WatchdogReady(string(h.device), Files(mark)); err == nil || !strings.Contains(err.Error(), "does not answer") {
+		t.Errorf("the host check: %v", err)
 	}
 }

@@ -33,7 +33,7 @@ func (s *strays) adopt(f Files) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.adopted[f] = true
-	if dir := filepath.Dir(string(f)); !slices.Contains(s.dirs, dir) {
+	if dir := f.dir(); !slices.Contains(s.dirs, dir) {
 		s.dirs = append(s.dirs, dir)
 	}
 }
@@ -93,9 +93,9 @@ func markedIn(dir string, id watchdog.ID) (marked []Files, err error) {
 
 // markedDog is the watchdog that a service's mark names, if any was started since the last boot.
 type markedDog struct {
-	files Files // empty if the mark could not be read
-	id    watchdog.ID
-	path  string // empty if sysfs does not tell
+	read bool
+	id   watchdog.ID
+	path string // empty if sysfs does not tell
 }
 
 func readMarkedDog(f Files) markedDog {
@@ -105,8 +105,8 @@ func readMarkedDog(f Files) markedDog {
 	}
 	name, thisBoot := strings.CutPrefix(strings.TrimSuffix(string(text), "\n"), bootID()+" ")
 	if !thisBoot {
-		return markedDog{files: f}
+		return markedDog{read: true}
 	}
 	id := watchdog.ID(name)
-	return markedDog{f, id, id.Path()}
+	return markedDog{true, id, id.Path()}
 }
