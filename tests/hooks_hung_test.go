@@ -132,6 +132,21 @@ func TestDemotionOnAHungDiskFailsAndTheNodeIsFenced(t *testing.T) {
 	wantHookOrder(t, roleChanges(g.Hooks()), "a:become_active", "b:trigger_fence", "b:become_active")
 }
 
+func TestReloadGivesUpOnAHungSettingsFolder(t *testing.T) {
+	t.Parallel()
+	harness.NeedHungFolders(t)
+	g := harness.New(t, harness.Options{Nodes: 1, Manual: true, NoHooks: true})
+	a := g.Node("a")
+	startInRelease(g, a, a.Path("current"))
+	g.WaitActive(a)
+	g.Undisturbed(0, func() {
+		release := g.Hang(a.Path("v1"))
+		wantPhrases(t, hangUp(g, a, reloadFailed), "does not answer")
+		release()
+		hangUp(g, a, reloadDone)
+	})
+}
+
 func TestHungCheckAndReloadLeaveTheNodeAnswering(t *testing.T) {
 	t.Parallel()
 	harness.NeedHungFolders(t)

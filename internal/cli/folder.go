@@ -111,7 +111,7 @@ func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
 		}
 	}()
 	go onSignal(ctx, signals.reloads, func() {
-		files, err := folder.Read()
+		files, err := readAgain(folder.Read)
 		if err != nil {
 			log.Error("the reload failed, and every service goes on as it is", "err", err)
 			return

@@ -3,15 +3,18 @@ package cli
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/bounded"
 	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/daemon"
@@ -77,7 +80,7 @@ func runRun(c *cli.Context) error {
 	}})
 	// Apart from stopping, which a reload that is stuck on a disk must not delay.
 	go onSignal(ctx, reloads, func() {
-		next, err := loadConfig(c)
+		next, err := readAgain(func() (config.Config, error) { return loadConfig(c) })
 		if err == nil {
 			err = service.Reload(next)
 		}
@@ -95,6 +98,19 @@ func runRun(c *cli.Context) error {
 		stop = service.StopNow
 	})
 	return service.Wait()
+}
+
+// settingsWait is how long a reload waits for the settings' disk.
+const settingsWait = 10 * time.Second
+
+// readAgain gives up on a disk that hangs, so that the reload says so and later ones can work.
+func readAgain[T any](read func() (T, error)) (none T, err error) {
+	var settings T
+	var readErr error
+	if bounded.Call(settingsWait, func() error { settings, readErr = read(); return nil }) != nil {
+		return none, fmt.Errorf("cannot read the settings: %w", hooks.ErrNoAnswer)
+	}
+	return settings, readErr
 }
 
 // pinConfigPath gives reloads the settings' full path as it is now. By then the

@@ -223,6 +223,13 @@ func TestTimingIsNotProof(t *testing.T) {
 	}
 }
 
+func TestCommandThatEndsInTheBackgroundWarns(t *testing.T) {
+	for key, want := range map[string]int{"health.active": 1, "hooks.become_standby_from_active": 1, "hooks.become_active": 0} {
+		found := mustLoad(t, Sources{File: write(t, minimal+key+": work &\n")}).CommandWarnings()
+		wantEqual(t, "warnings for "+key, len(found), want)
+	}
+}
+
 func TestPastedCommandWarns(t *testing.T) {
 	warnings := mustLoad(t, Sources{File: write(t, minimal+"health.active: test\u00a0-f x\n")}).Warnings()
 	if len(warnings) != 1 || !strings.Contains(warnings[0], ":5: health.active: has a no-break space") {

@@ -93,6 +93,9 @@ func (s *Service) followSettings() {
 		var lines []string
 		for _, p := range cfg.CommandWarnings() {
 			lines = append(lines, p.Key+": "+p.Cause)
+			if look > 1 { // the start logs all warnings itself
+				s.log.Warn(p.String())
+			}
 		}
 		s.do(func() {
 			if look == s.health.advised && s.ctx.Err() == nil {

@@ -12,6 +12,9 @@ import (
 // A dead mount that was replaced never lets the first go, though the path works again.
 const retryStuck = 5 * time.Second
 
+// maxStuck ends such second calls, since Go dies at 10,000 threads.
+const maxStuck = 1000
+
 // ErrNoAnswer is wrapped by errors that come from waiting for a disk in vain.
 var ErrNoAnswer = errors.New("a file system does not answer; look for a hung mount or disk")
 
@@ -25,6 +28,7 @@ type diskCall struct {
 var diskCalls = struct {
 	sync.Mutex
 	running map[string][]*diskCall // by key, oldest first
+	count   int
 }{running: map[string][]*diskCall{}}
 
 // onDisk runs f, which touches files, and gives up on it when ctx ends. Calls
@@ -54,17 +58,19 @@ func startOrFind(key string, f func() error) (call *diskCall, started bool) {
 	diskCalls.Lock()
 	defer diskCalls.Unlock()
 	running := diskCalls.running[key]
-	if n := len(running); n > 0 && time.Since(running[n-1].began) < retryStuck<<(n-1) {
+	if n := len(running); n > 0 && (diskCalls.count >= maxStuck || time.Since(running[n-1].began) < retryStuck<<(n-1)) {
 		return running[n-1], false
 	}
 	call = &diskCall{began: time.Now(), done: make(chan struct{})}
 	diskCalls.running[key] = append(running, call)
+	diskCalls.count++
 	go func() {
 		defer close(call.done)
 		call.err = f()
 		diskCalls.Lock()
 		defer diskCalls.Unlock()
 		diskCalls.running[key] = slices.DeleteFunc(diskCalls.running[key], func(c *diskCall) bool { return c == call })
+		diskCalls.count--
 		if len(diskCalls.running[key]) == 0 {
 			delete(diskCalls.running, key)
 		}
