@@ -9,8 +9,11 @@ import (
 	"baton/internal/vip"
 )
 
-// resurveyAfter is the pause between looks at a host that lacks a listen address, or a route to etcd.
-const resurveyAfter = 2 * time.Second
+// A host that lacks a listen address, or a route to etcd, is looked at again after pauses that grow.
+const (
+	resurveySoon  = time.Second
+	resurveyLater = 30 * time.Second
+)
 
 // networkAdvice gathers the warnings about the network from their two sources.
 type networkAdvice struct {
@@ -31,7 +34,9 @@ func (s *Service) surveyed(survey vip.Survey) {
 }
 
 // surveyNetwork looks at the host off the service's queue, since that may ask a name server.
-func (s *Service) surveyNetwork() {
+func (s *Service) surveyNetwork() { s.surveyNetworkEvery(resurveySoon) }
+
+func (s *Service) surveyNetworkEvery(pause time.Duration) {
 	if s.ctx.Err() != nil {
 		return
 	}
@@ -51,15 +56,15 @@ func (s *Service) surveyNetwork() {
 			a.host = lines
 			s.adviseOnNetwork()
 			if !known || len(missing) > 0 {
-				time.AfterFunc(resurveyAfter, func() { s.do(func() { s.resurveyNetwork(look) }) })
+				time.AfterFunc(pause, func() { s.do(func() { s.resurveyNetwork(look, pause) }) })
 			}
 		})
 	})
 }
 
-func (s *Service) resurveyNetwork(look uint64) {
+func (s *Service) resurveyNetwork(look uint64, pause time.Duration) {
 	if look == s.address.advice.look {
-		s.surveyNetwork()
+		s.surveyNetworkEvery(min(2*pause, resurveyLater))
 	}
 }
 

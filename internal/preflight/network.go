@@ -25,7 +25,7 @@ func floating(cfg config.Config) vip.Config {
 	if cfg.WitnessOnly {
 		return vip.Config{}
 	}
-	return vip.Config{Addresses: cfg.VIP.Addresses, Interface: cfg.VIP.Interface}
+	return vip.Config{Addresses: cfg.VIP.Addresses, Interface: cfg.VIP.Interface, Owner: vip.OwnerOf(cfg.Service)}
 }
 
 func (c *checker) addresses() (addresses []vip.Address) {

@@ -3,6 +3,7 @@ package vip
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"math"
 	"net/netip"
 	"slices"
@@ -15,9 +16,25 @@ const (
 	// floatingMetric is set on every address that baton adds. It tells a leftover from an address of
 	// the host's, and makes the address's prefix route lose to the host's own.
 	floatingMetric = 0xBA70
+	// ownerAttribute is IFA_PROTO, a byte that Linux 5.18 and later keep with an address.
+	ownerAttribute = 11
 	// forever is the lifetime of a pinned address.
 	forever = math.MaxUint32
 )
+
+// Owner tells apart the services that have one IP on different interfaces, as routers do with fe80::1. 0 is any service.
+type Owner uint8
+
+// OwnerOf returns a service's Owner. There are 252, so two services may share one.
+func OwnerOf(service string) Owner {
+	const reserved = 4 // for the kernel's own addresses
+	return Owner(reserved + crc32.ChecksumIEEE([]byte(service))%(256-reserved))
+}
+
+// addedBy says whether baton added k, and may have done so for that owner.
+func (k kernelAddr) addedBy(o Owner) bool {
+	return k.marked && (k.owner == o || k.owner == 0 || o == 0)
+}
 
 // kernelAddr is an address that the kernel has.
 type kernelAddr struct {
@@ -25,6 +42,7 @@ type kernelAddr struct {
 	peer      netip.Addr // the address itself, except on point-to-point links
 	index     int
 	marked    bool // added by baton, for any service
+	owner     Owner
 	secondary bool
 	permanent bool
 	routeless bool // it has no prefix route
@@ -47,7 +65,12 @@ func parseAddress(data []byte) (kernelAddr, bool) {
 	if !ok {
 		ip = peer
 	}
+	var owner Owner
+	if tag := attribute(attrs, ownerAttribute); len(tag) == 1 {
+		owner = Owner(tag[0])
+	}
 	return kernelAddr{
+		owner:     owner,
 		prefix:    netip.PrefixFrom(ip, int(info.Prefixlen)),
 		peer:      peer,
 		index:     int(info.Index),
@@ -98,6 +121,7 @@ func (c *routeConn) putAddress(s site, seconds uint32) error {
 	return c.request(unix.RTM_NEWADDR, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, nil, append(addressMessage(s.link.index, s.prefix, s.ip()),
 		nl.NewRtAttr(unix.IFA_FLAGS, nl.Uint32Attr(flags)),
 		nl.NewRtAttr(unix.IFA_RT_PRIORITY, nl.Uint32Attr(floatingMetric)),
+		nl.NewRtAttr(ownerAttribute, nl.Uint8Attr(uint8(s.owner))),
 		nl.NewRtAttr(unix.IFA_CACHEINFO, lifetimes.Serialize()))...)
 }
 
@@ -138,7 +162,7 @@ func Locate(ips []netip.Addr) (found []Address, err error) {
 			if err != nil {
 				return nil, err
 			}
-			found = append(found, Address{Prefix: present[i].prefix, Interface: l.name})
+			found = append(found, Address{Prefix: present[i].prefix, Interface: l.name, Owner: present[i].owner})
 		}
 	}
 	return found, nil

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -18,6 +19,13 @@ func (m *Manager) warnings() string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return strings.Join(append(m.routes.losses(), m.defence.warning), "")
+}
+
+func unavailable(t *testing.T, why string) {
+	if os.Getenv("CI") == "true" {
+		t.Fatal(why)
+	}
+	t.Skip(why)
 }
 
 func TestSetAddresses(t *testing.T) {
@@ -80,6 +88,32 @@ func TestHeldAddressFollowsItsSubnet(t *testing.T) {
 		found := a.find(vip4) // eth0's, if it had one
 		return found != nil && found.Label == "eth1"
 	})
+}
+
+func TestServicesShareAnIPOnDifferentInterfaces(t *testing.T) {
+	a, b := pair(t)
+	connect(a, b, "eth1")
+	on := func(name string) []Address {
+		addrs := onEth0(vip4, "fe80::1/64")
+		for i := range addrs {
+			addrs[i].Interface, addrs[i].Owner = name, OwnerOf(name)
+		}
+		return addrs
+	}
+	holder := a.host().New(on("eth0"), Options{})
+	must(t, holder.Hold(inAnHour()))
+	if v, err := holder.host.look(holder.addrs); err != nil || v.present[holder.addrs[0].Prefix.Addr()][0].owner == 0 {
+		unavailable(t, "this kernel keeps no owner with an address")
+	}
+	holder.Close() // so that nothing puts them back
+	other := a.host().New(on("eth1"), Options{})
+	must(t, other.Hold(inAnHour()))
+	must(t, other.Drop())
+	must(t, a.ns.Do(func() error { return Remove(on("eth1")) }))
+	a.expect(true, vip4, "fe80::1/64")
+	if label := a.find(vip4).Label; label != "eth0" {
+		t.Errorf("the address is on %s", label)
+	}
 }
 
 func TestTheHostsOwnAddressIsSparedWhenItComesLate(t *testing.T) {

@@ -21,6 +21,9 @@ const (
 func (m *Manager) observe(k kernelAddr, deleted bool) {
 	m.mu.Lock()
 	defer m.unlock()
+	if k.marked && !slices.ContainsFunc(m.sites, func(s site) bool { return k.addedBy(s.owner) || k.index == s.link.index }) {
+		return // another service's, on an interface of its own
+	}
 	switch m.mode {
 	case left:
 	case dropped:
@@ -135,7 +138,9 @@ func (m *Manager) removeLeaving(v view) error {
 
 // warnOfStrays logs, once, a floating IP that someone put on another interface, where it is not baton's to remove.
 func (m *Manager) warnOfStrays(v view) {
-	i := slices.IndexFunc(m.sites, func(s site) bool { return !s.hostsOwn && len(v.present[s.ip()]) > len(v.copies(s)) })
+	i := slices.IndexFunc(m.sites, func(s site) bool {
+		return slices.ContainsFunc(v.present[s.ip()], func(k kernelAddr) bool { return !k.marked && k.index != s.link.index })
+	})
 	if i >= 0 && !m.strayWarned {
 		m.log(slog.LevelError, "a floating address is also on another interface, where baton leaves it alone and it may answer; remove it by hand",
 			slog.String("address", m.sites[i].String()))

@@ -23,12 +23,13 @@ type Config struct {
 	Addresses []netip.Prefix
 	// Interface carries all the addresses. If empty, each goes where its subnet is.
 	Interface string
+	Owner     Owner
 }
 
 // List returns the addresses as configured.
 func (c Config) List() (addrs []Address) {
 	for _, prefix := range c.Addresses {
-		addrs = append(addrs, Address{Prefix: prefix, Interface: c.Interface})
+		addrs = append(addrs, Address{Prefix: prefix, Interface: c.Interface, Owner: c.Owner})
 	}
 	return addrs
 }
@@ -43,6 +44,7 @@ func (e *NotReadyError) Error() string { return e.Why }
 type Address struct {
 	Prefix    netip.Prefix `json:"prefix"`
 	Interface string       `json:"interface"`
+	Owner     Owner        `json:"owner,omitempty"`
 }
 
 func (a Address) String() string {

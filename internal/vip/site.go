@@ -11,6 +11,7 @@ import (
 // site is where an address goes on the host as it is now.
 type site struct {
 	prefix netip.Prefix
+	owner  Owner
 	link   link
 	// subnet is the host's own on that link that holds the address, if there is one.
 	subnet netip.Prefix
@@ -86,7 +87,7 @@ func (v view) sites(addrs []Address, before []site) []site {
 
 func (v view) site(a Address, formerLink int) site {
 	copies := v.present[a.Prefix.Addr()]
-	on := slices.IndexFunc(copies, func(k kernelAddr) bool { return k.marked })
+	on := slices.IndexFunc(copies, func(k kernelAddr) bool { return k.addedBy(a.Owner) })
 	if on < 0 {
 		return v.choose(a, formerLink)
 	}
@@ -128,14 +129,14 @@ func (v view) choose(a Address, preferredLink int) site {
 		names = append(names, l.name)
 	}
 	if len(holding) == 0 {
-		return site{prefix: a.Prefix, unplaced: "no interface has a subnet that holds " + a.Prefix.Addr().String()}
+		return site{prefix: a.Prefix, owner: a.Owner, unplaced: "no interface has a subnet that holds " + a.Prefix.Addr().String()}
 	}
-	return site{prefix: a.Prefix, unplaced: fmt.Sprintf("several interfaces have a subnet that holds %s (%s), and vip.interface names none",
+	return site{prefix: a.Prefix, owner: a.Owner, unplaced: fmt.Sprintf("several interfaces have a subnet that holds %s (%s), and vip.interface names none",
 		a.Prefix.Addr(), strings.Join(names, ", "))}
 }
 
 func (v view) siteOn(a Address, l link) site {
-	s := site{prefix: a.Prefix, link: l}
+	s := site{prefix: a.Prefix, owner: a.Owner, link: l}
 	for _, k := range v.subnetsHolding(s.ip()) {
 		if k.index == l.index && (!s.subnet.IsValid() || k.prefix.Bits() == s.prefix.Bits()) {
 			s.subnet = k.prefix.Masked()

@@ -91,10 +91,10 @@ func (v view) subnetsHolding(ip netip.Addr) (holding []kernelAddr) {
 }
 
 // copies returns the instances of an address that are baton's to remove: any on its interface, and one that
-// baton left on another, which has since been renamed or configured away.
+// this service left on another, which has since been renamed or configured away.
 func (v view) copies(s site) []kernelAddr {
 	return slices.DeleteFunc(slices.Clone(v.present[s.ip()]), func(k kernelAddr) bool {
-		return !k.marked && (k.index != s.link.index || s.hostsOwn)
+		return !k.addedBy(s.owner) && (k.index != s.link.index || s.hostsOwn)
 	})
 }
 
