@@ -16,6 +16,9 @@ import (
 // callTimeout ends a request to etcd. The core does not wait that long to send another.
 const callTimeout = 3 * time.Second
 
+// slowCallTimeout applies instead while etcd answers other calls: it is then slow, and not out of reach.
+const slowCallTimeout = 3 * callTimeout
+
 type etcdCall func(context.Context) (*record.Snapshot, error)
 
 // queuedWrite is a write that has not been sent yet.
@@ -59,8 +62,14 @@ func (s *Service) write(request core.Request, call etcdCall) {
 }
 
 func (s *Service) callEtcd(request core.Request, call etcdCall) core.Reply {
-	ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
+	ctx, cancel := context.WithTimeout(s.ctx, slowCallTimeout)
 	defer cancel()
+	silence := time.AfterFunc(callTimeout, func() {
+		if !s.shared.etcd.AnsweredWithin(callTimeout) {
+			cancel()
+		}
+	})
+	defer silence.Stop()
 	snapshot, err := call(ctx)
 	return core.Reply{Request: request, Snapshot: snapshot, Err: err}
 }

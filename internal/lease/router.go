@@ -23,11 +23,12 @@ type router struct {
 	// budget caps the copies sent for slowness, lest they bury an etcd that is slow from load.
 	budget *rate.Limiter
 
-	mu        sync.Mutex
-	preferred *endpoint
-	usual     [callKinds]time.Duration
-	lastWrite time.Time
-	lastRace  time.Time
+	mu         sync.Mutex
+	preferred  *endpoint
+	usual      [callKinds]time.Duration
+	lastWrite  time.Time
+	lastAnswer time.Time // that took a majority
+	lastRace   time.Time
 }
 
 func newRouter() *router { return &router{budget: rate.NewLimiter(1000, 500), lastRace: time.Now()} }
@@ -65,7 +66,7 @@ func (r *router) answered(e *endpoint, kind callKind, took time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if kind != localCall {
-		r.preferred = e
+		r.preferred, r.lastAnswer = e, time.Now()
 	}
 	if kind == writeCall {
 		r.lastWrite = time.Now()
@@ -73,4 +74,11 @@ func (r *router) answered(e *endpoint, kind callKind, took time.Duration) {
 	// One slow answer, as after an election, must not delay the next hedges much.
 	took = min(took, 2*max(r.usual[kind], minHedgeDelay))
 	r.usual[kind] += (took - r.usual[kind]) / 4
+}
+
+// AnsweredWithin reports whether a majority of etcd has answered any call that recently.
+func (c *Client) AnsweredWithin(span time.Duration) bool {
+	c.router.mu.Lock()
+	defer c.router.mu.Unlock()
+	return time.Since(c.router.lastAnswer) < span
 }
