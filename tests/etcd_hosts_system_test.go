@@ -61,7 +61,7 @@ func TestSystemEtcdWithSlowDisks(t *testing.T) {
 	if err := os.WriteFile(slow, []byte(script), 0o755); err != nil {
 		t.Fatal(err)
 	}
-	g := harness.New(t, harness.Options{DefaultTimings: true, EtcdMembers: 3, Etcd: lab.EtcdOptions{Binary: slow, Fsync: true}})
+	g := harness.New(t, harness.Options{DefaultTimings: true, Etcd: lab.EtcdOptions{Binary: slow, Fsync: true}})
 	first := g.WaitSteady()
 	first.PowerOff()
 	next := g.WaitSuccessor(first)
