@@ -135,3 +135,15 @@ func TestChangedAddressesWaitWhileAnotherMachineAnswers(t *testing.T) {
 		})
 	}
 }
+
+func TestChangedAddressesAndRunDirLeaveNoneBehind(t *testing.T) {
+	t.Parallel()
+	kept, removed := lab.Floating4(0), lab.Floating4(1)
+	g, a, b := groupLedByA(t, harness.Options{Nodes: 2, Addresses: []netip.Addr{kept, removed}})
+	g.Addresses = []netip.Addr{kept}
+	g.Undisturbed(0, func() {
+		changeByReload(g, b, harness.Settings{"vip.addresses": kept})
+		changeByPausedRestart(g, a, harness.Settings{"vip.addresses": kept, "run_dir": a.Path("other-run")})
+		waitAddressMoves(g, removed, "+a", "-a")
+	})
+}

@@ -102,3 +102,13 @@ func TestChangedWatchdogThatIsNotThereYetMovesNothing(t *testing.T) {
 		t.Errorf("the term promises a reset within %s", watchdog)
 	}
 }
+
+func TestChangedNeedsCountAgainstTheNode(t *testing.T) {
+	eachWayToChange(t, func(t *testing.T, change wayToChange) {
+		g, a, _ := groupLedByA(t, harness.Options{Nodes: 2, Settings: harness.Settings{"resources.memory": "1GiB", "capacity.memory": "4GiB"}})
+		g.Undisturbed(0, func() {
+			change(g, a, harness.Settings{"resources.memory": "3GiB"})
+			waitStoredTerm(g, "the term to have the new needs", func(term record.Term) bool { return term.Needs.Memory == 3<<30 })
+		})
+	})
+}
