@@ -142,20 +142,22 @@ func (s *Service) hooksCanStart() error {
 }
 
 func (s *Service) tellHost(dir *runDir) {
-	var verdict core.HostChecked
-	if err := s.hostTrouble(s.settings.Load(), dir); err != nil {
-		verdict.Trouble = hooks.Clean(err.Error(), 2*hooks.MaxLastWords)
-	}
+	verdict := s.hostVerdict(s.settings.Load(), dir)
 	if told := s.host.told; (told == nil || *told != verdict) && s.ctx.Err() == nil {
 		s.host.told = new(verdict)
 		s.post(verdict)
 	}
 }
 
-func (s *Service) hostTrouble(cfg *config.Config, dir *runDir) error {
+func (s *Service) hostVerdict(cfg *config.Config, dir *runDir) core.HostChecked {
 	if cfg.WitnessOnly {
-		return nil
+		return core.HostChecked{}
 	}
 	device := cfg.Fence.Watchdog.Device
-	return cmp.Or(dir.trouble(device != ""), s.host.filesErr, s.shared.guard.Check(), s.host.hooksErr, guard.WatchdogReady(device, s.place.files))
+	arming := cmp.Or(dir.trouble(device != ""), s.host.filesErr, guard.WatchdogReady(device, s.place.files))
+	err := cmp.Or(arming, s.shared.guard.Check(), s.host.hooksErr)
+	if err == nil {
+		return core.HostChecked{}
+	}
+	return core.HostChecked{Trouble: hooks.Clean(err.Error(), 2*hooks.MaxLastWords), CannotArm: arming != nil}
 }
