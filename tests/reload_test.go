@@ -66,8 +66,8 @@ func TestReloadKeepsTheOldSettingsWhenItMust(t *testing.T) {
 	g, a, b := groupLedByA(t, harness.Options{Nodes: 2})
 	g.Must(os.WriteFile(a.Path("demote.sh"), []byte("#!/bin/sh\n"), 0o644))
 	wantUnnoticed(t, g, harness.LeaseTTL, func() {
-		a.Set(harness.Settings{"vip.addresses": lab.Floating4(1), "node": "z", "priority": 3})
-		wantPhrases(t, hangUp(g, a, reloadDone), "need a restart", "node, vip.addresses", "priority")
+		a.Set(harness.Settings{"vip.interface": lab.ServiceLink, "node": "z", "priority": 3})
+		wantPhrases(t, hangUp(g, a, reloadDone), "need a restart", "node, vip.interface", "priority")
 
 		// Each bad file also has a check that would cost a its role.
 		a.Set(harness.Settings{"health.active": "false", "lease_tll": "5s"})
