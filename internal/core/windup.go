@@ -18,15 +18,14 @@ func WindUp(s *record.Snapshot, dead record.Peer, o Outcome) *record.Change {
 	}
 	const why = "its supervisor died"
 	// That the guard knows of no promotion is no proof where the record knows of one.
-	stoppedIn := func(term uint64) bool {
-		neverServed := term == s.Term.Number && !s.Term.Story.Served
-		return !o.Dirty && (o.Demoted || neverServed)
-	}
+	// An entry on the fencing list may stand for the node's earlier instances too.
+	demoted := !o.Dirty && o.Demoted
+	neverServed := !o.Dirty && !s.Term.Story.Served
 	next := s.Term.Next()
 	change := &record.Change{IfTermRev: s.TermRev, Term: next}
 	if s.Term.IsHeld() && s.Term.Holder == dead {
 		change.Lock = record.DropLock
-		if stoppedIn(s.Term.Number) {
+		if demoted || neverServed {
 			next.Release(why)
 			vouchFor(next, s.Term.Addresses, s.Members)
 		} else {
@@ -34,7 +33,7 @@ func WindUp(s *record.Snapshot, dead record.Peer, o Outcome) *record.Change {
 		}
 	}
 	switch me := next.Suspect(dead.Node); {
-	case me != nil && stoppedIn(me.Term) && (me.Instance == dead.Instance || o.Demoted && change.Lock == record.DropLock):
+	case me != nil && demoted && (me.Instance == dead.Instance || change.Lock == record.DropLock):
 		next.Clear(dead.Node)
 	case me != nil && o.Failed && me.Instance == dead.Instance && !me.DemotionFailed:
 		failed := *me

@@ -99,7 +99,7 @@ func (w *ward) dogID() watchdog.ID {
 }
 
 // adoptDog takes over whatever an earlier instance of the service has left running, in this guard or before it.
-func (w *ward) adoptDog() {
+func (w *ward) adoptDog(frozen bool) {
 	c, service := &w.claims, string(w.files)
 	c.settings = w.charge.Watchdog
 	var left []*dog
@@ -126,7 +126,8 @@ func (w *ward) adoptDog() {
 	if dog == nil {
 		return
 	}
-	markLost := w.dirty && !mark.read // which rules no device out
+	// A lost mark rules no device out. But a frozen term had stopped its own, so a running one is a neighbour's.
+	markLost := w.dirty && !mark.read && !frozen
 	if markLost || mark.id == dog.device.id || slices.Contains(left, dog) {
 		w.stakeClaim()
 		c.current.Inherit()

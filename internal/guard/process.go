@@ -62,6 +62,8 @@ type guard struct {
 	wards   map[record.Instance]*ward
 	dogs    dogs
 	netlink bounded.Lane
+	// dismissing are wards that the supervisor is done with, whose last hooks may still run.
+	dismissing sync.WaitGroup
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
 	log   *slog.Logger
 	flush func()
@@ -88,6 +90,7 @@ func serve(link *conn[reply, request], deadlines *board) {
 		winding.Go(func() { w.windUp(&estate) })
 	}
 	winding.Wait()
+	g.dismissing.Wait()
 	_ = bounded.Call(briefly, estate.close) // a connection may be stuck on a file or a name server
 	g.dogs.warnOfResets(g.log)
 	g.flush()
@@ -125,7 +128,7 @@ func (g *guard) handle(r request) {
 		w.expectDemotion()
 	case r.Dismiss:
 		delete(g.wards, r.Instance)
-		go w.dismiss()
+		g.dismissing.Go(w.dismiss)
 	}
 }
 

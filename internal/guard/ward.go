@@ -73,7 +73,7 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 	if a.Dirty {
 		w.soil()
 	}
-	w.adoptDog()
+	w.adoptDog(a.Secured)
 	if a.Demoting {
 		w.expectDemotion()
 	}

@@ -145,7 +145,7 @@ func (e *entry) close(survivors bool) error {
 }
 
 func (l *Ledger) remove(r record) error {
-	return l.briefly(func() error {
+	remove := func() error {
 		if err := os.Remove(l.path(r)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
@@ -153,7 +153,13 @@ func (l *Ledger) remove(r record) error {
 		defer ended.Unlock()
 		delete(ended.survives, entryKey{l.dir, r})
 		return nil
-	})
+	}
+	err := l.briefly(remove)
+	if errors.Is(err, ErrNoAnswer) {
+		// The record may yet be written, and would have the next baton kill a daemon that the hook started.
+		go onDisk(context.Background(), l.dir, remove) //nolint:errcheck // the first failure has been reported
+	}
+	return err
 }
 
 func (l *Ledger) briefly(f func() error) error {

@@ -102,7 +102,7 @@ var mutants = []mutant{
 	// Hosts that misbehave.
 	loosen("demotion-is-awaited-for-ever", "core/node.go", "\tn.watchHook()\n", ""),
 	loosen("new-guard-goes-by-run_dir-alone", "sim/link.go", "h.activeMark || p.mayBeActive", "h.activeMark").
-		and("core/windup.go", "(o.Demoted || neverServed)", "(neverServed || true)"),
+		and("core/windup.go", "!o.Dirty && o.Demoted", "!o.Dirty"),
 	loosen("ended-while-the-watchdog-is-fed", "core/demotion.go", "t.fedUntil = t.deadline", "t.fedUntil = 0").
 		and("core/demotion.go", "\t\tt.expired = true\n", ""),
 	loosen("refused-freeze-counts", "core/freeze.go", "= refused == \"\", refused,", "= true, refused,"),
