@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 
+	"baton/internal/bounded"
 	"baton/internal/config"
 )
 
@@ -64,21 +65,17 @@ type File struct {
 // Read loads every file, in the order of their names. Its error is about the folder itself.
 // A file on a hung disk counts as a bad one.
 func (f Folder) Read() ([]File, error) {
-	type listing struct {
-		paths []string
-		err   error
+	var paths []string
+	err := bounded.Call(diskPatience, func() (err error) {
+		paths, err = f.list()
+		return err
+	})
+	if errors.Is(err, bounded.ErrNoAnswer) {
+		err = errNoAnswer
 	}
-	listed := callEach(1, func(int) listing {
-		paths, err := f.list()
-		return listing{paths, err}
-	})[0]
-	if !listed.came {
-		return nil, problemWith(f.Dir, errNoAnswer)
+	if err != nil {
+		return nil, problemWith(f.Dir, err)
 	}
-	if listed.value.err != nil {
-		return nil, problemWith(f.Dir, listed.value.err)
-	}
-	paths := listed.value.paths
 	files := make([]File, len(paths))
 	for i, loaded := range callEach(len(paths), func(i int) File { return f.Load(paths[i]) }) {
 		files[i] = loaded.value
