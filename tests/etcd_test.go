@@ -43,7 +43,7 @@ func TestEtcdEndpointDropsPackets(t *testing.T) {
 
 func TestEtcdEndpointDoesNotResolve(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{Nodes: 2, EtcdMembers: 3, Manual: true, Settings: leaseRuleOnly()})
+	g := harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: leaseRuleOnly()})
 	silent := g.AddHost("silent")
 	g.Must(silent.Cut())
 	g.Set(harness.Settings{"etcd.endpoints": append([]string{"etcd.invalid:2379", silent.IP4.String() + ":2379"}, g.Etcd.Endpoints()...)})

@@ -27,6 +27,10 @@ func (n *Node) takeOver(t *tenure) {
 			t.waiting = "recording in etcd how long its demotion may take"
 			return
 		}
+		// A slow write of the lock may have used most of the deadline. Promoting only to demote would cost more than a read.
+		if t.deadline-n.now < short(t.timings.FailoverTimeout)/2 && !n.readAt(t.began) {
+			return
+		}
 		reachable := n.cfg.AddressBeforeHook || !n.hasAddress()
 		if reachable && !n.openToClients(t) {
 			return

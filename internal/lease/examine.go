@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"net/url"
 	"slices"
 	"sync"
 	"time"
@@ -73,11 +74,11 @@ func (l *link) pauseAfter(err error) bool {
 func (t *trust) step(l *link) error {
 	ctx, cancel := context.WithTimeout(requireLeader(l.ctx), examineTimeout)
 	defer cancel()
-	members, err := l.countMembers(ctx)
+	members, ownName, err := l.countMembers(ctx)
 	if err == nil {
 		err = l.checkName(ctx, members)
 	}
-	t.surveyed(l, members, err)
+	t.surveyed(l, members, ownName, err)
 	if err != nil {
 		return err
 	}
@@ -104,14 +105,14 @@ func (t *trust) step(l *link) error {
 	return err
 }
 
-func (t *trust) surveyed(l *link, members int, fault error) {
+func (t *trust) surveyed(l *link, members int, ownName bool, fault error) {
 	t.mu.Lock()
 	news := fmt.Sprint(fault) != fmt.Sprint(l.fault) || fault == nil && members != l.members
 	t.mu.Unlock()
 	if news {
 		t.change(func() {
 			if l.fault = fault; fault == nil {
-				l.group, l.members = cmp.Or(l.group, group(l.serial)), members
+				l.group, l.members, l.ownName = cmp.Or(l.group, group(l.serial)), members, ownName
 			}
 		})
 	}
@@ -142,17 +143,29 @@ func firstToAnswer(ctx context.Context, links []*link) (*link, error) {
 }
 
 // countMembers counts those that vote. An etcd that does not tell counts as one.
-func (l *link) countMembers(ctx context.Context) (int, error) {
-	voters := 0
-	err := l.do(ctx, func(ctx context.Context) error {
+func (l *link) countMembers(ctx context.Context) (voters int, ownName bool, err error) {
+	err = l.do(ctx, func(ctx context.Context) error {
 		resp, err := pb.NewClusterClient(l.conn).MemberList(ctx, &pb.MemberListRequest{})
+		ownName = slices.ContainsFunc(resp.GetMembers(), hasPeerAddress)
 		voters = len(slices.DeleteFunc(resp.GetMembers(), (*pb.Member).GetIsLearner))
 		if code := status.Code(err); code == codes.PermissionDenied || code == codes.Unimplemented {
 			return nil
 		}
 		return err
 	})
-	return max(voters, 1), err
+	return max(voters, 1), ownName, err
+}
+
+// hasPeerAddress is false for an etcd as its package starts it, which no other host could join.
+func hasPeerAddress(m *pb.Member) bool {
+	return slices.ContainsFunc(m.GetPeerURLs(), func(peer string) bool {
+		u, err := url.Parse(peer)
+		if err != nil {
+			return false
+		}
+		ip, _ := netip.ParseAddr(u.Hostname())
+		return u.Hostname() != "localhost" && !ip.IsLoopback() && !ip.IsUnspecified()
+	})
 }
 
 // catchUp returns once the member has all that its cluster has committed. etcd sees to that before it checks permissions.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 )
 
 // trust decides which links may carry calls. Etcds that were never joined would
@@ -15,6 +16,9 @@ import (
 // examine.go). Only one group is in use. It must account for a majority of the
 // endpoints, by its links or by its etcd's members, because an endpoint that is silent
 // here may be an etcd of its own that serves another node.
+//
+// The exception is an etcd that somebody has given a peer address, such as one rebuilt from a
+// single member. It will do while nothing else on the list answers, or has ever shown another store.
 type trust struct {
 	client *Client
 
@@ -23,10 +27,12 @@ type trust struct {
 	serials int
 	inUse   group
 	// eager is set once links are worth comparing. That costs a write, which a short command can do without.
-	eager    bool
-	changed  chan struct{} // closed at each change
-	strays   []string
-	onStrays func()
+	eager bool
+	// waited is set once the slower endpoints have had time to answer, and sawStray once one has shown another store.
+	waited, sawStray bool
+	changed          chan struct{} // closed at each change
+	strays           []string
+	onStrays         func()
 }
 
 // group names links that are shown to share a store. 0 is none.
@@ -37,6 +43,7 @@ type standing struct {
 	serial   int
 	group    group             // 0 until members is known
 	members  int               // that vote in its etcd
+	ownName  bool              // its etcd has a peer address that is not the default
 	majority bool              // its group has accounted for a majority of the endpoints
 	apart    map[*endpoint]int // the serials of links that are shown to have another store
 	fault    error             // why it could not be examined
@@ -46,6 +53,9 @@ type standing struct {
 // connected takes note of an endpoint's new link.
 func (t *trust) connected(l *link) {
 	t.change(func() {
+		if t.serials == 0 {
+			time.AfterFunc(stallTimeout, func() { t.change(func() { t.waited = true }) })
+		}
 		t.serials++
 		l.standing = standing{serial: t.serials, apart: map[*endpoint]int{}}
 		t.links = append(slices.DeleteFunc(t.links, func(old *link) bool { return old.endpoint == l.endpoint }), l)
@@ -89,7 +99,7 @@ func (t *trust) decide() {
 		}
 	}
 	if !slices.ContainsFunc(t.up(t.inUse), (*link).answering) {
-		if i := slices.IndexFunc(t.links, func(l *link) bool { return l.majority && l.answering() }); i >= 0 {
+		if i := slices.IndexFunc(t.links, func(l *link) bool { return t.suffices(l) && l.answering() }); i >= 0 {
 			t.inUse = t.links[i].group
 		}
 	}
@@ -99,13 +109,13 @@ func (t *trust) decide() {
 		l.mixed = nil
 		if other := t.conflict(l); other != nil {
 			l.mixed = mixedError(l.endpoint.name, other.endpoint.name)
-			strays = append(strays, l.endpoint.name)
+			strays, t.sawStray = append(strays, l.endpoint.name), true
 			if !wasMixed {
 				t.client.log.Warn("etcd endpoint is not used", "endpoint", l.endpoint.name, "reason", l.mixed.Error())
 				other.endpoint.doubt.raise() // it may be gone, and its cluster with it
 			}
 		}
-		l.trusted.Store(l.group != 0 && l.group == t.inUse && l.mixed == nil)
+		l.trusted.Store(l.group != 0 && l.group == t.inUse && l.mixed == nil && (l.majority || !t.sawStray))
 	}
 	slices.Sort(strays)
 	if !slices.Equal(strays, t.strays) {
@@ -115,6 +125,14 @@ func (t *trust) decide() {
 		}
 	}
 }
+
+// suffices reports whether l's store may be the one in use.
+func (t *trust) suffices(l *link) bool {
+	rival := func(other *link) bool { return other.group != l.group && other.isUp() }
+	return l.majority || t.mayStandAlone(l) && t.waited && !slices.ContainsFunc(t.links, rival)
+}
+
+func (t *trust) mayStandAlone(l *link) bool { return l.ownName && !t.sawStray }
 
 // up returns a group's links to members that are not known to be down.
 func (t *trust) up(g group) []*link {
@@ -181,7 +199,7 @@ func (t *trust) objection(l *link) error {
 		return errors.New(l.fault.Error()) // it may be another etcd's verdict
 	case l.fault != nil:
 		return l.fault
-	case !serving && l.group != 0 && !l.majority:
+	case !serving && l.group != 0 && !l.majority && !t.mayStandAlone(l):
 		return minorityError(l.members, fmt.Sprintf("%d endpoints", len(t.client.endpoints)))
 	}
 	return nil
