@@ -253,3 +253,22 @@ func TestAKernelThatCannotResetIsLoggedOnce(t *testing.T) {
 		t.Errorf("logged %d times", got)
 	}
 }
+
+func TestACoveringSubnetDrawsTheAddressOnlyFromAPort(t *testing.T) {
+	a, _ := pair(t)
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0", Flags: net.FlagUp}}
+	must(t, a.nl.LinkAdd(bridge))
+	a.add("br0", "192.0.0.1/8")
+	goesOn := func(name string) {
+		t.Helper()
+		if got := a.resolve(vip4, ""); got != "ok: "+name {
+			t.Errorf("got %q, want %s", got, name)
+		}
+	}
+	must(t, a.nl.LinkSetDown(a.link("eth0")))
+	goesOn("eth0")
+	must(t, a.nl.LinkSetUp(a.link("eth0")))
+	goesOn("eth0")
+	must(t, a.nl.LinkSetMaster(a.link("eth0"), bridge))
+	goesOn("br0")
+}

@@ -110,7 +110,7 @@ func (v view) choose(a Address, preferredLink int) site {
 		return v.siteOn(a, v.byName[a.Interface])
 	}
 	var holding, working []link
-	for _, k := range v.subnetsHolding(a.Prefix.Addr()) {
+	for _, k := range v.narrowestHolding(a.Prefix.Addr()) {
 		if l := v.byIndex[k.index]; l.index != 0 && !slices.Contains(holding, l) {
 			holding = append(holding, l)
 			if l.enabled && !l.port {
@@ -133,6 +133,18 @@ func (v view) choose(a Address, preferredLink int) site {
 	}
 	return site{prefix: a.Prefix, owner: a.Owner, unplaced: fmt.Sprintf("several interfaces have a subnet that holds %s (%s), and vip.interface names none",
 		a.Prefix.Addr(), strings.Join(names, ", "))}
+}
+
+// narrowestHolding leaves out the subnets that merely cover a narrower one, even while that one's link is down.
+// A port's subnet displaces none, because its bridge has taken over from it.
+func (v view) narrowestHolding(ip netip.Addr) []kernelAddr {
+	subnets, longest := v.subnetsHolding(ip), 0
+	for _, k := range subnets {
+		if l := v.byIndex[k.index]; l.index != 0 && !l.port {
+			longest = max(longest, k.prefix.Bits())
+		}
+	}
+	return slices.DeleteFunc(subnets, func(k kernelAddr) bool { return k.prefix.Bits() < longest })
 }
 
 func (v view) siteOn(a Address, l link) site {
