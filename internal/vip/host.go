@@ -17,7 +17,7 @@ import (
 // pollInterval is how often everything is compared with the kernel, in case an event was missed.
 const pollInterval = 10 * time.Second
 
-// Host holds what the Managers of a process share: six sockets and three goroutines, however many
+// Host holds what the Managers of a process share: seven sockets and three goroutines, however many
 // services and interfaces there are. It stays in the network namespace in which it was made.
 type Host struct {
 	conn   *routeConn
@@ -26,6 +26,9 @@ type Host struct {
 	stop   chan struct{}
 	done   chan struct{}
 	once   sync.Once
+
+	// tables lists the routes. A router has a million, and no change of an address may wait for that.
+	tables *routeConn
 
 	// sockets lists and resets connections. It is nil if the kernel refuses that, with socketsErr.
 	sockets      *routeConn
@@ -64,6 +67,12 @@ func NewHost() (*Host, error) {
 		_ = h.events.Close()
 		return nil, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
 	}
+	if h.tables, err = dialRoute(); err != nil {
+		conn.close()
+		_ = h.events.Close()
+		h.wire.close()
+		return nil, err
+	}
 	h.sockets, h.socketsErr = dial(unix.NETLINK_SOCK_DIAG)
 	go h.watch()
 	return h, nil
@@ -80,6 +89,7 @@ func (h *Host) Close() {
 			m.Close()
 		}
 		h.conn.close()
+		h.tables.close()
 		if h.sockets != nil {
 			h.sockets.close()
 		}
@@ -220,7 +230,7 @@ func (h *Host) poll() {
 		return
 	}
 	v, err := h.look(addrs)
-	routes := sync.OnceValues(h.conn.routes)
+	routes := sync.OnceValues(h.tables.routes)
 	for m := range managers {
 		m.check(v, err == nil)
 		m.checkRoutesBack(routes)

@@ -93,7 +93,7 @@ func (m *Manager) look() (v view, err error) {
 		m.restartAnnouncements()
 		m.routes.doubt()
 		if len(m.routes.warnings) > 0 || slices.ContainsFunc(sites, site.needsRouteBack) {
-			go m.checkRoutesBack(sync.OnceValues(m.host.conn.routes))
+			go m.checkRoutesBack(sync.OnceValues(m.host.tables.routes))
 		}
 	}
 	return v, nil

@@ -146,7 +146,7 @@ func (m *Manager) adoptRoutes() {
 	m.mu.Unlock()
 	var found []keptRoute
 	// Without the list, the routes merely are not put back.
-	_ = m.host.conn.request(unix.RTM_GETROUTE, unix.NLM_F_DUMP, func(reply syscall.NetlinkMessage) {
+	_ = m.host.tables.request(unix.RTM_GETROUTE, unix.NLM_F_DUMP, func(reply syscall.NetlinkMessage) {
 		if r, ok := parseRoute(reply.Data); ok && r.byHand && len(found) < mostRoutes && slices.ContainsFunc(sites, r.dependsOn) {
 			found = append(found, keptRoute{route: r, message: slices.Clone(reply.Data)})
 		}
