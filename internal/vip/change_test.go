@@ -122,6 +122,8 @@ func TestTheHostsOwnAddressIsSparedWhenItComesLate(t *testing.T) {
 	must(t, m.Drop())
 	a.add("eth0", "192.0.2.100/24")
 	a.reports("this host's own address")
+	a.reports("ip address del 192.0.2.100/24 dev eth0")
+	must(t, a.ns.Do(func() error { return Remove(onEth0(vip4)) }))
 	if err := m.Hold(inAnHour()); err == nil {
 		t.Error("it was taken for a floating address")
 	}

@@ -86,7 +86,7 @@ func Remove(addrs []Address) error {
 		defer conn.close()
 		v, err := conn.look(addrs)
 		if err == nil {
-			_, err = conn.remove(v, v.sites(addrs, nil))
+			_, err = conn.remove(v, v.spareHostsOwn(v.sites(addrs, nil)))
 		}
 		return err
 	}).wait(removeLimit)

@@ -74,8 +74,8 @@ func (m *Manager) isWanted(s site, k kernelAddr) bool {
 
 func (m *Manager) place(v view) []site {
 	sites := v.sites(m.addrs, m.sites)
-	for i, s := range sites {
-		sites[i].hostsOwn = !m.everOn && v.looksLikeHostsOwn(s)
+	if !m.everOn {
+		sites = v.spareHostsOwn(sites)
 	}
 	return sites
 }
@@ -126,8 +126,8 @@ func (m *Manager) reconcile(repairing bool) {
 
 func (m *Manager) removeLeaving(v view) error {
 	sites := v.sites(m.leaving, nil)
-	for i, s := range sites {
-		sites[i].hostsOwn = !m.everOn && v.looksLikeHostsOwn(s)
+	if !m.everOn {
+		sites = v.spareHostsOwn(sites)
 	}
 	_, err := m.host.conn.remove(v, sites)
 	if err == nil {

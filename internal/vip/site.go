@@ -19,8 +19,8 @@ type site struct {
 	unplaced string
 	// astray says why an address that is on stays where it is, and not where it belongs.
 	astray string
-	// hostsOwn is set if the address has turned out to be the one that the host gets for itself.
-	hostsOwn bool
+	// hostsOwn is the address as the host has it, if it has turned out to be the one that the host gets for itself.
+	hostsOwn netip.Prefix
 }
 
 func (s site) ip() netip.Addr { return s.prefix.Addr() }
@@ -39,8 +39,9 @@ func (s site) unfit() string {
 		return "interface " + l.name + " is a port of a bridge or bond, where it hears nothing; the address belongs on the bridge or bond itself"
 	case s.ip().Is6() && !l.ipv6:
 		return fmt.Sprintf("IPv6 is disabled on %s; set net.ipv6.conf.%[1]s.disable_ipv6=0", l.name)
-	case s.hostsOwn:
-		return fmt.Sprintf("%s is this host's own address on %s; choose an unused one for vip.addresses", s.ip(), l.name)
+	case s.hostsOwn.IsValid():
+		return fmt.Sprintf("%s is this host's own address on %s; choose an unused one for vip.addresses, "+
+			"or if it is meant to float, run: ip address del %s dev %[2]s", s.ip(), l.name, s.hostsOwn)
 	}
 	return ""
 }
@@ -157,13 +158,25 @@ func (v view) siteOn(a Address, l link) site {
 	return s
 }
 
-// looksLikeHostsOwn says whether someone else gave the link the address, with a subnet, as its only one.
+// hostsOwn returns the copy that someone else gave the link, with a subnet, as its only address, if there is one.
 // Resolve refuses that, but cannot see it on a host that gets its address after baton has started.
-func (v view) looksLikeHostsOwn(s site) bool {
-	given := slices.ContainsFunc(v.present[s.ip()], func(k kernelAddr) bool {
+func (v view) hostsOwn(s site) netip.Prefix {
+	copies := v.present[s.ip()]
+	given := slices.IndexFunc(copies, func(k kernelAddr) bool {
 		return !k.marked && k.index == s.link.index && !k.prefix.IsSingleIP()
 	})
-	return given && !slices.ContainsFunc(v.own, func(k kernelAddr) bool { return k.index == s.link.index && sameKind(k.prefix.Addr(), s.ip()) })
+	if given < 0 || slices.ContainsFunc(v.own, func(k kernelAddr) bool { return k.index == s.link.index && sameKind(k.prefix.Addr(), s.ip()) }) {
+		return netip.Prefix{}
+	}
+	return copies[given].prefix
+}
+
+// spareHostsOwn marks the sites whose address is the host's own, so that it is not removed.
+func (v view) spareHostsOwn(sites []site) []site {
+	for i, s := range sites {
+		sites[i].hostsOwn = v.hostsOwn(s)
+	}
+	return sites
 }
 
 func sameKind(a, b netip.Addr) bool {

@@ -94,7 +94,7 @@ func (v view) subnetsHolding(ip netip.Addr) (holding []kernelAddr) {
 // this service left on another, which has since been renamed or configured away.
 func (v view) copies(s site) []kernelAddr {
 	return slices.DeleteFunc(slices.Clone(v.present[s.ip()]), func(k kernelAddr) bool {
-		return !k.addedBy(s.owner) && (k.index != s.link.index || s.hostsOwn)
+		return !k.addedBy(s.owner) && (k.index != s.link.index || s.hostsOwn.IsValid())
 	})
 }
 
@@ -117,7 +117,7 @@ func (v view) misplaced(s site, k kernelAddr) bool {
 func (c *routeConn) remove(v view, sites []site) (removed []Address, err error) {
 	for _, s := range sites {
 		copies := v.copies(s)
-		if v.partial && s.link.index != 0 && !s.hostsOwn {
+		if v.partial && s.link.index != 0 && !s.hostsOwn.IsValid() {
 			copies = append(copies, kernelAddr{prefix: s.prefix, peer: s.ip(), index: s.link.index})
 		} else if v.partial && len(copies) == 0 {
 			err = errors.Join(err, fmt.Errorf("look for %s: %w", s.ip(), errDumpInterrupted))
