@@ -33,6 +33,13 @@ func (id socketID) local(family uint8) netip.Addr {
 	return netip.AddrFrom16([16]byte(id[4:])).Unmap()
 }
 
+// isAt says whether the socket has the site's address. Another service may have the same link-local one on another link.
+func (id socketID) isAt(s site, family uint8) bool {
+	const interfaceAt = 36
+	index := int(number(id[interfaceAt:]))
+	return id.local(family) == s.ip() && (!s.ip().IsLinkLocalUnicast() || index == 0 || index == s.link.index)
+}
+
 // socketRequest is the kernel's inet_diag_req_v2.
 func socketRequest(family uint8, id socketID) rawMessage {
 	return slices.Concat([]byte{family, unix.IPPROTO_TCP, 0, 0}, nl.Uint32Attr(connected), id[:])
@@ -48,13 +55,13 @@ func (m *Manager) ResetConnections(deadline time.Duration) {
 		return
 	}
 	_ = begin(func() error {
-		var ips []netip.Addr
+		var sites []site
 		m.mu.Lock()
 		if m.mayServe() {
-			ips = ipsOf(m.addrs)
+			sites = m.sites
 		}
 		m.mu.Unlock()
-		if err := m.host.resetConnections(ips, now+limit); err != nil {
+		if err := m.host.resetConnections(sites, now+limit); err != nil {
 			m.host.resetWarning.Do(func() {
 				m.log(slog.LevelWarn, "cannot reset the clients' connections, so they must time out; that needs a kernel with CONFIG_INET_DIAG_DESTROY",
 					slog.String("error", err.Error()))
@@ -64,8 +71,8 @@ func (m *Manager) ResetConnections(deadline time.Duration) {
 	}).wait(limit) // the clients that were not reached time out, as after a crash
 }
 
-func (h *Host) resetConnections(ips []netip.Addr, until time.Duration) error {
-	if len(ips) == 0 || h.sockets == nil {
+func (h *Host) resetConnections(sites []site, until time.Duration) error {
+	if len(sites) == 0 || h.sockets == nil {
 		return h.socketsErr
 	}
 	// A dual-stack listener's IPv4 connections are IPv6 sockets.
@@ -76,8 +83,12 @@ func (h *Host) resetConnections(ips []netip.Addr, until time.Duration) error {
 		var found []socketID
 		err := h.sockets.request(unix.SOCK_DIAG_BY_FAMILY, unix.NLM_F_DUMP, func(m syscall.NetlinkMessage) {
 			const idAt = 4
-			if len(m.Data) >= idAt+len(socketID{}) && slices.Contains(ips, socketID(m.Data[idAt:]).local(family)) {
-				found = append(found, socketID(m.Data[idAt:]))
+			if len(m.Data) < idAt+len(socketID{}) {
+				return
+			}
+			id := socketID(m.Data[idAt:])
+			if slices.ContainsFunc(sites, func(s site) bool { return id.isAt(s, family) }) {
+				found = append(found, id)
 			}
 		}, socketRequest(family, socketID{}))
 		if err != nil {
