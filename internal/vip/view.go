@@ -109,7 +109,9 @@ func (v view) misplaced(s site, k kernelAddr) bool {
 	case k.routeless != s.routeless():
 		return true
 	}
-	first := slices.IndexFunc(v.own, func(own kernelAddr) bool { return own.index == k.index && own.prefix.Contains(s.ip()) })
+	first := slices.IndexFunc(v.own, func(own kernelAddr) bool {
+		return own.index == k.index && !own.secondary && own.prefix.Contains(s.ip())
+	})
 	return first >= 0 && v.own[first].order > k.order && !v.partial
 }
 
