@@ -175,7 +175,9 @@ func (m *Manager) install(v view, repairing bool) error {
 			failures = errors.Join(failures, m.host.conn.promoteSecondaries(s.link.index))
 		}
 	}
-	failures = errors.Join(failures, m.refresh())
+	if err := m.refresh(); err != nil {
+		return errors.Join(failures, err) // the old copies serve until the new ones are on
+	}
 	for _, k := range replaced {
 		_, err := m.host.conn.deleteAddress(k)
 		failures = errors.Join(failures, err)
