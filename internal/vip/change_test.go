@@ -274,3 +274,18 @@ func TestACoveringSubnetDrawsTheAddressOnlyFromAPort(t *testing.T) {
 	must(t, a.nl.LinkSetMaster(a.link("eth0"), bridge))
 	goesOn("br0")
 }
+
+func TestAnAddressSettlesBesideAnotherServicesPrimary(t *testing.T) {
+	a, _ := bare(t)
+	other := a.manage("192.0.2.200/24")
+	must(t, other.Pin())
+	other.Leave()
+	a.add("eth0", "192.0.2.1/24")
+	m := a.manage(vip4)
+	must(t, m.Hold(inAnHour()))
+	m.mu.Lock()
+	defer m.unlock()
+	if v, err := m.look(); err != nil || !m.settled(v, m.sites[0]) {
+		t.Errorf("the address would be added again (error: %v)", err)
+	}
+}

@@ -110,7 +110,9 @@ func (v view) misplaced(s site, k kernelAddr) bool {
 		return true
 	}
 	first := slices.IndexFunc(v.own, func(own kernelAddr) bool {
-		return own.index == k.index && !own.secondary && own.prefix.Contains(s.ip())
+		// Another address's secondary stays last in the list, however often k is added again.
+		canLead := !own.secondary || own.prefix.Masked() == k.prefix.Masked()
+		return own.index == k.index && canLead && own.prefix.Contains(s.ip())
 	})
 	return first >= 0 && v.own[first].order > k.order && !v.partial
 }
