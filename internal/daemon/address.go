@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"baton/internal/clock"
+	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/preflight"
 	"baton/internal/record"
@@ -34,11 +35,15 @@ func (a *addressDriver) hold() error {
 }
 
 // firstSet returns the set that is in force at the start: see core.SetAddresses.
-func firstSet(configured []vip.Address, legacy core.Legacy) ([]vip.Address, error) {
+func firstSet(cfg config.Config, legacy core.Legacy) ([]vip.Address, error) {
+	configured := preflight.Floating(cfg)
 	if legacy.Frozen == 0 {
 		return configured, nil
 	}
-	pinned, err := vip.Locate(parseIPs(legacy.Pinned))
+	if legacy.Pinned == "" {
+		return nil, nil
+	}
+	pinned, err := vip.Pinned(preflight.Configured(cfg))
 	if err != nil {
 		return nil, fmt.Errorf("cannot find the addresses that an earlier baton left here: %w", err)
 	}

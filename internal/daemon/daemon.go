@@ -52,7 +52,7 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 	}
 	var inForce []vip.Address
 	if err == nil {
-		inForce, err = firstSet(addresses, place.legacy)
+		inForce, err = firstSet(cfg, place.legacy)
 	}
 	if err == nil && len(inForce) > 0 {
 		_, err = p.addressHost()

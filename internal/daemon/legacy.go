@@ -13,6 +13,7 @@ import (
 	"baton/internal/guard"
 	"baton/internal/hostlock"
 	"baton/internal/lease"
+	"baton/internal/preflight"
 	"baton/internal/record"
 	"baton/internal/store"
 	"baton/internal/vip"
@@ -27,7 +28,7 @@ func refuseRenaming(cfg config.Config, firstRun bool) error {
 	if filesOf(cfg).FrozenTerm() != 0 {
 		return nil
 	}
-	pinned, _ := pinnedHere() // readLegacy reports a failure
+	pinned, _ := pinnedHere(cfg) // readLegacy reports a failure
 	ours := pinned.Among(wanted(cfg))
 	if !firstRun && ours == "" {
 		return nil
@@ -62,7 +63,7 @@ func wasOurs(m guard.FrozenMark, cfg config.Config, ours record.Addresses, first
 // readLegacy works out whether a predecessor left a term frozen, and with which addresses.
 // It fails if these settings could not go on with that term.
 func (p *place) readLegacy(ctx context.Context, cfg config.Config, callbacks Callbacks, etcd *lease.Client, log *slog.Logger) error {
-	pinned, err := pinnedHere()
+	pinned, err := pinnedHere(cfg)
 	if err != nil && len(cfg.VIP.Addresses) > 0 && !cfg.WitnessOnly {
 		return fmt.Errorf("cannot tell whether an earlier baton left addresses here: %w", err)
 	}
@@ -151,13 +152,10 @@ func wanted(cfg config.Config) record.Addresses {
 	return record.JoinAddresses(ips)
 }
 
-// pinnedHere returns the pinned addresses of all services on this host.
-func pinnedHere() (record.Addresses, error) {
-	pinned, err := vip.AllPinned()
-	ips := make([]string, len(pinned))
-	for i, ip := range pinned {
-		ips[i] = ip.String()
-	}
+// pinnedHere returns the pinned addresses that may be this service's.
+func pinnedHere(cfg config.Config) (record.Addresses, error) {
+	pinned, err := vip.Pinned(preflight.Configured(cfg))
+	ips := setOf(pinned).List()
 	slices.Sort(ips)
 	return record.JoinAddresses(slices.Compact(ips)), err
 }

@@ -25,6 +25,11 @@ func floating(cfg config.Config) vip.Config {
 	if cfg.WitnessOnly {
 		return vip.Config{}
 	}
+	return Configured(cfg)
+}
+
+// Configured returns what the settings say of the addresses, even on a witness.
+func Configured(cfg config.Config) vip.Config {
 	return vip.Config{Addresses: cfg.VIP.Addresses, Interface: cfg.VIP.Interface, Owner: vip.OwnerOf(cfg.Service)}
 }
 

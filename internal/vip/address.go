@@ -6,7 +6,6 @@ import (
 	"hash/crc32"
 	"math"
 	"net/netip"
-	"slices"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -140,32 +139,6 @@ func (c *routeConn) deleteAddress(k kernelAddr) (bool, error) {
 		return false, errors.Join(fmt.Errorf("remove %s: %w", k.prefix, err), promotion)
 	}
 	return true, nil
-}
-
-// Locate returns those of ips that this host has pinned, with their prefix lengths and interfaces. It needs no privileges.
-func Locate(ips []netip.Addr) (found []Address, err error) {
-	if len(ips) == 0 {
-		return nil, nil
-	}
-	conn, err := dialRoute()
-	if err != nil {
-		return nil, err
-	}
-	defer conn.close()
-	present, err := conn.addresses()
-	if err != nil {
-		return nil, err
-	}
-	for _, ip := range ips {
-		if i := slices.IndexFunc(present, func(k kernelAddr) bool { return k.prefix.Addr() == ip && k.marked && k.permanent }); i >= 0 {
-			l, err := conn.link(link{index: present[i].index})
-			if err != nil {
-				return nil, err
-			}
-			found = append(found, Address{Prefix: present[i].prefix, Interface: l.name, Owner: present[i].owner})
-		}
-	}
-	return found, nil
 }
 
 func ipsOf(addrs []Address) (ips []netip.Addr) {

@@ -2,6 +2,7 @@ package vip
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -288,4 +289,31 @@ func TestAnAddressSettlesBesideAnotherServicesPrimary(t *testing.T) {
 	if v, err := m.look(); err != nil || !m.settled(v, m.sites[0]) {
 		t.Errorf("the address would be added again (error: %v)", err)
 	}
+}
+
+func TestPinnedTellsServicesApart(t *testing.T) {
+	a, b := pair(t)
+	connect(a, b, "eth1")
+	service := func(name, link string) Config {
+		return Config{Addresses: []netip.Prefix{netip.MustParsePrefix("fe80::1/64")}, Interface: link, Owner: OwnerOf(name)}
+	}
+	finds := func(cfg Config, want string) {
+		t.Helper()
+		var pinned []Address
+		must(t, a.ns.Do(func() (err error) { pinned, err = Pinned(cfg); return err }))
+		if got := fmt.Sprint(pinned); got != want {
+			t.Errorf("%+v: got %s, want %s", cfg, got, want)
+		}
+	}
+	first := a.host().New(service("first", "eth0").List(), Options{})
+	must(t, first.Pin())
+	if v, err := first.host.look(first.addrs); err != nil || v.present[first.addrs[0].Prefix.Addr()][0].owner == 0 {
+		unavailable(t, "this kernel keeps no owner with an address")
+	}
+	finds(service("second", "eth1"), "[]")
+	finds(service("renamed", "eth0"), "[fe80::1/64 on eth0]")
+	finds(service("first", "eth1"), "[fe80::1/64 on eth0]")
+	must(t, a.host().New(service("second", "eth1").List(), Options{}).Pin())
+	finds(Config{Owner: OwnerOf("first")}, "[fe80::1/64 on eth0]")
+	finds(Config{Owner: OwnerOf("second")}, "[fe80::1/64 on eth1]")
 }
