@@ -274,3 +274,19 @@ func TestAddressThatCannotBeServedIsNotAddedByReload(t *testing.T) {
 		wantPhrases(t, hangUp(g, a, reloadFailed), "no interface has a subnet that holds 203.0.113.100")
 	})
 }
+
+func TestAddressThatCannotBeServedIsNotAddedByAPausedRestart(t *testing.T) {
+	t.Parallel()
+	g, a, _ := groupLedByA(t, harness.Options{Nodes: 2})
+	g.MustRun("pause")
+	a.Stop()
+	g.Undisturbed(0, func() {
+		a.Set(harness.Settings{"vip.probe": false, "vip.addresses": []string{g.Addresses[0].String(), "203.0.113.100"}})
+		wantPhrases(t, a.Run("run").Stderr, "would cost it the role", "no interface has a subnet that holds 203.0.113.100")
+		a.Set(harness.Settings{"vip.addresses": g.Addresses[0].String()})
+		a.Start()
+		g.WaitStatus("a to be back", func(s harness.Status) bool { return s.Member(a).FitActive })
+		g.MustRun("resume")
+		g.WaitSteady()
+	})
+}

@@ -96,6 +96,12 @@ func (p *place) readLegacy(ctx context.Context, cfg config.Config, callbacks Cal
 		}
 		return nil
 	}
+	// A probe would hold such an address back. With none it joins the set, and its trouble ends the term.
+	if !cfg.VIP.Probe {
+		if err := preflight.Gained(cfg, parseIPs(m.Addresses+" "+p.legacy.Pinned)); err != nil {
+			return config.Problems{cfg.Problem("vip.addresses", "the service was left active and frozen on this host, and the new address would cost it the role: %v", err)}.Err()
+		}
+	}
 	m.Addresses = p.legacy.Pinned
 	return refuseChanges(cfg, callbacks, m, records != nil && records.Term == nil)
 }

@@ -49,17 +49,24 @@ func (c *checker) addresses() (addresses []vip.Address) {
 
 // added refuses an address that a reload brings, unless it could be served at once. Else it would cost the node its place.
 func (c *checker) added(old config.Config) {
-	fresh := floating(c.cfg)
-	fresh.Addresses = slices.DeleteFunc(slices.Clone(fresh.Addresses), func(p netip.Prefix) bool {
-		return slices.ContainsFunc(old.VIP.Addresses, func(had netip.Prefix) bool { return had.Addr() == p.Addr() })
-	})
+	var had []netip.Addr
+	for _, p := range old.VIP.Addresses {
+		had = append(had, p.Addr())
+	}
+	c.report("vip.addresses", Gained(c.cfg, had))
+}
+
+// Gained fails if an address that is not among had could not be served at once.
+func Gained(cfg config.Config, had []netip.Addr) error {
+	fresh := floating(cfg)
+	fresh.Addresses = slices.DeleteFunc(slices.Clone(fresh.Addresses), func(p netip.Prefix) bool { return slices.Contains(had, p.Addr()) })
 	placed, err := vip.Resolve(fresh)
-	c.report("vip.addresses", err)
 	for _, p := range placed {
 		if p.Down != "" {
-			c.report("vip.addresses", fmt.Errorf("%s cannot be added while %s; mend that, and reload again", p.Prefix.Addr(), p.Down))
+			return fmt.Errorf("%s cannot be added while %s; mend that, and try again", p.Prefix.Addr(), p.Down)
 		}
 	}
+	return err
 }
 
 // Unreachable returns a problem for each listen address that this host does not have.
