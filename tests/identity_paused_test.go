@@ -10,6 +10,7 @@ import (
 
 	"baton/internal/hostlock"
 	"baton/internal/lab"
+	"baton/internal/vip"
 	"baton/tests/harness"
 )
 
@@ -117,6 +118,16 @@ func TestPausedRestartOnAnOldMarkRemovesOnlyItsOwnAddress(t *testing.T) {
 	if r := g.Exec(a.Host, other("pause")); r.Code != 0 {
 		t.Fatal(r)
 	}
+	// A third is pinned as the earlier release did it, with no owner.
+	ownerless := lab.Floating4(3)
+	g.Must(a.Host.NS.Do(func() error {
+		host, err := vip.NewHost()
+		if err != nil {
+			return err
+		}
+		defer host.Close()
+		return host.New([]vip.Address{{Prefix: netip.PrefixFrom(ownerless, 32), Interface: lab.ServiceLink}}, vip.Options{}).Pin()
+	}))
 
 	a.Set(harness.Settings{"vip.addresses": []string{lab.Floating4(1).String()}})
 	a.Start()
@@ -124,7 +135,7 @@ func TestPausedRestartOnAnOldMarkRemovesOnlyItsOwnAddress(t *testing.T) {
 	g.WaitStatus("a to be back", func(s harness.Status) bool { return s.Member(a).FitActive })
 	g.MustRun("resume")
 	g.Wait("the new address in place of the old", func() bool { return has(lab.Floating4(1)) && !has(g.Addresses[0]) })
-	if !has(foreign) {
-		t.Error("the other service lost its address")
+	if !has(foreign) || len(linksWith(g, a, ownerless)) == 0 {
+		t.Error("another service lost its address")
 	}
 }
