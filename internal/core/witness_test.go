@@ -40,3 +40,20 @@ func TestWitnessCountsALocksAbsenceFromItsLastReturn(t *testing.T) {
 		}
 	}
 }
+
+func TestAnAnswerIsAPromiseNotToWithdrawForTheTimeout(t *testing.T) {
+	r := newRig(t, heldBy("b", "a"), peer("b"))
+	r.run(time.Second)
+	r.post(0, Heartbeat{Beat: Beat{Term: 7, Generation: 1, Seq: 1, Witness: r.cfg.Instance}})
+	took := r.await("it ends the term", func() bool { return r.etcd.Term.Suspect("b") != nil })
+	r.want(count[SendAck](r) == 1 && took == timeout, "exactly T after its answer")
+}
+
+func TestOneOfTwoWitnessesEndsTheTermOnlyAfterALease(t *testing.T) {
+	r := newRig(t, heldBy("b", "a", "c"), peer("b"), peer("c"))
+	r.run(timeout + time.Second)
+	r.want(r.etcd.Term.IsHeld() && r.etcd.Term.Witness("a").Withdrawn, "it has only withdrawn")
+	r.post(0, Heartbeat{Beat: Beat{Term: 7, Generation: 1, Seq: 1, Witness: r.cfg.Instance}})
+	r.await("it ends the term", func() bool { return r.etcd.Term.Suspect("b") != nil })
+	r.want(r.now == ttl && count[SendAck](r) == 0, "after L, and with no answer since it withdrew")
+}

@@ -1,0 +1,40 @@
+package core
+
+import (
+	"testing"
+	"time"
+
+	"baton/internal/record"
+)
+
+func dropLock(s *record.Snapshot) { s.Lock = record.Lock{} }
+
+func TestAMissingLockEndsTheTermOnlyAfterALease(t *testing.T) {
+	r := newRig(t, heldBy("b"), peer("b"))
+	r.run(time.Second)
+	r.change(dropLock)
+	r.want(near(r.await("it ends the term", func() bool { return r.etcd.Term.Suspect("b") != nil }), ttl), "after L")
+}
+
+func TestABystanderNeverEndsATermThatHasWitnessesAndUnlimitedGrace(t *testing.T) {
+	r := newRig(t, heldBy("b", "c"))
+	r.change(dropLock)
+	r.run(10 * time.Minute)
+	r.want(r.etcd.Term.IsHeld() && r.etcd.Term.Holder.Node == "b", "b's term stands")
+}
+
+func TestAHolderTakesALostLockAgainWithNoHook(t *testing.T) {
+	r := activeRig(t, nil)
+	r.change(dropLock)
+	r.run(2 * ttl)
+	r.want(r.etcd.Locked() && r.etcd.Term.Number == 1 && len(r.hooks) == 0, "the same term, locked")
+}
+
+func TestALaterInstanceEndsItsPredecessorsTermAndWinsWithNoFence(t *testing.T) {
+	earlier := heldBy("a")
+	earlier.Holder.Instance++
+	r := newRig(t, earlier)
+	r.cfg.CanFence, r.cfg.Legacy.Active = true, true
+	r.await("it serves", r.serves)
+	r.want(r.etcd.Term.Number == 8 && !r.ran(TriggerFence) && !r.ran(BecomeStandby), "the next term, with no fence and no demotion")
+}
