@@ -1,3 +1,9 @@
+// A host has the floating addresses only while it holds the term, and only those
+// that it has shown to be free. At any other time it keeps them off, whoever added them.
+//
+// That is safe because the node believes an address to be off only once the
+// kernel has said so. Until then it neither asks for a term nor releases one.
+
 package core
 
 import "baton/internal/record"
@@ -38,7 +44,7 @@ func (n *Node) followAddresses() {
 	if a.inForce == want || handsOff {
 		return
 	}
-	if gained := n.gainedAddresses(); gained != "" && (!n.mayGainAddresses() || !n.mayRaise(t, gained)) {
+	if gained := n.gainedAddresses(); gained != "" && !n.awaitGainedAddresses(t, gained) {
 		want = want.Without(gained)
 	}
 	if want == a.inForce {
@@ -69,8 +75,11 @@ func (n *Node) mayGainAddresses() bool {
 	return n.tenure.phase != retiring && n.ownsRecord() && n.view.Control.State != record.Ignored
 }
 
-// mayRaise reports whether the gained addresses are free, and says so once if they are not.
-func (n *Node) mayRaise(t *tenure, gained record.Addresses) bool {
+// awaitGainedAddresses reports whether the gained addresses are free, and says so once if they are not.
+func (n *Node) awaitGainedAddresses(t *tenure, gained record.Addresses) bool {
+	if !n.mayGainAddresses() {
+		return false
+	}
 	if n.shownFree(t, gained) {
 		n.inform("adding " + string(gained))
 		return true
@@ -82,8 +91,8 @@ func (n *Node) mayRaise(t *tenure, gained record.Addresses) bool {
 	return false
 }
 
-// vouchFor has a release say that no host has the given addresses, which its holder had raised itself.
-func vouchFor(release *record.Term, addresses record.Addresses, members []record.Member) {
+// recordFreed has a release say that no host has the given addresses, which its holder had raised itself.
+func recordFreed(release *record.Term, addresses record.Addresses, members []record.Member) {
 	release.Freed, release.AddressFree = addresses, addresses != ""
 	for i := range members {
 		if members[i].Addresses.Without(addresses) != "" {
@@ -94,10 +103,11 @@ func vouchFor(release *record.Term, addresses record.Addresses, members []record
 
 // addressOff reports whether this host is known not to hold the address.
 func (n *Node) addressOff() bool {
-	return !n.hasAddress() || n.address.state == addressOff && !n.address.ignored
+	keptOff := n.address.state == addressOff && !n.address.ignored
+	return keptOff || !n.hasAddress()
 }
 
-// raiseAddress reports whether the address is on, and sees to it if not.
+// raiseAddress sees to it that the address is on, and reports whether it is yet.
 func (n *Node) raiseAddress() bool {
 	if n.hasAddress() && n.addressOff() && n.linkUp() {
 		n.address.state = addressRaising
@@ -140,7 +150,7 @@ func (e AddressDropped) apply(n *Node) {
 }
 
 func (n *Node) keepAddressOff() {
-	if n.address.state == addressUnknown && n.due(n.address.retryAt) {
+	if n.address.state == addressUnknown && n.dueOrWake(n.address.retryAt) {
 		n.dropAddress()
 	}
 }
@@ -148,18 +158,20 @@ func (n *Node) keepAddressOff() {
 // ignoreAddress takes baton's hands off the address while the state is ignored.
 func (n *Node) ignoreAddress() {
 	a, t := &n.address, n.tenure
-	steady := t == nil && a.state == addressOff || t != nil && t.freeze.secured
-	switch ignored := n.view.Control.State == record.Ignored && steady && n.hasAddress(); {
-	case ignored == a.ignored:
-	case ignored:
-		a.ignored = true
+	off := t == nil && a.state == addressOff
+	pinned := t != nil && t.freeze.secured
+	ignore := n.view.Control.State == record.Ignored && n.hasAddress() && (off || pinned)
+	if ignore == a.ignored {
+		return
+	}
+	a.ignored = ignore
+	switch {
+	case ignore:
 		n.emit(LeaveAddress{})
-	default:
-		if a.ignored = false; a.state == addressOff {
-			a.state = addressUnknown
-			n.dropAddress()
-		} else if t != nil && t.freeze.on {
-			n.tellDeadline(t.freeze.confirm)
-		}
+	case a.state == addressOff: // anybody may have added it meanwhile
+		a.state = addressUnknown
+		n.dropAddress()
+	case t != nil && t.freeze.on: // or removed it
+		n.tellDeadline(t.freeze.confirm)
 	}
 }

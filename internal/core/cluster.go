@@ -1,3 +1,9 @@
+// The in-sync set in the record never promises more than the service delivers.
+//
+// So a standby leaves the record before the hook lets it go, and enters it after
+// the hook has taken it in. If the holder dies between the two steps, a good
+// replica is passed over, which is safe. A stale one is never promoted.
+
 package core
 
 import (
@@ -8,9 +14,7 @@ import (
 	"baton/internal/record"
 )
 
-// mode is the active's clustered or declustered state. The recorded in-sync set
-// may never promise more than the service delivers, so a standby leaves the
-// record before the hook lets it go, and enters it after the hook has taken it in.
+// mode is the active's clustered or declustered state.
 type mode struct {
 	counted []standby // sorted
 	names   []string  // of counted; replaced on change and never edited
@@ -76,7 +80,8 @@ func (n *Node) countStandbys(t *tenure) {
 }
 
 func (m *mode) upToDate(hook record.Digest) bool {
-	return m.known && slices.Equal(m.applied, m.names) && (len(m.names) == 0 || m.earnedBy == hook)
+	sameHook := len(m.names) == 0 || m.earnedBy == hook
+	return m.known && slices.Equal(m.applied, m.names) && sameHook
 }
 
 // forfeit has every standby earn its place in the in-sync set again.
@@ -85,7 +90,10 @@ func (m *mode) forfeit() { m.known, m.earnedBy = false, "" }
 // inSync returns the in-sync set that the record should hold.
 func (n *Node) inSync(m *mode) []string {
 	self, hook := n.cfg.Node, n.cfg.ClusterHook
-	leaves := func(node string) bool { return node != self && (m.earnedBy != hook || !slices.Contains(m.names, node)) }
+	leaves := func(node string) bool {
+		earned := m.earnedBy == hook && slices.Contains(m.names, node)
+		return node != self && !earned
+	}
 	set := n.view.Term.InSync
 	if slices.ContainsFunc(set, leaves) {
 		set = slices.DeleteFunc(slices.Clone(set), leaves)
@@ -102,10 +110,10 @@ func (n *Node) setMode(t *tenure) {
 	m := &t.mode
 	for _, s := range m.counted {
 		if s.unfitSince != Never {
-			n.readAt(s.unfitSince + n.cfg.ClusterDeadman)
+			n.awaitReadAt(s.unfitSince + n.cfg.ClusterDeadman)
 		}
 	}
-	if m.upToDate(n.cfg.ClusterHook) || n.service.busy() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.due(m.retryAt) {
+	if m.upToDate(n.cfg.ClusterHook) || n.service.busy() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.dueOrWake(m.retryAt) {
 		return
 	}
 	shrunk := n.settled() && len(n.inSync(m)) == len(n.view.Term.InSync)

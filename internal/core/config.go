@@ -1,3 +1,5 @@
+// What the core is told of the settings, and the arithmetic that all its waits share.
+
 package core
 
 import (

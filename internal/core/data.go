@@ -1,3 +1,8 @@
+// No node is promoted before its service has been told of the latest shared data.
+//
+// Only a running term can change the data. So once a node holds the term, what
+// it read on taking it is the latest. Standbys follow the data to save time then.
+
 package core
 
 import (
@@ -5,9 +10,9 @@ import (
 	"time"
 )
 
-// handout tracks which change of the shared data the service has been told of.
+// dataSync tracks which change of the shared data the service has been told of.
 // The hook reads all of the data each time, so a gap of any length is one run.
-type handout struct {
+type dataSync struct {
 	// Revisions, because sequence numbers start again in a wiped etcd.
 	applied, offered int64
 	seq, offeredSeq  uint64
@@ -17,11 +22,11 @@ type handout struct {
 
 func (n *Node) dataIsDue() bool {
 	v := &n.view
-	return n.cfg.TakesData && v.Data.Seq != 0 && v.DataRev != n.handout.applied && !v.Data.HeldBack(n.cfg.AppVersion)
+	return n.cfg.TakesData && v.Data.Seq != 0 && v.DataRev != n.dataSync.applied && !v.Data.HeldBack(n.cfg.AppVersion)
 }
 
 func (n *Node) offerData() {
-	h, data := &n.handout, &n.view.Data
+	h, data := &n.dataSync, &n.view.Data
 	h.offered, h.offeredSeq = n.view.DataRev, data.Seq
 	n.run(RunHook{Hook: DataChanged, DataSeq: data.Seq, Reason: fmt.Sprintf("the data is at change %d, from term %d", data.Seq, data.Term)})
 }
@@ -29,28 +34,27 @@ func (n *Node) offerData() {
 // followData keeps a standby up to date.
 func (n *Node) followData() {
 	s := &n.service
-	if s.running.Hook == DataChanged && (s.dirty || n.shutdown.asked) {
+	inTheWay := s.mayBeActive || n.shutdown.asked
+	if s.running.Hook == DataChanged && inTheWay {
 		n.killHook() // the demotion or the exit is waiting
 	}
-	if n.dataIsDue() && n.membership.joined && !s.busy() && !s.dirty && !n.shutdown.asked &&
-		!n.view.Control.Freezes() && n.due(n.handout.retryAt) {
+	if n.dataIsDue() && n.membership.joined && !s.busy() && !inTheWay && !n.view.Control.Freezes() && n.dueOrWake(n.dataSync.retryAt) {
 		n.offerData()
 	}
 }
 
-// hasLatestData holds a takeover back until the service has the data. No
-// earlier term can change it now, so what the acquisition showed is the latest.
-func (n *Node) hasLatestData(t *tenure) bool {
+// awaitData holds a takeover back until the service has the data.
+func (n *Node) awaitData(t *tenure) bool {
 	if !n.dataIsDue() {
 		return true
 	}
-	t.waiting = "running data_changed"
+	t.waiting.text = "running data_changed"
 	n.offerData()
 	return false
 }
 
 func (n *Node) dataOffered(failure string) {
-	h := &n.handout
+	h := &n.dataSync
 	if failure == "" {
 		if h.failures > 0 {
 			n.membership.trouble = ""

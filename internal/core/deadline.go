@@ -1,3 +1,9 @@
+// The holder serves only until its deadline, and a passed deadline is final.
+//
+// The holder counts from when a request was sent, and takes a tenth off. Everyone
+// else waits the whole span, from when a reply was received. So the deadline
+// passes before anyone may end the term, however slow the network is.
+
 package core
 
 import (
@@ -6,14 +12,11 @@ import (
 	"baton/internal/record"
 )
 
-// The holder counts from when a request was sent; everyone else waits from when
-// a reply was received. So the holder's deadline always passes first.
-
 // deadlineWith returns how long the holder may serve if ws are the recorded witnesses.
 func (t *tenure) deadlineWith(ws []record.Witness) Time {
 	ttl := t.timings.LeaseTTL
 	if len(ws) == 0 {
-		return t.proof + short(ttl)
+		return t.lockConfirmedAt + short(ttl)
 	}
 	var room [maxWitnesses]Time
 	acked := room[:0]
@@ -26,7 +29,7 @@ func (t *tenure) deadlineWith(ws []record.Witness) Time {
 	all, most := acked[0], acked[len(ws)-quorum(len(ws))]
 	deadline := min(most+short(t.timings.FailoverTimeout), all+short(ttl))
 	if t.timings.Grace != record.Unlimited {
-		deadline = min(deadline, t.proof+short(ttl+t.timings.Grace))
+		deadline = min(deadline, t.lockConfirmedAt+short(ttl+t.timings.Grace))
 	}
 	return deadline
 }
@@ -38,7 +41,7 @@ func quorum(n int) int { return (n + 1) / 2 }
 // unsettled either set may be the recorded one, so the earlier deadline holds.
 func (n *Node) moveDeadline(t *tenure) {
 	if t.expired {
-		if n.etcd.withheld != 0 {
+		if n.etcd.awaitingGuard != 0 {
 			n.settle() // it was never sent, and its confirmation may never come
 		}
 		return
@@ -51,7 +54,7 @@ func (n *Node) moveDeadline(t *tenure) {
 	if c := n.etcd.pending; c != nil && c.Term.IsHeld() {
 		t.deadline = min(t.deadline, t.deadlineWith(c.Term.Witnesses))
 	}
-	if n.due(t.deadline) {
+	if n.dueOrWake(t.deadline) {
 		n.expire()
 	}
 }
@@ -66,7 +69,7 @@ func (n *Node) expire() {
 	switch ws := t.beats.witnesses; {
 	case len(ws) == 0:
 		n.retire("its deadline passed: etcd did not confirm its lock in time")
-	case t.timings.Grace != record.Unlimited && n.now >= t.proof+short(t.timings.LeaseTTL+t.timings.Grace):
+	case t.timings.Grace != record.Unlimited && n.now >= t.lockConfirmedAt+short(t.timings.LeaseTTL+t.timings.Grace):
 		n.retire("its deadline passed: etcd has been away for longer than outage_grace")
 	default:
 		n.retire("its deadline passed: its witnesses stopped answering, and it could not drop them in etcd")
@@ -99,10 +102,10 @@ func (e DeadlineSet) apply(n *Node) {
 	if t := n.tenure; t != nil && t.freeze.on && t.freeze.confirm == e.ID {
 		n.freezeAnswered(&t.freeze, e.CannotFreeze)
 	}
-	if n.etcd.withheld != e.ID {
+	if n.etcd.awaitingGuard != e.ID {
 		return
 	}
-	n.etcd.withheld = 0
+	n.etcd.awaitingGuard = 0
 	if t := n.tenure; t == nil || n.now > n.view.received+t.timings.FailoverTimeout/2 {
 		n.settle() // never sent, and the read that it rests on is no longer fresh
 	}

@@ -1,3 +1,9 @@
+// A successor allows a demotion only the wait that the term records. So a reloaded
+// hook comes into force when the record has its wait, and until then the earlier one stays.
+//
+// A demotion of which no word comes has failed. The others can then fence the
+// node, which they never would while its heartbeats went on.
+
 package core
 
 import (
@@ -6,9 +12,7 @@ import (
 	"baton/internal/record"
 )
 
-// demotion is what goes with the demotion hook in force. A successor allows the
-// hook only the wait that the term records. So a reloaded hook comes into force
-// when the record has its wait, and until then the earlier one stays.
+// demotion is what goes with the demotion hook in force.
 type demotion struct {
 	isSet         bool
 	timeout, wait time.Duration
@@ -33,7 +37,7 @@ func (n *Node) demotionReloaded(removed bool) {
 
 // keepsRemovedDemotion reports whether the settings have lost the only means to stop a service that baton started.
 func (n *Node) keepsRemovedDemotion() bool {
-	return n.demotion.isSet && !n.cfg.Demotes && n.service.dirty && !n.demotion.waived
+	return n.demotion.isSet && !n.cfg.Demotes && n.service.mayBeActive && !n.demotion.waived
 }
 
 func (n *Node) followDemotion() {
@@ -52,7 +56,7 @@ func (n *Node) waitAllowsDemotion() bool {
 	case s.failures > 0:
 		return true // no wait counts for a node whose demotion has failed
 	case n.tenure == nil:
-		return !s.dirty && n.etcd.pending == nil
+		return !s.mayBeActive && n.etcd.pending == nil
 	}
 	return n.settled() && n.ownsRecord() && !n.view.regressed() && n.view.Term.Fencing.Wait >= n.cfg.Fencing.Wait
 }
@@ -77,17 +81,16 @@ func (n *Node) recordWait() bool {
 }
 
 // watchHook gives up on a demotion, or a killed hook in its way, of which no word
-// comes. The guard keeps these limits too; this is for when it cannot, so
-// that heartbeats never go on for a node that can no longer demote.
+// comes. The guard keeps these limits too; this is for when it cannot.
 func (n *Node) watchHook() {
 	s := &n.service
-	if !s.busy() || !s.overdue && !n.due(s.reportBy) {
-		return
-	}
-	if !s.overdue {
+	if s.awaited() && n.dueOrWake(s.reportBy) {
 		s.overdue = true
 		n.membership.trouble = string(s.running.Hook) + " has not ended, long after its time was up; look for a hung disk"
 		n.warn(n.membership.trouble)
+	}
+	if !s.overdue {
+		return
 	}
 	if t := n.tenure; t != nil {
 		if !t.expired && n.cfg.Fencing.Watchdog > 0 {
@@ -96,7 +99,7 @@ func (n *Node) watchHook() {
 		t.expired = true
 		n.retire(n.membership.trouble)
 	}
-	if s.dirty && s.failures == 0 {
+	if s.mayBeActive && s.failures == 0 {
 		n.demoted(false)
 	}
 }

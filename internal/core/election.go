@@ -1,3 +1,9 @@
+// An eligible node asks for a vacant term, after each better one has had a moment to.
+//
+// Rank decides only who asks first, so nodes may disagree about it without harm.
+// etcd's compare-and-swap lets one of them win. The new term inherits the fencing
+// list, so a takeover that fails forgets nobody who may still be active.
+
 package core
 
 import (
@@ -9,9 +15,9 @@ import (
 )
 
 type election struct {
-	since     Time // this node has been able to take the vacant term; else Never
-	failures  int  // takeovers without a good start
-	restUntil Time
+	since        Time // this node has been able to take the vacant term; else Never
+	failures     int  // takeovers without a good start
+	backOffUntil Time
 	// freed and linger are as the records stood when this node last asked for the term.
 	freed       record.Addresses
 	linger      time.Duration
@@ -21,10 +27,10 @@ type election struct {
 	lastServed  Time // Never if unknown
 }
 
-// rest backs off, for longer with each failure.
-func (n *Node) rest() {
+// backOff keeps the node out of elections, for longer with each failure.
+func (n *Node) backOff() {
 	n.election.failures++
-	n.election.restUntil = n.now + backoff(n.election.failures, time.Second, time.Minute)
+	n.election.backOffUntil = n.now + backoff(n.election.failures, time.Second, time.Minute)
 }
 
 // Obstacle returns why m may not take the next term, or "" if it may.
@@ -55,11 +61,13 @@ func (n *Node) mayInsistOnSync() bool {
 	s := &n.view.Snapshot
 	insists := func(m record.Member) bool { return m.Takeover == record.TakeoverInSync && s.Term.IsInSync(m.Node) }
 	away := func(node string) bool { return s.Member(node) == nil }
-	return n.cfg.Takeover == record.TakeoverInSync || slices.ContainsFunc(s.Members, insists) || s.Term != nil && slices.ContainsFunc(s.Term.InSync, away)
+	someAway := s.Term != nil && slices.ContainsFunc(s.Term.InSync, away)
+	return n.cfg.Takeover == record.TakeoverInSync || slices.ContainsFunc(s.Members, insists) || someAway
 }
 
 // hindrance is Obstacle, whoever else is there.
 func hindrance(s *record.Snapshot, m *record.Member) record.Obstacle {
+	forced := s.Term != nil && s.Term.Move.Force && s.Term.Move.To == m.Node
 	switch {
 	case m.WitnessOnly:
 		return record.WitnessOnly
@@ -69,7 +77,7 @@ func hindrance(s *record.Snapshot, m *record.Member) record.Obstacle {
 		return record.NotFit
 	case m.Obstacle != "":
 		return m.Obstacle
-	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node) && (!s.Term.Move.Force || s.Term.Move.To != m.Node):
+	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node) && !forced:
 		return record.OutOfSync
 	case m.Takeover == record.TakeoverOnDemand && AwaitsDemand(s) && s.Term.Holder.Node != m.Node && s.Term.Move.To != m.Node:
 		return record.NoDemand
@@ -108,7 +116,8 @@ func hadItsTurn(t *record.Term, m *record.Member) bool {
 		return false
 	}
 	s := t.Suspect(m.Node)
-	return t.Holder.Instance == m.Instance || s != nil && s.Instance == m.Instance
+	listed := s != nil && s.Instance == m.Instance
+	return t.Holder.Instance == m.Instance || listed
 }
 
 // compareBool puts false first.
@@ -135,17 +144,17 @@ func (n *Node) termIsWanted() bool {
 // heirsHeadStart is how much longer the others hold back for a node that was named to succeed.
 const heirsHeadStart = time.Second
 
-// stand takes the vacant term, after giving each better candidate a moment to.
-func (n *Node) stand() {
+// campaign takes the vacant term, after giving each better candidate a moment to.
+func (n *Node) campaign() {
 	s, me := &n.view.Snapshot, n.member()
 	busy := n.service.busy() && n.service.running.Hook != DataChanged
-	if !n.membership.joined || !n.addressOff() || busy || !n.termIsWanted() || Obstacle(s, &me) != "" || !n.due(n.mayStandFrom()) {
+	if !n.membership.joined || !n.addressOff() || busy || !n.termIsWanted() || Obstacle(s, &me) != "" || !n.dueOrWake(n.campaignFrom()) {
 		n.election.since, n.election.asked = Never, 0
 		return
 	}
 	n.election.since = min(n.election.since, n.now)
 	holdBack, ready := n.awaitPositions(&me)
-	if !ready || !n.placed() || n.crowdedOut(me.Node) {
+	if !ready || !n.awaitPlacement() || n.crowdedOut(me.Node) {
 		return
 	}
 	for i := range s.Members {
@@ -156,7 +165,7 @@ func (n *Node) stand() {
 			}
 		}
 	}
-	if n.due(n.election.since + holdBack) {
+	if n.dueOrWake(n.election.since + holdBack) {
 		n.acquire()
 	}
 }
@@ -172,14 +181,15 @@ func (n *Node) acquire() {
 		next.Number = prev.Number + 1
 		next.Unproven, next.Presumed, next.InSync = slices.Clone(prev.Unproven), slices.Clone(prev.Presumed), prev.InSync
 		next.Story.Began = termName(prev) + " " + string(prev.State) + ": " + prev.Story.Ended
-		if next.Failures = prev.Failures; prev.Home != n.cfg.Node {
+		if prev.Home != n.cfg.Node {
 			next.Home = prev.Home
 		}
-		next.Flaps, next.Tried = prev.Flaps, slices.Clone(prev.Tried)
+		next.Failures, next.Flaps, next.Tried = prev.Failures, prev.Flaps, slices.Clone(prev.Tried)
 		if prev.Move.To == n.cfg.Node && prev.Holder.Node != n.cfg.Node {
 			next.Fallback = prev.Holder.Node
 		}
-		if next.Story.Previous = prev.Story.Previous; prev.Story.Served {
+		next.Story.Previous = prev.Story.Previous
+		if prev.Story.Served {
 			next.Story.Previous = prev.Holder.Node
 		}
 	}

@@ -1,3 +1,9 @@
+// A node has at most one change of the term pending. It sends that again and
+// again, and decides on no other, until a snapshot shows that it can no longer commit.
+//
+// That is needed because an error proves nothing: a write that timed out may
+// commit at any later time. Each change names the revision that it replaces, so a repeat is harmless.
+
 package core
 
 import (
@@ -10,8 +16,8 @@ const (
 	// patience is how long a request may go unanswered before another is sent
 	// beside it. The first may still answer, so a slow etcd is slow, not down.
 	patience = 500 * time.Millisecond
-	// prompt is how long a healthy etcd takes over a write, at most.
-	prompt = 10 * time.Millisecond
+	// healthyWrite is how long a healthy etcd takes over a write, at most.
+	healthyWrite = 10 * time.Millisecond
 	// retryAfter spaces requests that fail at once.
 	retryAfter = 100 * time.Millisecond
 )
@@ -25,18 +31,17 @@ type lane struct {
 // etcdLanes is the node's traffic to etcd. Reads, the term and the member key
 // each have a lane, so that a write that cannot commit holds up nothing else.
 type etcdLanes struct {
-	lanes    [3]lane
-	lastRead Time
-	stale    bool  // a read is wanted now
-	hinted   int64 // a read is wanted if the view is older than this revision
-	hushed   Time  // see hush
-	// pending is the one change of the term that is not settled. It is sent
-	// again and again, and no other is decided on until a snapshot settles it.
+	lanes         [3]lane
+	lastRead      Time
+	stale         bool  // a read is wanted now
+	hinted        int64 // a read is wanted if the view is older than this revision
+	deferredUntil Time  // see deferReads
+	// pending is the one change of the term that is not settled.
 	pending *record.Change
-	// withheld is the confirmation that pending waits for before it is first sent.
-	withheld uint64
-	err      error
-	errLane  RequestKind
+	// awaitingGuard is the confirmation that pending waits for before it is first sent.
+	awaitingGuard uint64
+	err           error
+	errLane       RequestKind
 }
 
 func (e Changed) apply(n *Node) {
@@ -45,31 +50,32 @@ func (e Changed) apply(n *Node) {
 	}
 	n.etcd.hinted = max(n.etcd.hinted, e.Revision)
 	if t := e.Term; t.IsHeld() && n.tenure == nil && n.view.Term != nil && t.Number > n.view.Term.Number && t.Holder != n.cfg.Peer {
-		n.hush()
+		n.deferReads()
 	}
-	n.glimpse(e)
+	n.applyWatchedTerm(e)
 }
 
-// glimpse spares a successor the read between a term's end and its own bid. The
-// bid is a compare-and-swap on this revision, so a stale glimpse only makes it fail.
-func (n *Node) glimpse(e Changed) {
+// applyWatchedTerm spares a successor the read between a term's end and its own bid. The
+// bid is a compare-and-swap on this revision, so a stale event only makes it fail.
+func (n *Node) applyWatchedTerm(e Changed) {
 	v := &n.view
 	if e.Term == nil || e.Term.IsHeld() || n.tenure != nil || v.actual == nil || v.regressed() ||
 		e.Revision <= v.Revision || !v.Term.IsHeld() || v.Term.Number != e.Term.Number {
 		return
 	}
-	if heir := e.Term.Heir(); heir != n.cfg.Node && (heir != "" || e.Term.State != record.Released) {
+	openToAll := e.Term.Heir() == "" && e.Term.State == record.Released
+	if e.Term.Heir() != n.cfg.Node && !openToAll {
 		return // the members in view may be too old to show the heir, or the holder's next instance
 	}
 	s := v.Snapshot
 	s.Revision, s.Term, s.TermRev, s.Lock = e.Revision, e.Term, e.Revision, record.Lock{}
-	n.see(&s, v.sent)
+	n.applySnapshot(&s, v.sent)
 	n.etcd.stale = true // the other records may have changed too, but the bid goes first
-	n.hush()
+	n.deferReads()
 }
 
-// hush leaves etcd to a handover for a moment: this node's reads, and news of itself, can wait.
-func (n *Node) hush() { n.etcd.hushed = n.now + prompt }
+// deferReads leaves etcd to a handover for a moment: this node's reads, and news of itself, can wait.
+func (n *Node) deferReads() { n.etcd.deferredUntil = n.now + healthyWrite }
 
 func (e Reply) apply(n *Node) {
 	if l := &n.etcd.lanes[e.Request.Kind]; l.id == e.Request.ID {
@@ -82,11 +88,12 @@ func (e Reply) apply(n *Node) {
 		n.requestFailed(e)
 		return
 	}
-	if n.etcd.err != nil && (n.etcd.errLane == ReadRequest || e.Request.Kind != ReadRequest) {
+	mends := n.etcd.errLane == ReadRequest || e.Request.Kind != ReadRequest // a full etcd still answers reads
+	if n.etcd.err != nil && mends {
 		n.etcd.err = nil
 		n.inform("etcd answers again")
 	}
-	n.see(e.Snapshot, e.Request.Sent)
+	n.applySnapshot(e.Snapshot, e.Request.Sent)
 }
 
 func (n *Node) requestFailed(e Reply) {
@@ -106,11 +113,11 @@ func (n *Node) requestFailed(e Reply) {
 // request claims a lane, if it is free.
 func (n *Node) request(kind RequestKind) (Request, bool) {
 	l := &n.etcd.lanes[kind]
-	if !n.due(l.free) {
+	if !n.dueOrWake(l.free) {
 		return Request{}, false
 	}
 	l.id, l.free = n.newID(), n.now+patience
-	n.due(l.free)
+	n.dueOrWake(l.free)
 	return Request{Kind: kind, ID: l.id, Sent: n.now}, true
 }
 
@@ -124,17 +131,17 @@ func (n *Node) write(c record.Change) {
 }
 
 func (n *Node) settle() {
-	n.etcd.pending, n.etcd.withheld = nil, 0
+	n.etcd.pending, n.etcd.awaitingGuard = nil, 0
 	n.etcd.lanes[TermRequest] = lane{}
 }
 
-// readAt makes sure that the view comes from a request sent at t or later, and
+// awaitReadAt makes sure that the view comes from a request sent at t or later, and
 // reports whether it does yet.
-func (n *Node) readAt(t Time) bool {
+func (n *Node) awaitReadAt(t Time) bool {
 	if n.view.actual != nil && n.view.sent >= t {
 		return true
 	}
-	if n.due(t) && n.etcd.lastRead < t {
+	if n.dueOrWake(t) && n.etcd.lastRead < t {
 		n.etcd.stale = true
 	}
 	return false
@@ -144,24 +151,26 @@ func (n *Node) readAt(t Time) bool {
 // for: the deadline may pass before it times out.
 func (n *Node) readSoon() {
 	l := &n.etcd.lanes[ReadRequest]
-	n.etcd.stale = n.due(l.free) || l.id == 0 || n.etcd.stale
+	n.etcd.stale = n.dueOrWake(l.free) || l.id == 0 || n.etcd.stale
 }
 
 func (n *Node) talkToEtcd() {
 	e := &n.etcd
-	if e.pending != nil && e.withheld == 0 {
+	if e.pending != nil && e.awaitingGuard == 0 {
 		if r, ok := n.request(TermRequest); ok {
 			n.emit(WriteTerm{Request: r, Change: e.pending})
 		}
 	}
 	// A write's reply brings the records too, and a read beside it would only slow it down.
-	if l := e.lanes[TermRequest]; l.id != 0 && !n.due(l.free-patience+prompt) || !n.due(e.hushed) {
+	l := e.lanes[TermRequest]
+	justWrote := l.id != 0 && !n.dueOrWake(l.free-patience+healthyWrite)
+	if justWrote || !n.dueOrWake(e.deferredUntil) {
 		return
 	}
-	if n.view.actual == nil || e.stale || e.hinted > n.view.Revision || n.due(n.nextPoll()) {
+	if n.view.actual == nil || e.stale || e.hinted > n.view.Revision || n.dueOrWake(n.nextPoll()) {
 		if r, ok := n.request(ReadRequest); ok {
 			e.stale, e.hinted, e.lastRead = false, 0, n.now
-			n.due(n.nextPoll())
+			n.dueOrWake(n.nextPoll())
 			n.emit(Read{Request: r})
 		}
 	}
@@ -180,7 +189,8 @@ func (n *Node) pollInterval() time.Duration {
 	ttl := n.cfg.Timings.LeaseTTL
 	if t := n.view.Term; t.IsHeld() {
 		ttl = t.Timings.LeaseTTL
-		if n.tenure != nil && (len(t.Witnesses) == 0 || t.Timings.Grace != record.Unlimited) {
+		restsOnReads := len(t.Witnesses) == 0 || t.Timings.Grace != record.Unlimited
+		if n.tenure != nil && restsOnReads {
 			return ttl / 8
 		}
 		if len(t.Witnesses) > 0 && n.view.Locked() && n.membership.joined {

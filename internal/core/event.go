@@ -1,3 +1,5 @@
+// What the world tells the core. An event only updates what the node knows.
+
 package core
 
 import (

@@ -1,3 +1,10 @@
+// No node is promoted until every other node on the fencing list is proven stopped.
+// This is the second promise.
+//
+// The proofs are the node's own word, a fence hook, and a watchdog's time. Waits
+// count from when this node first saw the entry, by when that holder's deadline had
+// passed. fence.wait only presumes, so it is the last resort, and no use after a failed demotion.
+
 package core
 
 import (
@@ -8,9 +15,9 @@ import (
 	"baton/internal/record"
 )
 
-// proof clears one entry of the fencing list. It names the term too, so that it
+// lockConfirmedAt clears one entry of the fencing list. It names the term too, so that it
 // cannot clear a newer entry for the same node.
-type proof struct {
+type fenceProof struct {
 	node     string
 	term     uint64
 	presumed bool // by fence.wait, which is timing and not proof
@@ -43,11 +50,11 @@ func Unprovable(t *record.Term, candidate *record.Profile) *record.Suspect {
 }
 
 func (t *tenure) proven(s record.Suspect) bool {
-	return slices.Contains(t.proofs, proof{node: s.Node, term: s.Term})
+	return slices.Contains(t.fenceProofs, fenceProof{node: s.Node, term: s.Term})
 }
 
-// yieldsToSuspect gives the term up if the list has an entry that this node cannot clear, and reports whether it did.
-func (n *Node) yieldsToSuspect() bool {
+// yieldToSuspect gives the term up if the list has an entry that this node cannot clear, and reports whether it did.
+func (n *Node) yieldToSuspect() bool {
 	s := Unprovable(n.view.Term, &n.cfg.Profile)
 	if s != nil {
 		n.retire(s.Node + " failed to demote, and this node has no trigger_fence hook")
@@ -58,30 +65,30 @@ func (n *Node) yieldsToSuspect() bool {
 // proveStopped reports whether every other node on the list is accounted for, and works toward that.
 func (n *Node) proveStopped(t *tenure) bool {
 	rec := n.view.Term
-	if n.yieldsToSuspect() {
+	if n.yieldToSuspect() {
 		return false
 	}
 	done, targeted := true, false
 	for _, s := range rec.Unproven {
-		seen, watchdog := n.view.sighted(s), s.Fencing.Watchdog
+		seen, watchdog := n.view.firstSeenAt(s), s.Fencing.Watchdog
 		switch {
 		case s.Node == n.cfg.Node || t.proven(s):
 			continue
-		case watchdog > 0 && n.due(seen+long(watchdog)):
-			t.proofs = append(t.proofs, proof{node: s.Node, term: s.Term})
+		case watchdog > 0 && n.dueOrWake(seen+long(watchdog)):
+			t.fenceProofs = append(t.fenceProofs, fenceProof{node: s.Node, term: s.Term})
 			continue
 		case n.cfg.CanFence:
 			if !n.service.busy() {
-				t.waiting = "running trigger_fence for " + s.Node
+				t.waiting = obstruction{"running trigger_fence for " + s.Node, s.Node}
 				n.run(RunHook{Hook: TriggerFence, FenceTarget: s.Node, Reason: fmt.Sprintf("%s is not proven stopped after its term %d", s.Node, s.Term)})
 			}
 			targeted = targeted || n.service.running.FenceTarget == s.Node
 		case watchdog > 0:
-			t.waiting = "waiting " + long(watchdog).String() + " for " + s.Node + "'s watchdog to reset it"
-		case n.due(seen + demotionWait(s)):
+			t.waiting = obstruction{"waiting " + long(watchdog).String() + " for " + s.Node + "'s watchdog to reset it", s.Node}
+		case n.dueOrWake(seen + demotionWait(s)):
 			continue
 		default:
-			t.waiting = "waiting " + demotionWait(s).String() + " (fence.wait) for " + s.Node + " to demote itself"
+			t.waiting = obstruction{"waiting " + demotionWait(s).String() + " (fence.wait) for " + s.Node + " to demote itself", s.Node}
 		}
 		done = false
 	}
@@ -98,7 +105,7 @@ func (n *Node) fenced(node, failure string) {
 	}
 	// No newer entry for the node can appear while we hold the term.
 	if s := n.view.Term.Suspect(node); s != nil {
-		n.tenure.proofs = append(n.tenure.proofs, proof{node: node, term: s.Term})
+		n.tenure.fenceProofs = append(n.tenure.fenceProofs, fenceProof{node: node, term: s.Term})
 	}
 }
 
@@ -106,7 +113,7 @@ func (n *Node) fenced(node, failure string) {
 func (n *Node) presume(t *tenure) {
 	for _, s := range n.view.Term.Unproven {
 		if s.Node != n.cfg.Node && !t.proven(s) {
-			t.proofs = append(t.proofs, proof{node: s.Node, term: s.Term, presumed: true})
+			t.fenceProofs = append(t.fenceProofs, fenceProof{node: s.Node, term: s.Term, presumed: true})
 			n.warn(s.Node + " is presumed stopped, by timing alone; a trigger_fence hook or a watchdog would prove it")
 		}
 	}
@@ -114,13 +121,17 @@ func (n *Node) presume(t *tenure) {
 
 // recordProofs takes what this tenure has proven off the list in next.
 func (t *tenure) recordProofs(next *record.Term) {
-	for _, p := range t.proofs {
+	for _, p := range t.fenceProofs {
 		found := next.Suspect(p.node)
-		if found == nil || found.Term != p.term || p.presumed && found.DemotionFailed {
+		if found == nil || found.Term != p.term {
 			continue
 		}
+		if p.presumed && found.DemotionFailed {
+			continue // it has since said that it did not stop
+		}
 		s := *found
-		if next.Clear(p.node); p.presumed {
+		next.Clear(p.node)
+		if p.presumed {
 			next.Presumed = append(next.Presumed, s)
 		}
 	}

@@ -1,3 +1,8 @@
+// A node is fit only while its check keeps passing. A verdict lapses a deadman after the last pass.
+//
+// So a check that hangs or vanishes counts against the node, like one that fails.
+// Silence is never taken for health.
+
 package core
 
 import (
@@ -7,8 +12,7 @@ import (
 	"baton/internal/record"
 )
 
-// deadman is one health verdict. It lapses unless a check keeps passing, so a
-// check that hangs or vanishes counts against the node like one that fails.
+// deadman is one health verdict.
 type deadman struct {
 	until  Time
 	latest Checked
@@ -67,7 +71,8 @@ func (n *Node) renewVerdicts(next *Config) {
 	changed := next.Checks != n.cfg.Checks || next.Deadman != n.cfg.Deadman
 	for v := range n.fitness.verdicts {
 		d, lapse := &n.fitness.verdicts[v], n.lapse(Verdict(v))
-		if lapse == Never || changed && n.now < lapse {
+		unchecked, fit := lapse == Never, n.now < lapse
+		if fit && (changed || unchecked) {
 			d.until, d.failures, d.failed = n.now+next.Deadman, 0, ""
 		}
 	}
@@ -75,7 +80,8 @@ func (n *Node) renewVerdicts(next *Config) {
 
 // lapse returns when a verdict runs out.
 func (n *Node) lapse(v Verdict) Time {
-	if v == AsActive && !n.cfg.ChecksActive || v == AsStandby && !n.cfg.ChecksStandby {
+	checked := [...]bool{AsActive: n.cfg.ChecksActive, AsStandby: n.cfg.ChecksStandby}
+	if !checked[v] {
 		return Never
 	}
 	return n.fitness.verdicts[v].until
@@ -83,14 +89,14 @@ func (n *Node) lapse(v Verdict) Time {
 
 func (n *Node) health(v Verdict) record.Health { return n.fitness.verdicts[v].state }
 
-func (n *Node) judgeHealth() {
+func (n *Node) updateVerdicts() {
 	for v, name := range verdictNames {
 		d := &n.fitness.verdicts[v]
 		state, detail := d.latest.Result, d.latest.Detail
 		switch {
-		case !n.due(n.lapse(Verdict(v))):
+		case !n.dueOrWake(n.lapse(Verdict(v))):
 			state, detail = record.Fit, ""
-		case state == "" && !n.due(n.started+n.cfg.Deadman):
+		case state == "" && !n.dueOrWake(n.started+n.cfg.Deadman):
 			state = record.Starting
 		case state == "" || state == record.Fit:
 			state, detail = record.NotResponding, "no health check has finished in time"

@@ -1,3 +1,9 @@
+// A service that fails wherever it goes, a little after a good start, is past the
+// back-off and max_relocate. Such terms are counted in the record, so that the
+// nodes take turns, and leave longer and longer between them.
+//
+// This only changes who asks for a term, and when. Neither promise rests on it.
+
 package core
 
 import (
@@ -9,14 +15,10 @@ import (
 	"baton/internal/record"
 )
 
-// A service that fails wherever it goes, a little after a good start, is past the
-// back-off and max_relocate. Such terms are counted in the record, so that the
-// nodes take turns, and leave longer and longer between them.
-
 // flapWindow is how long a term must serve for its failure to be no flap.
 func (c *Config) flapWindow() time.Duration { return max(time.Minute, 2*c.goodStart()) }
 
-func (n *Node) outlivedFlaps(t *tenure) bool { return n.due(t.servingSince + n.cfg.flapWindow()) }
+func (n *Node) outlivedFlaps(t *tenure) bool { return n.dueOrWake(t.servingSince + n.cfg.flapWindow()) }
 
 // countFlap notes in the finished term next whether it was one more flap.
 func (n *Node) countFlap(t *tenure, next *record.Term) {
@@ -38,8 +40,8 @@ func FlapDelay(t *record.Term) time.Duration {
 	return backoff(t.Flaps-record.FlapLimit+1, 2*time.Second, 30*time.Second)
 }
 
-// mayStandFrom returns when this node may begin to ask for the vacant term.
-func (n *Node) mayStandFrom() Time {
+// campaignFrom returns when this node may begin to ask for the vacant term.
+func (n *Node) campaignFrom() Time {
 	rec := n.view.Term
 	if !rec.Flapping() || rec.Heir() == n.cfg.Node || !slices.Contains(rec.Tried, n.cfg.Node) {
 		return longAgo

@@ -1,3 +1,9 @@
+// A frozen term has no deadline, so that the address and the service can outlive baton.
+//
+// The order makes that safe. No other node ends a term whose record is frozen. So
+// the record is frozen before the deadline is suspended, and the guard has the
+// deadline back before the record is thawed.
+
 package core
 
 import (
@@ -7,9 +13,7 @@ import (
 	"baton/internal/record"
 )
 
-// freeze lets the address and the service outlive baton. The order is what
-// makes it safe: the record is frozen before the deadline is suspended, and the
-// deadline is back before the record is thawed.
+// freeze is the holder's side of a frozen term.
 type freeze struct {
 	on      bool
 	confirm uint64
@@ -43,13 +47,13 @@ func (n *Node) steerFreeze(t *tenure) {
 			n.emit(RaiseAddress{})
 		}
 	}
-	if n.mayThaw() {
+	if n.mayThaw() && n.awaitFreshRead() {
 		n.thaw(t)
 	} else if !t.freeze.on {
 		t.freeze, t.deadline = freeze{on: true, confirm: n.newID()}, Never
 		n.tellDeadline(t.freeze.confirm)
 		n.inform("frozen: the service keeps its role and address, whatever happens to it or to baton")
-	} else if t.freeze.refused != "" && n.due(t.freeze.retryAt) {
+	} else if t.freeze.refused != "" && n.dueOrWake(t.freeze.retryAt) {
 		t.freeze.retryAt = Never
 		n.tellDeadline(t.freeze.confirm)
 	}
@@ -64,28 +68,32 @@ func (n *Node) freezeAnswered(f *freeze, refused string) {
 }
 
 func (n *Node) mayThaw() bool {
-	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() {
-		return false
-	}
-	if n.awaitsWatchdog() {
+	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() || n.watchdogMayNotStart() {
 		return false
 	}
 	// A new instance gives its checks a deadman to pass, as a running one would.
-	if (n.health(AsActive) != record.Fit || !n.linkUp()) && !n.due(n.started+n.cfg.Deadman) {
-		return false
-	}
-	// The deadline is about to rest on this read.
-	if n.view.received != n.now || n.now-n.view.sent > n.cfg.Timings.LeaseTTL/2 {
-		n.readSoon()
-		return false
-	}
-	return true
+	ready := n.health(AsActive) == record.Fit && n.linkUp()
+	return ready || n.dueOrWake(n.started+n.cfg.Deadman)
 }
 
-// awaitsWatchdog reports whether a thaw would have to start a watchdog that may not start, and so end the term.
-func (n *Node) awaitsWatchdog() bool {
-	stopped := n.cfg.Fencing.Watchdog > 0 && n.tenure.freeze.secured
-	return stopped && (n.fitness.host.CannotArm || !n.fitness.hostKnown && !n.due(n.started+n.cfg.Deadman))
+// awaitFreshRead holds a thaw back for a read that the deadline can rest on.
+func (n *Node) awaitFreshRead() bool {
+	fresh := n.view.received == n.now && n.now-n.view.sent <= n.cfg.Timings.LeaseTTL/2
+	if !fresh {
+		n.readSoon()
+	}
+	return fresh
+}
+
+// watchdogMayNotStart reports whether a thaw would have to start a watchdog that may not start, and so end the term.
+func (n *Node) watchdogMayNotStart() bool {
+	if n.cfg.Fencing.Watchdog == 0 || !n.tenure.freeze.secured {
+		return false // there is none, or it was never stopped
+	}
+	if n.fitness.hostKnown {
+		return n.fitness.host.CannotArm
+	}
+	return !n.dueOrWake(n.started + n.cfg.Deadman)
 }
 
 // thaw starts a new term on this node, with no witnesses and no hooks.
@@ -106,9 +114,9 @@ func (n *Node) thaw(t *tenure) {
 	for i := range t.mode.counted {
 		t.mode.counted[i].unfitSince = Never
 	}
-	n.etcd.withheld = n.newID()
+	n.etcd.awaitingGuard = n.newID()
 	n.moveDeadline(t)
-	n.tellDeadline(n.etcd.withheld)
+	n.tellDeadline(n.etcd.awaitingGuard)
 }
 
 // inheritFrozen takes up where a predecessor left off, touching nothing until the record has been read.
@@ -116,14 +124,14 @@ func (n *Node) inheritFrozen() {
 	term := n.cfg.Legacy.Frozen
 	n.tenure = &tenure{
 		number: term, firstNumber: term, timings: n.cfg.Timings, phase: serving, raised: true,
-		deadline: Never, proof: longAgo, freeze: freeze{on: true, secured: true, confirm: n.newID()},
+		deadline: Never, lockConfirmedAt: longAgo, freeze: freeze{on: true, secured: true, confirm: n.newID()},
 		recovery: recovery{fitSince: Never}, vacantSince: n.now, linger: n.linger(), servingSince: n.now,
 	}
 	n.role, n.address.inForce = RoleActive, n.cfg.Legacy.Pinned
 	if n.hasAddress() {
 		n.address.state = addressInherited
 	}
-	n.service.dirty, n.service.term = true, term
+	n.service.mayBeActive, n.service.term = true, term
 }
 
 // isHeirTo reports whether rec is the frozen term that this instance inherited, still under its predecessor's name.
@@ -148,13 +156,16 @@ func (n *Node) claimFrozen() {
 	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey()})
 }
 
-// succeedFrozen ends a frozen term whose host has rebooted, and reports whether
+// endFrozenAfterReboot ends a frozen term whose host has rebooted, and reports whether
 // it did. The role was kept for this node, so its service gets time to start.
-func (n *Node) succeedFrozen() bool {
+func (n *Node) endFrozenAfterReboot() bool {
 	// The others hold back only for a node whose member key shows it ready.
 	me := n.view.Member(n.cfg.Node)
 	ready := n.health(AsActive) == record.Fit && n.linkUp() && me != nil && me.Active == record.Fit && me.Obstacle != record.LinkDown
-	if n.view.Control.Freezes() || !ready && !n.due(n.started+3*n.cfg.Deadman) {
+	if n.view.Control.Freezes() {
+		return false
+	}
+	if !ready && !n.dueOrWake(n.started+3*n.cfg.Deadman) {
 		return false
 	}
 	n.endTerm(n.cfg.Node + " came back without the service that it had left frozen")

@@ -1,3 +1,9 @@
+// The holder's side of the heartbeats. An answer moves the deadline only from
+// when that heartbeat was sent, and only for a witness that the record names.
+//
+// A change of witnesses can shorten the deadline. So the guard learns of the
+// shorter one before the write is sent, and both sets count until it is settled.
+
 package core
 
 import (
@@ -58,12 +64,13 @@ func (b *beats) acked(instance record.Instance) Time {
 	return longAgo
 }
 
-// meet updates the listeners from a new snapshot.
-func (b *beats) meet(n *Node) {
+// updateListeners updates the listeners from a new snapshot.
+func (b *beats) updateListeners(n *Node) {
 	b.standbys = slices.DeleteFunc(b.standbys, func(l listener) bool {
 		m := n.view.Member(l.Node)
 		proposed := n.etcd.pending != nil && hasWitness(n.etcd.pending.Term.Witnesses, l.Instance)
-		return (m == nil || m.Instance != l.Instance) && !hasWitness(b.witnesses, l.Instance) && !proposed
+		gone := m == nil || m.Instance != l.Instance
+		return gone && !hasWitness(b.witnesses, l.Instance) && !proposed
 	})
 	for i := range n.view.Members {
 		m := &n.view.Members[i]
@@ -86,15 +93,16 @@ func hasWitness(ws []record.Witness, instance record.Instance) bool {
 // slow hook never looks like death. After that they could only delay a successor.
 func (n *Node) sendHeartbeats(t *tenure) {
 	b := &t.beats
-	if !n.cfg.Heartbeat.IsValid() || len(b.standbys) == 0 || t.freeze.on || n.view.Term.Frozen || n.finished(t) || !n.due(b.next) {
+	if !n.cfg.Heartbeat.IsValid() || len(b.standbys) == 0 || t.freeze.on || n.view.Term.Frozen || n.finished(t) || !n.dueOrWake(b.next) {
 		return
 	}
-	if b.seq++; b.firstTerm == 0 {
+	b.seq++
+	if b.firstTerm == 0 {
 		b.firstTerm = t.number
 	}
 	b.sent[b.seq%uint64(len(b.sent))] = n.now
 	b.next = clock.InStep(n.now, t.timings.FailoverTimeout/beatsPerTimeout)
-	n.due(b.next)
+	n.dueOrWake(b.next)
 	for i := range b.standbys {
 		l := &b.standbys[i]
 		n.emit(SendHeartbeat{To: l.address, Beat: Beat{Term: t.number, Generation: b.generation, Seq: b.seq, Witness: l.Instance}})
@@ -111,7 +119,8 @@ func (e Ack) apply(n *Node) {
 	if l == nil || seq <= l.seq || seq > b.seq || b.seq-seq >= uint64(len(b.sent)) {
 		return
 	}
-	if l.streak++; seq != l.seq+1 {
+	l.streak++
+	if seq != l.seq+1 {
 		l.streak = 1
 	}
 	l.seq, l.acked = seq, b.sent[seq%uint64(len(b.sent))]
@@ -179,8 +188,8 @@ func (n *Node) changeWitnesses(t *tenure) bool {
 	n.write(record.Change{Term: next, IfLockRev: n.view.Lock.Rev})
 	// The new set may end the term sooner than the old, so the guard and the
 	// kernel must know the shorter deadline before the write can commit.
-	n.etcd.withheld = n.newID()
+	n.etcd.awaitingGuard = n.newID()
 	n.moveDeadline(t)
-	n.tellDeadline(n.etcd.withheld)
+	n.tellDeadline(n.etcd.awaitingGuard)
 	return true
 }

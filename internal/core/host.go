@@ -1,3 +1,8 @@
+// A node that could not take over says so beforehand, and does not try.
+//
+// A holder is treated more gently, since a move costs clients more than a blink
+// does. It rides out a short loss of its link, and other trouble only shows in status.
+
 package core
 
 import (
@@ -36,7 +41,10 @@ func (e LinkChanged) apply(n *Node) {
 // begun to promote, it rides out as long a loss as its deadline allows a silent cut.
 func (n *Node) linkLost(t *tenure) bool {
 	l := &n.fitness.link
-	return !n.linkUp() && (t.phase == fencing || n.due(l.changedAt-l.lost+short(t.timings.FailoverTimeout)))
+	if n.linkUp() {
+		return false
+	}
+	return t.phase == fencing || n.dueOrWake(l.changedAt-l.lost+short(t.timings.FailoverTimeout))
 }
 
 func (e HostChecked) apply(n *Node) {
@@ -62,7 +70,8 @@ func (e Advised) apply(n *Node) {
 	a, size := &n.fitness.advice, 0
 	a.byTopic[e.Topic] = nil
 	for _, line := range e.Lines {
-		if size += len(line) + 1; size <= maxAdvice {
+		size += len(line) + 1
+		if size <= maxAdvice {
 			a.byTopic[e.Topic] = append(a.byTopic[e.Topic], strings.ReplaceAll(line, "\n", " "))
 		}
 	}

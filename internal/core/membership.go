@@ -1,3 +1,9 @@
+// One instance at a time speaks for a node, through the node's member key.
+//
+// An instance replaces a predecessor's key only if they shared a host lock, which
+// proves the other dead. Any other key is left to run out with its lease. One that
+// does not belongs to a living namesake, and the newcomer exits.
+
 package core
 
 import (
@@ -24,8 +30,8 @@ type membership struct {
 	lapses    uint64
 }
 
-// recognise works out from a new snapshot whose the member key is.
-func (n *Node) recognise() {
+// noteMemberKey works out from a new snapshot whose the member key is.
+func (n *Node) noteMemberKey() {
 	ms, m := &n.membership, n.view.Member(n.cfg.Node)
 	ms.joined = m != nil && m.Instance == n.cfg.Instance
 	ms.joining = ms.joining && !ms.joined && !n.isRival(m)
@@ -51,14 +57,12 @@ func (n *Node) member() record.Member {
 		Obstacle: n.ownObstacle(), Trouble: n.membership.trouble,
 		Lapses: n.membership.lapses, Position: n.election.position, Frozen: n.tenure != nil && n.tenure.freeze.secured,
 	}
-	if m.HealthDetail = n.fitness.verdicts[AsActive].detail; m.HealthDetail == "" {
-		m.HealthDetail = n.fitness.verdicts[AsStandby].detail
-	}
-	if n.service.dirty && n.service.failures > 0 {
+	m.HealthDetail = cmp.Or(n.fitness.verdicts[AsActive].detail, n.fitness.verdicts[AsStandby].detail)
+	if n.service.mayBeActive && n.service.failures > 0 {
 		m.Standby = record.Unfit // it may still be acting as the active, whatever its check says
 	}
-	m.TakesData, m.DataSeq = n.cfg.TakesData, n.handout.seq
-	m.Eligible = n.wouldStand(m)
+	m.TakesData, m.DataSeq = n.cfg.TakesData, n.dataSync.seq
+	m.Eligible = n.wouldCampaign(m)
 	m.Advice = n.fitness.advice.text
 	m.FailedCheck = cmp.Or(n.fitness.verdicts[AsActive].failed, n.fitness.verdicts[AsStandby].failed)
 	switch m.Obstacle {
@@ -71,9 +75,9 @@ func (n *Node) member() record.Member {
 	}
 	if t := n.tenure; t != nil {
 		m.CannotFreeze = t.freeze.refused
-		if t.phase < serving && n.due(t.began+patience) {
-			m.Waiting = t.waiting // a quick takeover is not slowed by writing about it
-		} else if !n.wantsFrozen() && n.awaitsWatchdog() && n.fitness.hostKnown {
+		if t.phase < serving && n.dueOrWake(t.began+patience) {
+			m.Waiting, m.WaitingFor = t.waiting.text, t.waiting.node // a quick takeover is not slowed by writing about it
+		} else if !n.wantsFrozen() && n.watchdogMayNotStart() && n.fitness.hostKnown {
 			m.Waiting = "staying frozen, so that nothing fails over, until its watchdog can start: " + n.fitness.host.Trouble
 		} else if t.closed {
 			m.Waiting = "keeping clients away from the restarted service until its standbys are in sync again"
@@ -85,8 +89,8 @@ func (n *Node) member() record.Member {
 	return m
 }
 
-// wouldStand reports whether m would take a vacant term if it had the room.
-func (n *Node) wouldStand(m record.Member) bool {
+// wouldCampaign reports whether m would take a vacant term if it had the room.
+func (n *Node) wouldCampaign(m record.Member) bool {
 	if m.Obstacle == record.NoRoom {
 		m.Obstacle = ""
 	}
@@ -113,9 +117,9 @@ func (n *Node) ownObstacle() record.Obstacle {
 		return record.Demoting
 	case n.fitness.host.Trouble != "", n.address.err != nil:
 		return record.HostNotReady
-	case !n.due(n.election.restUntil):
+	case !n.dueOrWake(n.election.backOffUntil):
 		return record.BackingOff
-	case n.siting.full && n.tenure == nil:
+	case n.placementState.full && n.tenure == nil:
 		return record.NoRoom
 	}
 	return ""
@@ -123,27 +127,29 @@ func (n *Node) ownObstacle() record.Obstacle {
 
 // publish keeps the member key equal to member(), and settles who may have it.
 func (n *Node) publish() {
-	if n.view.actual == nil || n.shutdown.asked && !n.isWitness() && !n.migrating() && !n.mustFinishJoining() {
+	aboutToDelete := n.shutdown.asked && !n.isWitness() && !n.migrating() && !n.mustFinishJoining()
+	if n.view.actual == nil || aboutToDelete {
 		return
 	}
 	have := n.view.Member(n.cfg.Node)
 	if n.isRival(have) {
 		// It may be this node before a reboot, whose lease has yet to run out.
-		if since := n.membership.contested; since != Never && n.readAt(since+n.leaseLife(have.Timings)) {
+		if since := n.membership.contested; since != Never && n.awaitReadAt(since+n.leaseLife(have.Timings)) {
 			n.stop(Failover, fmt.Errorf("%w: another baton (instance %s) is alive under the name %q; give each node its own name with `node:` or --node",
 				ErrDuplicate, have.Instance, n.cfg.Node))
 		}
 		return
 	}
-	if t := n.tenure; t != nil && t.phase == retiring && !n.due(t.retiredAt+retryAfter) {
+	if t := n.tenure; t != nil && t.phase == retiring && !n.dueOrWake(t.retiredAt+retryAfter) {
 		return // leave etcd to the release
 	}
-	if n.election.asked != electing(&n.view.Snapshot) && !n.due(n.etcd.hushed) {
+	if n.election.asked != electing(&n.view.Snapshot) && !n.dueOrWake(n.etcd.deferredUntil) {
 		return // but an election waits for a position
 	}
 	want := n.member()
 	if have != nil {
-		if want.Rev = have.Rev; want == *have {
+		want.Rev = have.Rev
+		if want == *have {
 			return
 		}
 	}

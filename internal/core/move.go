@@ -1,13 +1,17 @@
+// Every planned move, the holder's own too, is first written into the term. That
+// proves that etcd takes writes before the holder gives anything up.
+//
+// The holder checks the target again at the last moment. After that a move is an
+// ordinary release and an ordinary takeover, with all their safeguards.
+
 package core
 
 import (
+	"cmp"
 	"slices"
 
 	"baton/internal/record"
 )
-
-// Every planned move, the holder's own too, is first written into the term. That
-// proves that etcd takes writes before the holder gives anything up.
 
 // Refusal returns why the role should not be moved to m on purpose, or "". A
 // planned move must lose no writes, so it needs m in sync whatever its takeover rule.
@@ -29,7 +33,11 @@ func Successor(s *record.Snapshot, force bool) *record.Member {
 func best(s *record.Snapshot, accept func(*record.Member) bool) *record.Member {
 	var found *record.Member
 	for i := range s.Members {
-		if m := &s.Members[i]; m.Node != s.Term.Holder.Node && accept(m) && (found == nil || compareRank(s, m, found) < 0) {
+		m := &s.Members[i]
+		if m.Node == s.Term.Holder.Node || !accept(m) {
+			continue
+		}
+		if found == nil || compareRank(s, m, found) < 0 {
 			found = m
 		}
 	}
@@ -51,8 +59,8 @@ func (n *Node) moveStands() bool {
 	return m != nil && move.To != n.cfg.Node && Refusal(&n.view.Snapshot, m, move.Force) == ""
 }
 
-// acceptMove returns why the holder hands over now, or "".
-func (n *Node) acceptMove(t *tenure) string {
+// reasonToHandOver returns why the holder hands over now, or "".
+func (n *Node) reasonToHandOver(t *tenure) string {
 	if rec := n.view.Term; t.phase == serving && rec.Move.To != "" && n.settled() && n.view.Locked() && n.moveStands() {
 		return "handing over to " + rec.Move.To + ": " + rec.Move.Why
 	}
@@ -68,30 +76,30 @@ func (n *Node) planMove(t *tenure) {
 	switch {
 	case rec.Move.To != "":
 		if n.moveStands() {
-			n.due(n.now + 1) // acceptMove takes it up
+			n.dueOrWake(n.now + 1) // reasonToHandOver takes it up
 			return
 		}
 		n.warn("not handing over, because " + rec.Move.To + " cannot take the role")
 	case drained || n.migrating():
 		m := Relief(s)
-		if m == nil || !n.placed() {
+		if m == nil || !n.awaitPlacement() {
 			return
 		}
-		if m = n.leastLoaded(m); n.crowdedOut(m.Node) {
+		m = n.leastLoaded(m)
+		if n.crowdedOut(m.Node) {
 			return // serving on is better than a move that the target would have to refuse
 		}
 		move = record.Move{To: m.Node, Force: !rec.IsInSync(m.Node), Why: n.cfg.Node + " is stopping"}
 		if drained {
-			if move.Why = n.cfg.Node + " is in maintenance"; home == "" {
-				home = n.cfg.Node
-			}
+			move.Why, home = n.cfg.Node+" is in maintenance", cmp.Or(home, n.cfg.Node)
 		}
 	case home == n.cfg.Node:
 		home = ""
 	case home != "" && s.Member(home) != nil && Refusal(s, s.Member(home), false) == "":
 		move = record.Move{To: home, Why: "its maintenance is over"}
 	default:
-		if move.To = n.preferred(t); move.To == "" {
+		move.To = n.awaitFailback(t)
+		if move.To == "" {
 			return
 		}
 		move.Why = "it has a higher priority, and has been fit for failback_after"
@@ -110,8 +118,8 @@ type readiness struct {
 	since    Time
 }
 
-// preferred returns the node that the role should fail back to now, or "".
-func (n *Node) preferred(t *tenure) string {
+// awaitFailback returns the node that the role should fail back to now, or "".
+func (n *Node) awaitFailback(t *tenure) string {
 	if !n.cfg.FailsBack {
 		return ""
 	}
@@ -119,7 +127,7 @@ func (n *Node) preferred(t *tenure) string {
 	f.note(n)
 	if m := best(s, func(m *record.Member) bool {
 		i := f.find(m)
-		return i >= 0 && n.readAt(f.ready[i].since+n.cfg.FailbackAfter)
+		return i >= 0 && n.awaitReadAt(f.ready[i].since+n.cfg.FailbackAfter)
 	}); m != nil {
 		return m.Node
 	}

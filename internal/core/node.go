@@ -4,6 +4,13 @@
 //
 // An event only updates what the node knows. Step then compares what is with
 // what should be, rule by rule, so no rule depends on which event woke it.
+//
+// Each file opens with the rule that it keeps, and has that rule's tests beside
+// it. docs/how-it-works.md tells the rules in order, and docs/glossary.md the words.
+//
+// A function that is named like a question changes nothing, except that it may
+// ask to be woken when its answer changes. One named await… works toward
+// something, and reports whether that has come about.
 package core
 
 import (
@@ -23,21 +30,21 @@ type Node struct {
 	role    Role
 	exited  bool
 
-	view       view
-	etcd       etcdLanes
-	fitness    fitness
-	membership membership
-	service    service
-	demotion   demotion
-	address    address
-	probe      probe
-	witness    witness
-	election   election
-	siting     siting
-	handout    handout
-	shutdown   shutdown
-	tenure     *tenure // nil unless this instance holds a term, or is still giving one up
-	told       SetDeadline
+	view           view
+	etcd           etcdLanes
+	fitness        fitness
+	membership     membership
+	service        service
+	demotion       demotion
+	address        address
+	probe          probe
+	witness        witness
+	election       election
+	placementState placementState
+	dataSync       dataSync
+	shutdown       shutdown
+	tenure         *tenure // nil unless this instance holds a term, or is still giving one up
+	told           SetDeadline
 }
 
 // New returns a node that has the host lock, and whose predecessor's hooks are dead.
@@ -63,25 +70,38 @@ func (n *Node) Step(now Time, event Event) []Order {
 	if n.exited {
 		return nil
 	}
+	// The order matters, because each rule must see what the ones before it decided.
+
 	// The deadline comes before the event, so that nothing that arrives late can extend it.
 	n.expire()
 	event.apply(n)
 
-	n.judgeHealth()
+	// What time and the settings have changed comes next: the role must not be decided on stale facts.
+	n.updateVerdicts()
 	n.watchHook()
 	n.followAddresses()
 	n.followDemotion()
-	n.hold()
+
+	// The holder's rules may retire it. The address is then ordered off before the demotion
+	// is, so that no client reaches a service that is going down.
+	n.stepHolder()
 	n.keepAddressOff()
 	n.demote()
+
+	// A node that has just lost its term is a standby in the same step. A demotion
+	// that it owes has begun by now, and keeps it out of the election.
 	if n.tenure == nil {
-		n.standBy()
+		n.stepStandby()
 		n.followData()
 	}
+
+	// These only follow the role as it now stands.
 	n.steerProbe()
 	n.ignoreAddress()
 	n.countLapses()
 	n.publish()
+
+	// etcd comes last: no local step waits for it, and the one pending write has been chosen.
 	n.leave()
 	if !n.exited {
 		n.talkToEtcd()
@@ -103,15 +123,15 @@ func (e Reconfigured) apply(n *Node) {
 		n.inform("the running term keeps its timings; `baton pause` and `baton resume` start a new one with no failover")
 	}
 	if e.Config.DataHook != n.cfg.DataHook {
-		n.handout = handout{}
+		n.dataSync = dataSync{}
 	}
 	removed := n.cfg.Demotes && !e.Config.Demotes
 	n.cfg = e.Config
 	n.demotionReloaded(removed)
 }
 
-// due reports whether t has come, and if not, arranges to be woken then.
-func (n *Node) due(t Time) bool {
+// dueOrWake reports whether t has come, and if not, arranges to be woken then.
+func (n *Node) dueOrWake(t Time) bool {
 	if n.now >= t {
 		return true
 	}
@@ -159,7 +179,7 @@ func (n *Node) termNumber() uint64 {
 	switch {
 	case n.tenure != nil:
 		return n.tenure.number
-	case n.service.dirty && n.service.term != 0:
+	case n.service.mayBeActive && n.service.term != 0:
 		return n.service.term
 	case n.view.Term != nil:
 		return n.view.Term.Number

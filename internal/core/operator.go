@@ -1,3 +1,9 @@
+// An operator's request is a compare-and-swap on the records that it was decided
+// from, so a refusal cannot be outrun by a change in between.
+//
+// A request only asks. The nodes carry it out by their usual rules. The one
+// exception is the word that a node is off, which baton must take on trust.
+
 package core
 
 import (
@@ -58,21 +64,25 @@ func withControl(s *record.Snapshot, edit func(*record.Control)) *record.Change 
 // one if to is empty. It is nil, with no error, if that node is active already.
 func Switchover(s *record.Snapshot, to string, force bool) (*record.Change, error) {
 	t := s.Term
+	frozen := t.IsHeld() && t.Frozen
+	takingOver := t.IsHeld() && s.Active() == ""
+	moving := t.IsHeld() && t.Move.To != ""
 	switch {
 	case to != "" && to == s.Active():
 		return nil, nil
 	case s.State() == record.Error:
 		return nil, ErrInError
-	case s.Control.Freezes() || t.IsHeld() && t.Frozen:
+	case s.Control.Freezes() || frozen:
 		return nil, ErrFrozen
 	case s.Control.Stops():
 		return nil, ErrNotStarted
-	case t == nil || t.IsHeld() && (s.Active() == "" || t.Move.To != ""):
+	case t == nil || takingOver || moving:
 		return nil, ErrTakingOver
 	}
 	target := s.Member(to)
 	if to == "" {
-		if target = Successor(s, false); target == nil && force {
+		target = Successor(s, false)
+		if target == nil && force {
 			target = Successor(s, true)
 		}
 		if target == nil {
@@ -150,7 +160,8 @@ func SetMaintenance(s *record.Snapshot, node string, on bool) (*record.Change, e
 		return nil, ErrNoSuccessor
 	}
 	return withControl(s, func(c *record.Control) {
-		if c.Maintenance = without(c.Maintenance, node); on {
+		c.Maintenance = without(c.Maintenance, node)
+		if on {
 			c.Maintenance = append(c.Maintenance, node)
 			slices.Sort(c.Maintenance)
 		}

@@ -1,3 +1,5 @@
+// What the core tells the world to do.
+
 package core
 
 import (

@@ -1,3 +1,8 @@
+// Among equal candidates, the one that has replicated furthest asks first.
+//
+// A position counts only for the election that it was taken for. A silent peer is
+// waited for only briefly, since rank bears on neither promise.
+
 package core
 
 import (
@@ -30,7 +35,8 @@ func (e Positioned) apply(n *Node) {
 	if e.Position.Term != n.election.asked {
 		return
 	}
-	if n.election.position = e.Position; e.Err != nil {
+	n.election.position = e.Position
+	if e.Err != nil {
 		n.warn(e.Err.Error())
 	}
 }
@@ -57,7 +63,8 @@ func (n *Node) awaitPositions(me *record.Member) (time.Duration, bool) {
 		e.asked, e.position, e.positionsAt = term, record.Position{}, Never
 		n.emit(AskPosition{Term: term})
 	}
-	if complete && e.position.Term == term || n.due(e.since+positionWait) {
+	allIn := complete && e.position.Term == term
+	if allIn || n.dueOrWake(e.since+positionWait) {
 		e.positionsAt = min(e.positionsAt, n.now)
 	}
 	return max(e.positionsAt-e.since, 0), e.positionsAt != Never

@@ -1,3 +1,10 @@
+// No node raises an address until it has shown that no other host has it. This is the first promise.
+//
+// A holder drops the address by its deadline, unless all of baton's processes there
+// are dead or frozen. Its kernel then keeps the address a little longer. So the
+// successor needs a release that names the address, a probe that could have heard
+// an answer, or the passing of that lifetime.
+
 package core
 
 import (
@@ -15,8 +22,7 @@ const (
 	burstGap  = time.Second
 )
 
-// probe looks for another host that still has the address: one whose baton
-// processes are all dead or frozen, until its kernel lets the address expire.
+// probe asks the network who has the addresses.
 type probe struct {
 	order     SetProbe // the zero value while off
 	orderedAt Time
@@ -116,20 +122,21 @@ func (n *Node) shownFree(t *tenure, addresses record.Addresses) bool {
 		return false
 	}
 	// Where nobody can be asked, only time will do.
-	return n.cfg.Probe && !p.latest.Blind || t.number == 1 || n.due(t.vacantSince+t.linger)
+	asked := n.cfg.Probe && !p.latest.Blind
+	return asked || t.number == 1 || n.dueOrWake(t.vacantSince+t.linger)
 }
 
-// addressFree holds a takeover back until its addresses are shown to be free.
-func (n *Node) addressFree(t *tenure) bool {
+// awaitFreeAddresses holds a takeover back until its addresses are shown to be free.
+func (n *Node) awaitFreeAddresses(t *tenure) bool {
 	doubtful := n.address.inForce.Without(t.freed)
 	if doubtful == "" || n.shownFree(t, doubtful) {
 		return true
 	}
 	if latest := n.probe.latest; latest.Why != "" {
-		t.waiting = "another host may still have the address (" + latest.Why +
+		t.waiting.text = "another host may still have the address (" + latest.Why +
 			"); remove it there, or set vip.probe: false if that is proxy ARP"
 	} else if !n.cfg.Probe || latest.Blind {
-		t.waiting = "waiting for the previous holder's kernel to let the address expire"
+		t.waiting.text = "waiting for the previous holder's kernel to let the address expire"
 	}
 	return false
 }

@@ -1,3 +1,9 @@
+// An unfit active restarts in place a few times, and then moves. After too many
+// moves without a good start, nobody tries.
+//
+// A restart may make the service forget its standbys. So clients are kept away
+// until the in-sync set is true again, or else the set shrinks first.
+
 package core
 
 import (
@@ -7,8 +13,7 @@ import (
 	"baton/internal/record"
 )
 
-// recovery is the failure policy: an unfit active restarts in place a few
-// times, then moves; after too many moves without a good start, nobody tries.
+// recovery is how a holder's service has fared.
 type recovery struct {
 	fitSince Time // Never while unfit
 	started  bool // it has had a good start in this term
@@ -17,30 +22,32 @@ type recovery struct {
 	waitUntil Time
 }
 
-// judgeFitness returns why an unfit holder must retire, or "" while it is fit or may yet be.
-func (n *Node) judgeFitness(t *tenure) string {
-	active, r := &n.fitness.verdicts[AsActive], &t.recovery
-	if active.state == record.Fit {
-		return ""
+// mayRecover reports whether an unfit service is being restarted, has just been, or will be.
+func (n *Node) mayRecover(t *tenure) bool {
+	if t.phase != serving {
+		return false
 	}
-	r.fitSince = Never
-	if t.phase == serving && (n.service.running.Hook == Restart || !n.due(r.waitUntil) || n.mayRestart(t)) {
-		return ""
-	}
-	if t.failed = t.phase > fencing; t.failed && !r.started {
-		n.rest()
-	}
-	return "it is no longer fit to be active: " + active.detail
+	return n.service.running.Hook == Restart || !n.dueOrWake(t.recovery.waitUntil) || n.mayRestart(t)
 }
 
-// recover restarts an unfit service, and notes a good start.
-func (n *Node) recover(t *tenure) {
+// retireUnfit gives the term up. A service that never had a good start makes its node back off.
+func (n *Node) retireUnfit(t *tenure) {
+	t.failed = t.phase > fencing
+	if t.failed && !t.recovery.started {
+		n.backOff()
+	}
+	n.retire("it is no longer fit to be active: " + n.fitness.verdicts[AsActive].detail)
+}
+
+// restartIfUnfit restarts an unfit service, and notes a good start.
+func (n *Node) restartIfUnfit(t *tenure) {
 	r := &t.recovery
 	switch active := &n.fitness.verdicts[AsActive]; {
 	case n.service.running.Hook == Restart:
 	case active.state == record.Fit:
 		r.fitSince, r.waitUntil = min(r.fitSince, n.now), 0
-		if (!r.started || r.restarts > 0) && n.due(r.fitSince+n.cfg.goodStart()) {
+		onTrial := !r.started || r.restarts > 0
+		if onTrial && n.dueOrWake(r.fitSince+n.cfg.goodStart()) {
 			r.started, r.restarts, n.election.failures = true, 0, 0
 		}
 	case n.now < r.waitUntil:
@@ -55,7 +62,8 @@ func (n *Node) recover(t *tenure) {
 
 // restartRisksSync reports whether the record may promise a standby what a restart could make the service forget.
 func (n *Node) restartRisksSync() bool {
-	return n.cfg.ClusterHook != record.NoHook && (!n.aloneInSync() || n.mayBeAddingStandbys())
+	hasStandbys := !n.aloneInSync() || n.mayBeAddingStandbys()
+	return hasStandbys && n.cfg.ClusterHook != record.NoHook
 }
 
 func (n *Node) mayBeAddingStandbys() bool {
@@ -123,7 +131,8 @@ func (n *Node) countFailure(t *tenure, next *record.Term) {
 	if !t.failed || !n.cfg.LimitsRelocation {
 		return
 	}
-	if next.Failures++; next.Failures > n.cfg.MaxRelocate {
+	next.Failures++
+	if next.Failures > n.cfg.MaxRelocate {
 		next.Error = fmt.Sprintf("it was moved %d times without a good start (max_relocate), and then on %s: %s", next.Failures-1, n.cfg.Node, t.why)
 	}
 }

@@ -1,3 +1,9 @@
+// One hook runs at a time. From the start of become_active until a demotion has
+// succeeded, the service may be active, and a node without a term keeps demoting it.
+//
+// Any account of a promotion is believed: this instance's, run_dir's or the fencing
+// list's. Only a demotion that this instance saw succeed lets it say that it is stopped.
+
 package core
 
 import (
@@ -14,17 +20,17 @@ type service struct {
 	reportBy Time
 	overdue  bool
 
-	// dirty: the service may be active here. Only a successful demotion clears it.
-	dirty  bool
-	term   uint64 // the term that made it dirty, if known
-	reason string // why it is to be demoted
-	// cleansed: this instance has demoted once, which covers all its predecessors.
-	cleansed bool
-	// reprieve is until when a service left active by a predecessor is spared, in
+	// mayBeActive: the service may be active here. Only a successful demotion clears it.
+	mayBeActive bool
+	term        uint64 // the term that made it dirty, if known
+	reason      string // why it is to be demoted
+	// demotedOnce: this instance has demoted once, which covers all its predecessors.
+	demotedOnce bool
+	// demoteAfter is until when a service left active by a predecessor is spared, in
 	// case this node wins the next term.
-	reprieve Time
-	failures int // demotions in a row
-	retryAt  Time
+	demoteAfter Time
+	failures    int // demotions in a row
+	retryAt     Time
 }
 
 func (s *service) busy() bool { return s.running.ID != 0 }
@@ -37,14 +43,15 @@ func (n *Node) run(h RunHook) {
 	h.ID, h.Role, h.Term = n.newID(), n.role, n.termNumber()
 	if t := n.view.Term; t != nil {
 		h.Previous = t.Story.Previous
-		if t.IsHeld() && (t.Holder.Node != n.cfg.Node || h.Hook != BecomeStandby) {
+		steppingDown := t.Holder.Node == n.cfg.Node && h.Hook == BecomeStandby
+		if t.IsHeld() && !steppingDown {
 			h.Active = t.Holder.Node
 		}
 	}
 	n.service.running, n.service.killed, n.service.reportBy = h, false, Never
 	if h.Hook == BecomeStandby {
 		n.service.reportBy = n.now + n.demotion.timeout + n.cfg.KillLimit
-		n.due(n.service.reportBy)
+		n.dueOrWake(n.service.reportBy)
 	}
 	n.tellDeadline(0) // the guard starts no hook for a term that it has not heard of
 	n.emit(h)
@@ -54,7 +61,7 @@ func (n *Node) run(h RunHook) {
 func (n *Node) killHook() {
 	if s := &n.service; s.busy() && !s.killed && s.running.Hook != BecomeStandby {
 		s.killed, s.reportBy = true, n.now+n.cfg.KillLimit
-		n.due(s.reportBy)
+		n.dueOrWake(s.reportBy)
 		n.emit(KillHook{ID: s.running.ID})
 	}
 }
@@ -96,24 +103,32 @@ func (e HookDone) apply(n *Node) {
 // inherit notes that an earlier instance may have left the service active.
 func (n *Node) inherit() {
 	s := &n.service
-	s.dirty, s.reason = true, "an earlier baton on this node did not demote the service"
-	s.reprieve = n.now + max(n.cfg.Timings.FailoverTimeout, time.Second)
+	s.mayBeActive, s.reason = true, "an earlier baton on this node did not demote the service"
+	s.demoteAfter = n.now + max(n.cfg.Timings.FailoverTimeout, time.Second)
 }
 
 // demote runs become_standby_from_active, again and again if need be, whenever
 // the service may be active without a term. It never waits for etcd.
 func (n *Node) demote() {
 	s := &n.service
-	if n.membership.joined && !s.dirty && !s.cleansed {
+	if n.membership.joined && !s.mayBeActive && !s.demotedOnce {
 		if me := n.view.Term.Suspect(n.cfg.Node); me != nil && me.Instance != n.cfg.Instance {
 			n.inherit()
 			s.term = me.Term
 		}
 	}
-	if !s.dirty || s.busy() || n.tenure != nil && n.tenure.phase != retiring || n.mayYetWin() {
+	holds := n.tenure != nil && n.tenure.phase != retiring
+	if !s.mayBeActive || s.busy() || holds {
 		return
 	}
-	if s.failures > 0 && (n.shutdown.asked || !n.due(s.retryAt)) {
+	if n.ownTermIsFrozen() {
+		n.inherit() // nobody else can take a frozen term, so the service is spared from when that ends
+		return
+	}
+	if n.mayYetWin() {
+		return
+	}
+	if s.failures > 0 && !n.mayDemoteAgain() {
 		return
 	}
 	if s.failures == 0 {
@@ -122,34 +137,37 @@ func (n *Node) demote() {
 	n.run(RunHook{Hook: BecomeStandby, Reason: s.reason})
 }
 
+func (n *Node) mayDemoteAgain() bool { return !n.shutdown.asked && n.dueOrWake(n.service.retryAt) }
+
+func (n *Node) ownTermIsFrozen() bool {
+	t := n.view.Term
+	return n.service.demoteAfter != 0 && !n.shutdown.asked && t.IsHeld() && t.Frozen && t.Holder.Node == n.cfg.Node
+}
+
+// mayYetWin reports whether a service that a predecessor left active is spared, in case this node gets the next term.
 func (n *Node) mayYetWin() bool {
 	t, health := n.view.Term, n.health(AsActive)
-	if n.service.reprieve != 0 && !n.shutdown.asked && t.IsHeld() && t.Frozen && t.Holder.Node == n.cfg.Node {
-		n.inherit() // nobody else can take a frozen term, so the reprieve begins when that ends
-		return true
-	}
-	return n.now < n.service.reprieve && !n.shutdown.asked &&
-		(health == record.Fit || health == record.Starting) &&
-		(!t.IsHeld() || t.Holder.Node == n.cfg.Node) &&
-		!n.due(n.service.reprieve)
+	mayBeFit := health == record.Fit || health == record.Starting
+	nobodyElseHolds := !t.IsHeld() || t.Holder.Node == n.cfg.Node
+	return !n.shutdown.asked && mayBeFit && nobodyElseHolds && !n.dueOrWake(n.service.demoteAfter)
 }
 
 func (n *Node) demoted(ok bool) {
 	s := &n.service
 	n.emit(CheckHealth{})
-	s.reprieve = 0
+	s.demoteAfter = 0
 	if ok {
 		n.become(RoleStandby, "the service is demoted")
 		if s.failures > 0 {
 			n.membership.trouble = ""
 		}
-		s.dirty, s.cleansed, s.failures = false, true, 0
+		s.mayBeActive, s.demotedOnce, s.failures = false, true, 0
 		return
 	}
 	s.failures++
 	s.retryAt = n.now + backoff(s.failures, time.Second, 30*time.Second)
 	if s.failures == 1 {
-		n.rest()
+		n.backOff()
 		n.become(RoleStandby, "the demotion failed, and will be tried again")
 	}
 }
@@ -157,17 +175,19 @@ func (n *Node) demoted(ok bool) {
 // stopped reports whether this node can vouch that the service of the given
 // instance, itself or a predecessor, is not active.
 func (n *Node) stopped(instance record.Instance) bool {
-	return !n.service.dirty && (instance == n.cfg.Instance || n.service.cleansed)
+	knows := instance == n.cfg.Instance || n.service.demotedOnce
+	return knows && !n.service.mayBeActive
 }
 
-// testify keeps this node's own entry on the fencing list true: gone once it
+// updateOwnSuspect keeps this node's own entry on the fencing list true: gone once it
 // has demoted, and marked while the demotion fails.
-func (n *Node) testify() bool {
+func (n *Node) updateOwnSuspect() bool {
 	me := n.view.Term.Suspect(n.cfg.Node)
-	if me == nil || !n.addressOff() || me.Instance != n.cfg.Instance && !n.membership.joined {
-		return false
-	}
 	switch {
+	case me == nil || !n.addressOff():
+		return false
+	case me.Instance != n.cfg.Instance && !n.membership.joined:
+		return false // that instance may be a living namesake
 	case n.stopped(me.Instance):
 		next := n.view.Term.Next()
 		next.Clear(n.cfg.Node)

@@ -1,3 +1,8 @@
+// A stopping node exits only once its service is demoted, or frozen for the next instance.
+//
+// It waits for etcd only briefly. Leaving without a word is safe, because the
+// others then treat it as a crash.
+
 package core
 
 import (
@@ -7,8 +12,8 @@ import (
 	"baton/internal/record"
 )
 
-// farewell bounds how long a stopping node waits for etcd once its service is dealt with.
-const farewell = 3 * time.Second
+// exitTimeout bounds how long a stopping node waits for etcd once its service is dealt with.
+const exitTimeout = 3 * time.Second
 
 type shutdown struct {
 	asked bool
@@ -17,12 +22,13 @@ type shutdown struct {
 	cause error
 	// patient: the lease outlives this node, so its keys go only if it deletes them.
 	patient bool
-	// giveUp is when to exit without etcd; 0 until the service is dealt with.
-	giveUp Time
+	// recordEnd is when to exit without etcd; 0 until the service is dealt with.
+	exitAt Time
 }
 
 func (e Stop) apply(n *Node) {
-	if n.shutdown.asked && e.How == Failover && (n.shutdown.how == Migrate || e.Cause != nil) {
+	overrides := n.shutdown.how == Migrate || e.Cause != nil
+	if n.shutdown.asked && e.How == Failover && overrides {
 		n.shutdown.how, n.shutdown.cause = Failover, errors.Join(n.shutdown.cause, e.Cause)
 	}
 	n.stop(e.How, e.Cause)
@@ -44,16 +50,19 @@ func (n *Node) migrating() bool {
 	return n.shutdown.asked && n.shutdown.how == Migrate && n.tenure != nil && n.tenure.phase == serving && !n.view.Control.Freezes()
 }
 
-// freezingToLeave reports whether a stopping node still hopes to leave its term frozen.
-func (n *Node) freezingToLeave() bool {
+// wantsToLeaveFrozen reports whether a stopping node is to leave its term frozen.
+func (n *Node) wantsToLeaveFrozen() bool {
 	s, t := &n.shutdown, n.tenure
-	if !s.asked || t == nil || t.phase != serving || s.how != Freeze && !n.view.Control.Freezes() {
+	freezes := s.how == Freeze || n.view.Control.Freezes()
+	return s.asked && freezes && t != nil && t.phase == serving
+}
+
+// freezingToLeave reports whether it still hopes to. A running hook has its own timeout.
+func (n *Node) freezingToLeave() bool {
+	if !n.wantsToLeaveFrozen() {
 		return false
 	}
-	if n.service.busy() {
-		s.since = n.now // the hook has its own timeout
-	}
-	return t.freeze.on || !n.due(s.since+farewell)
+	return n.tenure.freeze.on || n.service.busy() || !n.dueOrWake(n.shutdown.since+exitTimeout)
 }
 
 // mustFinishJoining reports whether the member key could appear after the exit, on a lease that lives on. Only a key that is there can be deleted.
@@ -63,22 +72,29 @@ func (n *Node) mustFinishJoining() bool { return n.shutdown.patient && n.members
 // as a witness and its member key deleted.
 func (n *Node) leave() {
 	s := &n.shutdown
+	if n.wantsToLeaveFrozen() && n.service.busy() {
+		s.since = n.now // the time for freezing starts when the hook ends
+		n.dueOrWake(s.since + exitTimeout)
+	}
 	if !s.asked || n.service.awaited() {
 		return
 	}
 	t := n.tenure
 	frozen := t != nil && t.freeze.secured
-	if !frozen && (n.service.dirty && n.service.failures == 0 || t != nil && t.phase != retiring) {
+	holds := t != nil && !frozen
+	serves := holds && t.phase != retiring
+	owesDemotion := !frozen && n.service.mayBeActive && n.service.failures == 0
+	if serves || owesDemotion {
 		return
 	}
-	if s.giveUp == 0 {
-		s.giveUp = n.now + farewell
+	if s.exitAt == 0 {
+		s.exitAt = n.now + exitTimeout
 	}
-	if late := n.due(s.giveUp); !late || s.patient {
-		if t != nil && !frozen || n.etcd.pending != nil || n.isWitness() || n.mustFinishJoining() {
+	if late := n.dueOrWake(s.exitAt); !late || s.patient {
+		if holds || n.etcd.pending != nil || n.isWitness() || n.mustFinishJoining() {
 			return
 		}
-		if n.view.Term != nil && !n.view.Term.Serving && !n.due(n.view.overSince+5*prompt) {
+		if n.view.Term != nil && !n.view.Term.Serving && !n.dueOrWake(n.view.overSince+5*healthyWrite) {
 			return // leave etcd to the successor
 		}
 		if n.membership.joined {
@@ -87,14 +103,14 @@ func (n *Node) leave() {
 			}
 			return
 		}
-	} else if t != nil && !frozen {
+	} else if holds {
 		n.warn("stopping without having told etcd, so the others will treat this as a crash")
 	}
 	switch {
 	case frozen:
 		n.inform("leaving the service active and its term frozen, for the next baton on this node")
 		n.exit(s.cause)
-	case n.service.dirty:
+	case n.service.mayBeActive:
 		n.exit(errors.Join(s.cause, errors.New("the service may still be active here: "+n.membership.trouble)))
 	case n.hasAddress() && n.address.err != nil:
 		n.exit(errors.Join(s.cause, n.address.err))

@@ -1,3 +1,9 @@
+// A standby ends another's term only when that holder's deadline has certainly passed.
+//
+// With no witnesses that takes a whole lease without the lock, since the holder's
+// deadline cannot move without it. Ending a term proves nothing about the service,
+// so the holder goes on the fencing list.
+
 package core
 
 import (
@@ -6,9 +12,9 @@ import (
 	"baton/internal/record"
 )
 
-// standBy is what a node without a term does: end a term whose holder is gone,
+// stepStandby is what a node without a term does: end a term whose holder is gone,
 // keep its own entry on the fencing list true, and stand for the next term.
-func (n *Node) standBy() {
+func (n *Node) stepStandby() {
 	rec := n.view.Term
 	if rec.IsHeld() || n.view.regressed() {
 		n.election.since = Never
@@ -17,36 +23,43 @@ func (n *Node) standBy() {
 		if rec.Serving {
 			n.election.position = record.Position{}
 		}
-		n.lockLongGone() // keeps the read that it needs coming
+		if since := n.view.unlockedSince; since != Never {
+			n.awaitReadAt(since + rec.Timings.LeaseTTL) // for lockLongGone
+		}
 	}
 	switch {
 	case !n.settled():
 	case n.view.regressed():
 		n.restoreTerm()
-	case rec.IsHeld() && (n.succeedSelf() || n.withdraw() || n.outwait()):
-	case n.testify():
-	case !rec.IsHeld() && !n.abandon():
-		n.stand()
+	case rec.IsHeld() && n.endIfHolderGone():
+	case n.updateOwnSuspect():
+	case !rec.IsHeld() && !n.giveUpIfNoRoom():
+		n.campaign()
 	}
 }
 
-// succeedSelf ends the term of an earlier instance on this node. The host lock
+// endIfHolderGone tries each way to end the running term, and reports whether one of them wrote.
+func (n *Node) endIfHolderGone() bool {
+	return n.endPredecessorsTerm() || n.withdraw() || n.endIfLockGone()
+}
+
+// endPredecessorsTerm ends the term of an earlier instance on this node. The host lock
 // proves that instance dead, and the member key that no namesake is alive.
-func (n *Node) succeedSelf() bool {
+func (n *Node) endPredecessorsTerm() bool {
 	if n.view.Term.Holder.Node != n.cfg.Node || !n.membership.joined || !n.addressOff() {
 		return false
 	}
 	if n.view.Term.Frozen {
-		return n.succeedFrozen()
+		return n.endFrozenAfterReboot()
 	}
 	n.endTerm("baton restarted on " + n.cfg.Node)
 	return true
 }
 
-// outwaitAt returns when any member may end the term for want of a lock. A
+// lockGoneAt returns when any member may end the term for want of a lock. A
 // missing lock alone proves nothing, since a lease can vanish early; but the
 // holder's deadline cannot move without the lock, and taking it again changes the record.
-func (n *Node) outwaitAt() Time {
+func (n *Node) lockGoneAt() Time {
 	v := &n.view
 	timings := v.Term.Timings
 	switch {
@@ -60,9 +73,9 @@ func (n *Node) outwaitAt() Time {
 	return v.unchangedSince + timings.LeaseTTL + timings.Grace
 }
 
-func (n *Node) outwait() bool {
-	at := n.outwaitAt()
-	if !n.due(at) {
+func (n *Node) endIfLockGone() bool {
+	at := n.lockGoneAt()
+	if !n.dueOrWake(at) {
 		return false
 	}
 	n.endTerm(fmt.Sprintf("%s's lock was gone for %v", n.view.Term.Holder.Node, at-n.view.unchangedSince))
@@ -70,7 +83,7 @@ func (n *Node) outwait() bool {
 }
 
 func (n *Node) endTerm(why string) {
-	n.refuse(n.view.Term)
+	n.stopAnswering(n.view.Term)
 	next := n.view.Term.Next()
 	if next.Holder.Node == n.cfg.Node {
 		next.Fencing.Wait = max(next.Fencing.Wait, n.demotion.wait) // it is this instance's hook that will demote
@@ -83,12 +96,12 @@ func (n *Node) endTerm(why string) {
 func (n *Node) endIsNear() bool {
 	rec := n.view.Term
 	timeout := rec.Timings.FailoverTimeout
-	if n.speaksAsWitness() && n.due(n.witness.lastAck+timeout-n.probeLead()) {
+	if n.speaksAsWitness() && n.dueOrWake(n.witness.lastAck+timeout-n.probeLead()) {
 		// If that does not end it within the lease, etcd is out of reach and probing is in vain.
-		return !n.due(n.witness.lastAck + rec.Timings.LeaseTTL + timeout)
+		return !n.dueOrWake(n.witness.lastAck + rec.Timings.LeaseTTL + timeout)
 	}
-	at := n.outwaitAt()
-	return at != Never && n.due(at-n.probeLead()) && !n.due(at+timeout)
+	at := n.lockGoneAt()
+	return at != Never && n.dueOrWake(at-n.probeLead()) && !n.dueOrWake(at+timeout)
 }
 
 // noteService keeps track of when the service was last known to be served, for the history.

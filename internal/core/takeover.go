@@ -1,3 +1,9 @@
+// A new holder fences, checks its room and its data, shows the address free,
+// promotes, and only then lets clients in.
+//
+// Nothing that could harm another holder happens before the proofs are in. Nothing
+// that a client could write to is reachable before the in-sync set has shrunk.
+
 package core
 
 import "baton/internal/record"
@@ -8,36 +14,37 @@ func (n *Node) takeOver(t *tenure) {
 		if !n.proveStopped(t) || n.service.busy() {
 			return
 		}
+		t.waiting.node = ""
 		if n.view.Control.Stops() {
 			n.presume(t)
 			n.retire("the failed nodes are fenced, and the service stays stopped")
 			return
 		}
-		if !n.hasRoom(t) || !n.hasLatestData(t) || !n.addressFree(t) {
+		if !n.awaitRoom(t) || !n.awaitData(t) || !n.awaitFreeAddresses(t) {
 			return
 		}
 		t.phase = preparing
 		n.presume(t)
 	}
 	if t.phase == preparing {
-		if n.yieldsToSuspect() {
+		if n.yieldToSuspect() {
 			return // a node that was presumed stopped has since said that it is not
 		}
 		if n.demotion.outdated && !n.keepsRemovedDemotion() {
-			t.waiting = "recording in etcd how long its demotion may take"
+			t.waiting.text = "recording in etcd how long its demotion may take"
 			return
 		}
 		// A slow write of the lock may have used most of the deadline. Promoting only to demote would cost more than a read.
-		if t.deadline-n.now < short(t.timings.FailoverTimeout)/2 && !n.readAt(t.began) {
+		if t.deadline-n.now < short(t.timings.FailoverTimeout)/2 && !n.awaitReadAt(t.began) {
 			return
 		}
 		reachable := n.cfg.AddressBeforeHook || !n.hasAddress()
 		if reachable && !n.openToClients(t) {
 			return
 		}
-		t.phase, t.waiting = promoting, "running become_active"
+		t.phase, t.waiting.text = promoting, "running become_active"
 		s := &n.service
-		s.dirty, s.term, s.failures = true, t.number, 0
+		s.mayBeActive, s.term, s.failures = true, t.number, 0
 		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
 	}
 	if t.phase == promoted && n.openToClients(t) {
@@ -53,7 +60,7 @@ func (n *Node) takeOver(t *tenure) {
 // alone: the first write that a client makes leaves every other replica behind.
 func (n *Node) openToClients(t *tenure) bool {
 	if !n.aloneInSync() {
-		t.waiting = "recording in etcd that the standbys are no longer in sync"
+		t.waiting.text = "recording in etcd that the standbys are no longer in sync"
 		if n.settled() && !n.view.regressed() {
 			next := n.view.Term.Next()
 			next.InSync = []string{n.cfg.Node}

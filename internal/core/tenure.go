@@ -1,3 +1,9 @@
+// A holder retires when its deadline passes, when it is unfit or has lost its link, or when it is told to.
+//
+// Retiring takes the address off and stops the running hook at once. It never waits
+// for etcd, since it must also work on a host that is cut off. It cannot be undone:
+// serving again takes a new term.
+
 package core
 
 import (
@@ -26,12 +32,12 @@ type tenure struct {
 	timings     record.Timings
 	phase       phase
 	began       Time
-	waiting     string
+	waiting     obstruction
 
-	deadline Time
-	expired  bool
-	proof    Time // when the last request that showed our lock and term was sent
-	beats    beats
+	deadline        Time
+	expired         bool
+	lockConfirmedAt Time // when the last request that showed our lock and term was sent
+	beats           beats
 
 	freed       record.Addresses // the predecessor's release spares us the probe for these
 	vacantSince Time
@@ -40,7 +46,7 @@ type tenure struct {
 	// closed: clients are kept away from a restarted service, which may have forgotten its standbys.
 	closed       bool
 	servingSince Time
-	proofs       []proof
+	fenceProofs  []fenceProof
 	gap          time.Duration
 	mode         mode
 	recovery     recovery
@@ -56,13 +62,16 @@ type tenure struct {
 	fedUntil Time
 }
 
+// obstruction is what holds up a takeover, and the node to be proven stopped if that is what it is.
+type obstruction struct{ text, node string }
+
 // ownsRecord reports whether the record in view is a running term of this instance.
 func (n *Node) ownsRecord() bool {
 	return n.view.Term.IsHeld() && n.view.Term.Holder.Instance == n.cfg.Instance
 }
 
-// adopt brings the tenure in line with a new snapshot, whose request was sent at the given time.
-func (n *Node) adopt(sent Time) {
+// updateTenure brings the tenure in line with a new snapshot, whose request was sent at the given time.
+func (n *Node) updateTenure(sent Time) {
 	rec, t := n.view.Term, n.tenure
 	if !n.ownsRecord() {
 		if t != nil && !n.isHeirTo(rec) {
@@ -73,10 +82,10 @@ func (n *Node) adopt(sent Time) {
 	}
 	if t == nil {
 		t = &tenure{
-			number: rec.Number, firstNumber: rec.Number, timings: rec.Timings, began: n.now, proof: longAgo, deadline: longAgo,
+			number: rec.Number, firstNumber: rec.Number, timings: rec.Timings, began: n.now, lockConfirmedAt: longAgo, deadline: longAgo,
 			freed: n.election.freed, linger: n.election.linger, vacantSince: n.view.overSince,
 		}
-		n.tenure, n.election.since, n.election.position, n.service.reprieve = t, Never, record.Position{}, 0
+		n.tenure, n.election.since, n.election.position, n.service.demoteAfter = t, Never, record.Position{}, 0
 		n.become(RoleTakingOver, rec.Story.Began)
 	}
 	if n.service.term == t.number { // a thaw or a rewrite renumbers the term that the service is active in
@@ -87,9 +96,9 @@ func (n *Node) adopt(sent Time) {
 		t.beats.witnesses = nil // none of them can end it, and the term that follows has none
 	}
 	if n.view.Locked() {
-		t.proof = max(t.proof, sent)
+		t.lockConfirmedAt = max(t.lockConfirmedAt, sent)
 	}
-	t.beats.meet(n)
+	t.beats.updateListeners(n)
 	n.countStandbys(t)
 }
 
@@ -103,17 +112,15 @@ func (n *Node) deposedBy(rec *record.Term) string {
 	return termName(rec) + " has begun"
 }
 
-// hold does whatever the tenure calls for next.
-func (n *Node) hold() {
+// stepHolder does whatever the tenure calls for next.
+func (n *Node) stepHolder() {
 	t := n.tenure
 	if t == nil {
 		return
 	}
 	n.steerFreeze(t)
 	n.moveDeadline(t)
-	if why := n.mustRetire(); why != "" {
-		n.retire(why)
-	}
+	n.retireIfDue(t)
 	if t.phase < serving {
 		n.takeOver(t)
 	}
@@ -125,7 +132,7 @@ func (n *Node) hold() {
 	}
 	if t.phase == retiring && !n.ownsRecord() {
 		n.tenure = nil
-		n.hush()
+		n.deferReads()
 		n.tellDeadline(0)
 		return
 	}
@@ -136,34 +143,40 @@ func (n *Node) hold() {
 	n.tellDeadline(0)
 }
 
-func (n *Node) mustRetire() string {
-	t, control := n.tenure, &n.view.Control
+// retireIfDue goes through the reasons to retire, other than the deadline. The earlier ones overrule the later.
+func (n *Node) retireIfDue(t *tenure) {
+	control, unfit := &n.view.Control, n.health(AsActive) != record.Fit
+	handsOff := control.Freezes() || control.Drains(n.cfg.Node)
+	onlyFences := t.phase == fencing && control.State == record.Stopped
 	switch {
 	case n.shutdown.asked && t.freeze.refused != "":
-		return "baton was told to stop, and could not leave the term frozen: " + t.freeze.refused
+		n.retire("baton was told to stop, and could not leave the term frozen: " + t.freeze.refused)
 	case t.phase == retiring || t.freeze.on:
-		return ""
 	case n.shutdown.asked && !n.migrating() && !n.freezingToLeave():
-		return "baton was told to stop"
-	case t.phase == serving && n.wantsFrozen():
-		return "" // hands off from the moment that it is asked for
+		n.retire("baton was told to stop")
+	case t.phase == serving && n.wantsFrozen(): // hands off from the moment that it is asked for
 	case n.linkLost(t):
-		return n.fitness.link.Why
-	case t.phase == fencing && (control.Freezes() || control.Drains(n.cfg.Node)):
-		return "the operator stepped in before it had promoted"
-	case control.Stops() && (t.phase != fencing || control.State == record.Disabled):
+		n.retire(n.fitness.link.Why)
+	case t.phase == fencing && handsOff:
+		n.retire("the operator stepped in before it had promoted")
+	case control.Stops() && !onlyFences:
 		t.move = record.Move{To: n.cfg.Node, Why: "it was the last to hold the role"}
-		return "the service was set to " + string(control.State)
+		n.retire("the service was set to " + string(control.State))
+	case unfit && !n.mayRecover(t):
+		n.retireUnfit(t)
+	default:
+		if unfit {
+			t.recovery.fitSince = Never
+		}
+		if why := n.reasonToHandOver(t); why != "" {
+			n.retire(why)
+		}
 	}
-	if why := n.judgeFitness(t); why != "" {
-		return why
-	}
-	return n.acceptMove(t)
 }
 
 func (n *Node) serve(t *tenure) {
 	if !n.wantsFrozen() && !n.view.Term.Frozen {
-		n.recover(t)
+		n.restartIfUnfit(t)
 		n.setMode(t)
 	}
 	n.reopen(t)
@@ -171,7 +184,7 @@ func (n *Node) serve(t *tenure) {
 
 // fail gives the term up and backs off, so that others get their turn.
 func (n *Node) fail(why string) {
-	n.rest()
+	n.backOff()
 	n.retire(why)
 }
 
@@ -194,7 +207,8 @@ func (n *Node) retire(why string) {
 	t.phase, t.why, t.retiredAt, t.freeze, t.closed = retiring, why, n.now, freeze{}, false
 	n.dropAddress()
 	n.killHook()
-	if n.service.reason = why; n.service.dirty && n.service.failures == 0 {
+	n.service.reason = why
+	if n.service.mayBeActive && n.service.failures == 0 {
 		n.become(RoleDemoting, why)
 	} else {
 		n.become(RoleStandby, why)
@@ -204,5 +218,8 @@ func (n *Node) retire(why string) {
 // finished reports whether a retiring holder has done all it can locally.
 func (n *Node) finished(t *tenure) bool {
 	s := &n.service
-	return t.phase == retiring && n.addressOff() && (s.dirty && s.failures > 0 || !s.dirty && !s.awaited())
+	stopped := !s.mayBeActive && !s.awaited()
+	failed := s.mayBeActive && s.failures > 0
+	over := stopped || failed
+	return t.phase == retiring && n.addressOff() && over
 }

@@ -1,3 +1,8 @@
+// The holder keeps the record true, one write at a time and the most urgent first.
+//
+// It writes the end of its term only when the address is off and the demotion has
+// ended. A release is therefore a proof, and spares the successor every wait.
+
 package core
 
 import (
@@ -10,8 +15,8 @@ import (
 func (n *Node) keepRecord(t *tenure) {
 	rec := n.view.Term
 	switch {
-	case n.finished(t) && n.due(t.fedUntil):
-		n.giveUp(t)
+	case n.finished(t) && n.dueOrWake(t.fedUntil):
+		n.recordEnd(t)
 	case t.expired:
 	case !n.ownsRecord():
 		n.claimFrozen()
@@ -70,21 +75,21 @@ func (n *Node) recordService(t *tenure) bool {
 	return true
 }
 
-// giveUp writes the end of the node's own term.
-func (n *Node) giveUp(t *tenure) {
+// recordEnd writes the end of the node's own term.
+func (n *Node) recordEnd(t *tenure) {
 	next := n.view.Term.Next()
 	t.recordProofs(next)
 	n.countFailure(t, next)
 	if t.move.To != "" {
 		next.Move = t.move
 	}
-	if n.service.dirty {
+	if n.service.mayBeActive {
 		next.End(t.why + "; then " + n.membership.trouble)
 		next.Suspect(n.cfg.Node).DemotionFailed = true
 	} else {
 		next.Release(t.why)
 		if t.raised {
-			vouchFor(next, n.address.inForce, n.view.Members)
+			recordFreed(next, n.address.inForce, n.view.Members)
 		}
 		if me := next.Suspect(n.cfg.Node); me != nil && n.stopped(me.Instance) {
 			next.Clear(n.cfg.Node)

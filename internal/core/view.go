@@ -1,3 +1,8 @@
+// A node decides only on the newest snapshot that it has had, and counts every wait from when it received one.
+//
+// What a snapshot shows was already true before it arrived. So a wait that is counted
+// this way can only be too long.
+
 package core
 
 import (
@@ -21,14 +26,14 @@ type view struct {
 	// steadySince is since when reads have shown the older record under one leader of etcd, with no failure.
 	steadySince Time
 	// doubted is the term during which etcd last lost the record.
-	doubted   uint64
-	sightings []sighting
-	key       record.Key
+	doubted      uint64
+	suspectsSeen []firstSeen
+	lastKnownKey record.Key // which outlasts a wipe
 }
 
-// sighting is when an entry of the Unproven list was first seen. Its holder's
+// firstSeen is when an entry of the Unproven list was first seen. Its holder's
 // deadline had passed by then, so waits for it count from there.
-type sighting struct {
+type firstSeen struct {
 	node string
 	term uint64
 	at   Time
@@ -36,13 +41,15 @@ type sighting struct {
 
 func (v *view) regressed() bool { return v.regressedSince != Never }
 
-// see adopts a snapshot from a request that was sent at the given time.
-func (n *Node) see(s *record.Snapshot, sent Time) {
+// applySnapshot adopts a snapshot from a request that was sent at the given time.
+func (n *Node) applySnapshot(s *record.Snapshot, sent Time) {
 	v := &n.view
 	// Replies overtake each other, and revisions order them. But a request sent
 	// after the last reply came is newer whatever its revision, and one sent
 	// before a wipe was noticed may carry a revision from before the wipe.
-	if v.actual != nil && sent < v.received && (s.Revision < v.Revision || v.regressed() && sent < v.regressedSince) {
+	fromBeforeAWipe := v.regressed() && sent < v.regressedSince
+	older := s.Revision < v.Revision || fromBeforeAWipe
+	if v.actual != nil && sent < v.received && older {
 		return
 	}
 	old, first := v.Snapshot, v.actual == nil
@@ -64,11 +71,13 @@ func (n *Node) see(s *record.Snapshot, sent Time) {
 	} else if v.unlockedSince == Never || old.Term.Number != v.Term.Number || old.Term.Generation != v.Term.Generation {
 		v.unlockedSince = n.now // a new generation takes the lock, which was thus back between two reads
 	}
-	if t := v.Term; t != nil && !t.IsHeld() && (old.Term == nil || old.Term.IsHeld() || old.Term.Number != t.Number) {
+	over := v.Term != nil && !v.Term.IsHeld()
+	overAlready := over && old.Term != nil && !old.Term.IsHeld() && old.Term.Number == v.Term.Number
+	if over && !overAlready {
 		v.overSince = n.now
 	}
-	if s.Key != (record.Key{}) && s.Key != v.key {
-		v.key = s.Key
+	if s.Key != (record.Key{}) && s.Key != v.lastKnownKey {
+		v.lastKnownKey = s.Key
 		n.emit(SetKey{Key: s.Key})
 	}
 	if s.RaftTerm != old.RaftTerm {
@@ -77,29 +86,29 @@ func (n *Node) see(s *record.Snapshot, sent Time) {
 	if c := n.etcd.pending; c != nil && !c.Possible(s) {
 		n.settle()
 	}
-	n.sightSuspects()
+	n.noteSuspects()
 	n.noteService(&old)
-	n.recognise()
-	n.adopt(sent)
+	n.noteMemberKey()
+	n.updateTenure(sent)
 }
 
-func (n *Node) sightSuspects() {
+func (n *Node) noteSuspects() {
 	v := &n.view
 	if v.Term == nil || len(v.Term.Unproven) == 0 {
-		v.sightings = v.sightings[:0]
+		v.suspectsSeen = v.suspectsSeen[:0]
 		return
 	}
-	seen := make([]sighting, len(v.Term.Unproven))
+	seen := make([]firstSeen, len(v.Term.Unproven))
 	for i, s := range v.Term.Unproven {
-		seen[i] = sighting{s.Node, s.Term, min(v.sighted(s), n.now)}
+		seen[i] = firstSeen{s.Node, s.Term, min(v.firstSeenAt(s), n.now)}
 	}
-	v.sightings = seen
+	v.suspectsSeen = seen
 }
 
-func (v *view) sighted(s record.Suspect) Time {
-	i := slices.IndexFunc(v.sightings, func(x sighting) bool { return x.node == s.Node && x.term == s.Term })
+func (v *view) firstSeenAt(s record.Suspect) Time {
+	i := slices.IndexFunc(v.suspectsSeen, func(x firstSeen) bool { return x.node == s.Node && x.term == s.Term })
 	if i < 0 {
 		return Never
 	}
-	return v.sightings[i].at
+	return v.suspectsSeen[i].at
 }

@@ -1,3 +1,7 @@
+// When the supervisor dies, its guard writes the end of the term, so that nobody need wait for a timeout.
+//
+// It does so only once the address is off, and calls the node stopped only on proof.
+
 package core
 
 import "baton/internal/record"
@@ -27,15 +31,20 @@ func WindUp(s *record.Snapshot, dead record.Peer, o Outcome) *record.Change {
 		change.Lock = record.DropLock
 		if demoted || neverServed {
 			next.Release(why)
-			vouchFor(next, s.Term.Addresses, s.Members)
+			recordFreed(next, s.Term.Addresses, s.Members)
 		} else {
 			next.End(why)
 		}
 	}
-	switch me := next.Suspect(dead.Node); {
-	case me != nil && demoted && (me.Instance == dead.Instance || change.Lock == record.DropLock):
+	me := next.Suspect(dead.Node)
+	own := me != nil && me.Instance == dead.Instance
+	// Holding the term showed that no namesake was alive, so the demotion covers the node's earlier instances.
+	covered := me != nil && change.Lock == record.DropLock
+	speaksFor := own || covered
+	switch {
+	case speaksFor && demoted:
 		next.Clear(dead.Node)
-	case me != nil && o.Failed && me.Instance == dead.Instance && !me.DemotionFailed:
+	case own && o.Failed && !me.DemotionFailed:
 		failed := *me
 		failed.DemotionFailed = true
 		next.Accuse(failed)

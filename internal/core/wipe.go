@@ -1,10 +1,13 @@
-package core
-
-import "baton/internal/record"
-
 // A wiped or restored etcd breaks the assumption that no acknowledged write is
 // lost. The nodes' memories are then the best record there is, and the holder's
 // is the best of those, so it writes first and the others hold back.
+//
+// A node never acts on a record that is older than one that it has seen. So term
+// numbers keep growing, and the last holder is the one that gets fenced.
+
+package core
+
+import "baton/internal/record"
 
 // noteRegression keeps the remembered record in view if etcd's is older.
 func (n *Node) noteRegression(old *record.Snapshot) {
@@ -63,7 +66,7 @@ func (n *Node) rewriteTerm() {
 // chance. With the record back, the usual rules end the term and list its holder.
 func (n *Node) restoreTerm() {
 	v := &n.view
-	if n.readAt(v.regressedSince+v.Term.Timings.LeaseTTL) && !n.lockMayBeLive() {
+	if n.awaitReadAt(v.regressedSince+v.Term.Timings.LeaseTTL) && !n.lockMayBeLive() {
 		n.write(record.Change{Term: v.Term, Lock: record.DropLock, Key: n.missingKey(), Control: n.rememberedControl()})
 	}
 }
@@ -81,8 +84,8 @@ func (n *Node) missingKey() record.Key {
 	switch none := (record.Key{}); {
 	case n.view.Key != none:
 		return none
-	case n.view.key != none:
-		return n.view.key
+	case n.view.lastKnownKey != none:
+		return n.view.lastKnownKey
 	}
 	return n.cfg.FreshKey
 }

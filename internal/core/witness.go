@@ -1,3 +1,9 @@
+// A standby's side of the heartbeats. Each answer promises not to withdraw for
+// failover_timeout, nor to end the term alone for lease_ttl.
+//
+// The holder's deadline rests on those promises. So a witness stops answering
+// before it sends any write that would break one, since that write may commit at any time.
+
 package core
 
 import (
@@ -6,8 +12,7 @@ import (
 	"baton/internal/record"
 )
 
-// witness is a standby's side of the heartbeats. Each acknowledgement promises
-// not to withdraw for failover_timeout, nor to end the term alone for lease_ttl.
+// witness is what a standby has promised.
 type witness struct {
 	// lastAck starts at the instance's start: its predecessor may have
 	// acknowledged right up to then.
@@ -26,7 +31,8 @@ func (e Heartbeat) apply(n *Node) {
 	case b.Witness != n.cfg.Instance:
 	case b.Term < w.newest.Term, b.Term == w.newest.Term && b.Seq <= w.newest.Seq:
 	case b.Term < w.refused.Term, b.Term == w.refused.Term && b.Generation <= w.refused.Generation:
-	case v.Term != nil && (b.Term < v.Term.Number || b.Term == v.Term.Number && !v.Term.IsHeld()):
+	case v.Term != nil && b.Term < v.Term.Number:
+	case v.Term != nil && b.Term == v.Term.Number && !v.Term.IsHeld():
 	case v.Term != nil && b.Term == v.Term.Number && n.lockLongGone():
 	default:
 		w.lastAck, w.newest = n.now, b
@@ -38,7 +44,7 @@ func (e Heartbeat) apply(n *Node) {
 // lease. etcd works, then, and the holder alone has lost it: it should not go on.
 func (n *Node) lockLongGone() bool {
 	v := &n.view
-	return v.unlockedSince != Never && n.readAt(v.unlockedSince+v.Term.Timings.LeaseTTL)
+	return v.unlockedSince != Never && v.sent >= v.unlockedSince+v.Term.Timings.LeaseTTL
 }
 
 // isWitness reports whether the holder counts on this instance.
@@ -50,7 +56,10 @@ func (n *Node) isWitness() bool {
 // may withdraw: itself, or an earlier instance whose place it has taken.
 func (n *Node) speaksAsWitness() bool {
 	w := n.view.Term.Witness(n.cfg.Node)
-	return w != nil && !n.view.Term.Frozen && (w.Instance == n.cfg.Instance || n.membership.joined)
+	if w == nil || n.view.Term.Frozen {
+		return false
+	}
+	return w.Instance == n.cfg.Instance || n.membership.joined
 }
 
 // withdraw tells the record that the holder has fallen silent, and ends the
@@ -64,7 +73,7 @@ func (n *Node) withdraw() bool {
 	if rec.Witness(n.cfg.Node).Withdrawn || n.view.doubted == rec.Number {
 		wait = rec.Timings.LeaseTTL
 	}
-	if !n.due(silentSince + wait) {
+	if !n.dueOrWake(silentSince + wait) {
 		return false
 	}
 	next := rec.Next()
@@ -82,14 +91,14 @@ func (n *Node) withdraw() bool {
 	case n.now >= silentSince+rec.Timings.LeaseTTL:
 		n.endTerm(fmt.Sprintf("witness %s heard nothing from %s for %v", n.cfg.Node, rec.Holder.Node, rec.Timings.LeaseTTL))
 	default:
-		n.refuse(rec)
+		n.stopAnswering(rec)
 		n.write(record.Change{Term: next})
 	}
 	return true
 }
 
-// refuse comes before every write that withdraws or ends. The write may commit
+// stopAnswering comes before every write that withdraws or ends. The write may commit
 // at any later time, so an acknowledgement after it would be a false promise.
-func (n *Node) refuse(rec *record.Term) {
+func (n *Node) stopAnswering(rec *record.Term) {
 	n.witness.refused = Beat{Term: rec.Number, Generation: rec.Generation}
 }

@@ -110,6 +110,8 @@ type Member struct {
 	Advice string `json:"advice,omitempty"`
 	// Waiting is what holds up the node's takeover.
 	Waiting string `json:"waiting,omitempty"`
+	// WaitingFor is the node to be proven stopped, if that is what it waits for.
+	WaitingFor string `json:"waiting_for,omitempty"`
 
 	Rev int64 `json:"-"` // the key's revision
 }

@@ -28,22 +28,22 @@ var mutants = []mutant{
 		and("sim/host.go", "\th.killHook()\n\th.guard = newGuard(h)", "if h.guard == nil { h.killHook() }\nh.guard = newGuard(h)"),
 	loosen("predecessors-hooks-live-on", "sim/host.go", "\th.killHook()\n\th.guard = newGuard(h)", "h.guard = newGuard(h)"),
 	loosen("error-settles-a-write", "core/etcd.go",
-		"\t\tn.requestFailed(e)\n", "n.requestFailed(e)\nif e.Request.Kind == TermRequest { n.etcd.pending, n.etcd.withheld = nil, 0 }\n"),
+		"\t\tn.requestFailed(e)\n", "n.requestFailed(e)\nif e.Request.Kind == TermRequest { n.etcd.pending, n.etcd.awaitingGuard = nil, 0 }\n"),
 	loosen("old-value-settles-a-write", "core/view.go",
-		"c != nil && !c.Possible(s) {", "c != nil && (!c.Possible(s) || n.etcd.err != nil || sent > n.etcd.lanes[TermRequest].free-patience && n.etcd.withheld == 0) {"),
+		"c != nil && !c.Possible(s) {", "c != nil && (!c.Possible(s) || n.etcd.err != nil || sent > n.etcd.lanes[TermRequest].free-patience && n.etcd.awaitingGuard == 0) {"),
 
 	// The holder's deadline.
-	loosen("holder-counts-reads-from-reply", "core/tenure.go", "t.proof = max(t.proof, sent)", "t.proof = n.now"),
+	loosen("holder-counts-reads-from-reply", "core/tenure.go", "t.lockConfirmedAt = max(t.lockConfirmedAt, sent)", "t.lockConfirmedAt = n.now"),
 	loosen("holder-counts-acks-from-reply", "core/heartbeat.go", "l.acked = seq, b.sent[seq%uint64(len(b.sent))]", "l.acked = seq, n.now"),
 	loosen("others-wait-from-request", "core/view.go", "v.unchangedSince = n.now", "v.unchangedSince = sent"),
 	loosen("no-margin-for-drift", "core/config.go", "return d - max(d/10, 25*time.Millisecond)", "return d"),
 	loosen("majority-gets-the-lease", "core/deadline.go", "most+short(t.timings.FailoverTimeout)", "most+short(ttl)"),
 	loosen("one-witness-is-a-majority", "core/deadline.go", "acked[len(ws)-quorum(len(ws))]", "acked[len(ws)-1]"),
 	loosen("silent-witness-is-ignored", "core/deadline.go", "all+short(ttl))", "max(all, most)+short(ttl))"),
-	loosen("grace-does-not-cap", "core/deadline.go", "deadline = min(deadline, t.proof+short(ttl+t.timings.Grace))", ""),
+	loosen("grace-does-not-cap", "core/deadline.go", "deadline = min(deadline, t.lockConfirmedAt+short(ttl+t.timings.Grace))", ""),
 	loosen("unsettled-uses-old-set", "core/deadline.go", "t.deadline = min(t.deadline, t.deadlineWith(c.Term.Witnesses))", ""),
 	loosen("unsettled-uses-new-set", "core/deadline.go", "min(t.deadline, t.deadlineWith(c.Term.Witnesses))", "t.deadlineWith(c.Term.Witnesses)"),
-	loosen("guard-does-not-confirm", "core/heartbeat.go", "n.etcd.withheld = n.newID()", ""),
+	loosen("guard-does-not-confirm", "core/heartbeat.go", "n.etcd.awaitingGuard = n.newID()", ""),
 	loosen("lock-retaken-without-rewrite", "sim/etcd.go",
 		"\ts.Term, s.TermRev", `
 		if c.Lock == record.TakeLock && old.Term.IsHeld() && old.Term.Number == c.Term.Number {
@@ -57,20 +57,20 @@ var mutants = []mutant{
 	loosen("heartbeat-names-no-term", "core/heartbeat.go", "t == nil || e.Beat.Term < t.beats.firstTerm || e.Beat.Term > t.number", "t == nil").
 		and("core/heartbeat.go", "Beat{Term: t.number,", "Beat{").
 		and("core/witness.go", "\tswitch {\n\tcase b.Witness", "if v.Term != nil { b.Term = v.Term.Number }\nswitch {\ncase b.Witness"),
-	loosen("heartbeat-names-unsettled-generation", "core/heartbeat.go", "\tn.due(b.next)\n",
-		"n.due(b.next)\ngeneration := b.generation\nif c := n.etcd.pending; c != nil { generation = c.Term.Generation }\n").
+	loosen("heartbeat-names-unsettled-generation", "core/heartbeat.go", "\tn.dueOrWake(b.next)\n",
+		"n.dueOrWake(b.next)\ngeneration := b.generation\nif c := n.etcd.pending; c != nil { generation = c.Term.Generation }\n").
 		and("core/heartbeat.go", "Generation: b.generation,", "Generation: generation,"),
 	loosen("ack-names-no-sequence-number", "core/heartbeat.go", "b, seq := &t.beats, e.Beat.Seq", "b, seq := &t.beats, t.beats.seq"),
 	loosen("ack-names-no-instance", "core/witness.go", "\tcase b.Witness != n.cfg.Instance:\n", ""),
-	loosen("acks-after-withdrawing", "core/witness.go", "\t\tn.refuse(rec)\n", ""),
+	loosen("acks-after-withdrawing", "core/witness.go", "\t\tn.stopAnswering(rec)\n", ""),
 	// Refusing before an ending write has no mutant, because it is a second line of
 	// defence: that write is decided only after the holder's deadline, which is final.
 	loosen("restarted-witness-does-not-wait", "core/node.go", "n.witness.lastAck = now", "n.witness.lastAck = longAgo"),
 
 	// How a term ends.
-	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.dirty {\n\t\tnext.End", "if false {\nnext.End"),
-	loosen("released-before-demotion", "core/tenure.go", "(s.dirty && s.failures > 0 || !s.dirty && !s.awaited())", "s != nil").
-		and("core/upkeep.go", "\tif n.service.dirty {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
+	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if false {\nnext.End"),
+	loosen("released-before-demotion", "core/tenure.go", "(s.mayBeActive && s.failures > 0 || !s.mayBeActive && !s.awaited())", "s != nil").
+		and("core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
 	loosen("one-withdrawal-too-few", "core/witness.go", "withdrawn >= count-quorum(count)+1", "withdrawn >= count-quorum(count)"),
 	loosen("lone-witness-ends-early", "core/witness.go", "n.now >= silentSince+rec.Timings.LeaseTTL", "n.now >= silentSince+rec.Timings.LeaseTTL*2/3"),
 	loosen("missing-lock-ends-the-term", "core/standby.go", "return v.unchangedSince + timings.LeaseTTL\n", "return v.unchangedSince\n"),
@@ -79,12 +79,12 @@ var mutants = []mutant{
 
 	// Fencing and the address.
 	loosen("failed-fence-counts", "core/fence.go", "if failure != \"\" {", "if false {"),
-	loosen("watchdog-not-waited-for", "core/fence.go", "n.due(seen+long(watchdog))", "n.due(seen+watchdog/2)"),
-	loosen("fence-wait-not-waited-for", "core/fence.go", "n.due(seen + demotionWait(s))", "n.due(seen + s.Fencing.Wait/2)"),
+	loosen("watchdog-not-waited-for", "core/fence.go", "n.dueOrWake(seen+long(watchdog))", "n.dueOrWake(seen+watchdog/2)"),
+	loosen("fence-wait-not-waited-for", "core/fence.go", "n.dueOrWake(seen + demotionWait(s))", "n.dueOrWake(seen + s.Fencing.Wait/2)"),
 	loosen("failed-demotion-is-outwaited", "core/fence.go", "t == nil || candidate.CanFence", "true"),
 	loosen("list-does-not-outlive-terms", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
-	loosen("restart-counts-as-demotion", "core/service.go", "return !n.service.dirty && (instance == n.cfg.Instance || n.service.cleansed)",
-		"return instance != n.cfg.Instance || !n.service.dirty"),
+	loosen("restart-counts-as-demotion", "core/service.go", "return !n.service.mayBeActive && (instance == n.cfg.Instance || n.service.demotedOnce)",
+		"return instance != n.cfg.Instance || !n.service.mayBeActive"),
 	loosen("no-probe", "core/probe.go", "p.order.Addresses == addresses && p.quiet >= quietRounds && recent", "recent || true"),
 	loosen("any-release-spares-the-probe", "core/upkeep.go", "if t.raised {", "if true {"),
 	loosen("kernel-lifetime-not-waited-for", "core/probe.go", "t.vacantSince+t.linger", "t.vacantSince+t.linger/3"),
@@ -122,7 +122,7 @@ var mutants = []mutant{
 		"n.write(record.Change{Term: next})\nt.freeze, t.deadline = freeze{on: true, confirm: n.newID()}, Never\nn.tellDeadline(t.freeze.confirm)\n"),
 	loosen("pinned-while-a-thaw-is-unsettled", "core/freeze.go", "t.expired || !n.settled() || ", "t.expired || ").
 		and("core/freeze.go", "if n.mayThaw() {", "if n.settled() && n.mayThaw() {"),
-	loosen("thawed-before-the-guard-confirms", "core/freeze.go", "n.etcd.withheld = n.newID()", ""),
+	loosen("thawed-before-the-guard-confirms", "core/freeze.go", "n.etcd.awaitingGuard = n.newID()", ""),
 	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings = freeze{}, next.Timings", "t.timings = next.Timings"),
 	loosen("thaw-leaves-the-watchdog-off", "sim/guard.go", "g.active && g.mayServe() {", "false {"),
 	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "ClusterHook), 0,", "ClusterHook), next.Fencing.Watchdog,"),
@@ -136,11 +136,11 @@ var mutants = []mutant{
 		"if n.address.state == addressInherited && n.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),
 
 	// The pool, demands and shared data.
-	loosen("room-is-not-confirmed", "core/takeover.go", "!n.hasRoom(t) || ", ""),
+	loosen("room-is-not-confirmed", "core/takeover.go", "!n.awaitRoom(t) || ", ""),
 	loosen("error-confirms-room", "core/placement.go", "confirmed: e.Fits,", "confirmed: e.Fits || e.Err != nil,"),
 	loosen("demand-is-not-awaited", "core/election.go", "m.Takeover == record.TakeoverOnDemand && AwaitsDemand(s)", "false"),
 	loosen("demand-proves-the-holder-stopped", "core/operator.go", "change.Term.Demanded = true", "change.Term.Demanded, change.Term.Unproven = true, nil"),
-	loosen("data-is-not-awaited", "core/takeover.go", "!n.hasLatestData(t) || ", ""),
+	loosen("data-is-not-awaited", "core/takeover.go", "!n.awaitData(t) || ", ""),
 	loosen("failed-data-hook-counts", "core/data.go", "if failure == \"\" {", "if true {"),
 	loosen("data-counts-from-the-end-of-the-hook", "core/data.go", "= h.offered, h.offeredSeq, 0", "= n.view.DataRev, h.offeredSeq, 0"),
 
