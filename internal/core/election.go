@@ -65,6 +65,13 @@ func (n *Node) mayInsistOnSync() bool {
 	return n.cfg.Takeover == record.TakeoverInSync || slices.ContainsFunc(s.Members, insists) || someAway
 }
 
+// mayHaveStrayAddress reports whether clients may reach this host through an address that a
+// crashed predecessor had and the settings have since lost. Only its lifetime takes that off.
+func (n *Node) mayHaveStrayAddress() bool {
+	t := n.view.Term
+	return t != nil && t.State == record.Ended && t.Holder.Node == n.cfg.Node && t.Addresses.Without(n.cfg.Addresses) != ""
+}
+
 // hindrance is Obstacle, whoever else is there.
 func hindrance(s *record.Snapshot, m *record.Member) record.Obstacle {
 	forced := s.Term != nil && s.Term.Move.Force && s.Term.Move.To == m.Node
@@ -193,7 +200,7 @@ func (n *Node) acquire() {
 			next.Story.Previous = prev.Holder.Node
 		}
 	}
-	if !n.mayInsistOnSync() {
+	if !n.mayInsistOnSync() || n.mayHaveStrayAddress() {
 		// Shrinking early is always safe and saves a write. It would only cost a
 		// node with takeover: in_sync its right if this takeover failed.
 		next.InSync = []string{n.cfg.Node}

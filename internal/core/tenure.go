@@ -205,6 +205,9 @@ func (n *Node) retire(why string) {
 		n.election.lastServed = n.now
 	}
 	t.phase, t.why, t.retiredAt, t.freeze, t.closed = retiring, why, n.now, freeze{}, false
+	if n.etcd.awaitingGuard != 0 {
+		n.settle() // it was never sent, and the guard confirms no thaw of a term that is ending
+	}
 	n.dropAddress()
 	n.killHook()
 	n.service.reason = why

@@ -1,15 +1,15 @@
 package guard
 
 import (
+	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"baton/internal/config"
-	"baton/internal/core"
+	"baton/internal/guard/rules"
 	"baton/internal/watchdog"
 )
 
@@ -67,6 +67,21 @@ type claims struct {
 	on       *dog // the watchdog of current
 	// former are on watchdogs that the settings no longer name. An earlier term may count on them.
 	former []*watchdog.Claim
+	// idle is closed when the latest start or stop has ended. It is nil before the first.
+	idle chan struct{}
+}
+
+// inTurn returns work, made to wait for all that came before it, so that a late stop cannot undo a start.
+func (c *claims) inTurn(work func() error) func(context.Context) error {
+	before, done := c.idle, make(chan struct{})
+	c.idle = done
+	return func(context.Context) error {
+		defer close(done)
+		if before != nil {
+			<-before
+		}
+		return work()
+	}
 }
 
 // findDog looks the watchdog up again, since its driver may have been loaded late. It
@@ -99,7 +114,7 @@ func (w *ward) dogID() watchdog.ID {
 }
 
 // adoptDog takes over whatever an earlier instance of the service has left running, in this guard or before it.
-func (w *ward) adoptDog(frozen bool) {
+func (w *ward) adoptDog(mayBeActive, frozen bool) {
 	c, service := &w.claims, string(w.files)
 	c.settings = w.charge.Watchdog
 	var left []*dog
@@ -109,7 +124,7 @@ func (w *ward) adoptDog(frozen bool) {
 		}
 	}
 	var mark markedDog
-	if w.dirty {
+	if mayBeActive {
 		mark, _ = lookUp(w.files.dir(), func() markedDog { return readMarkedDog(w.files) })
 	}
 	if mark.path != "" {
@@ -127,11 +142,11 @@ func (w *ward) adoptDog(frozen bool) {
 		return
 	}
 	// A lost mark rules no device out. But a frozen term had stopped its own, so a running one is a neighbour's.
-	markLost := w.dirty && !mark.read && !frozen
+	markLost := mayBeActive && !mark.read && !frozen
 	if markLost || mark.id == dog.device.id || slices.Contains(left, dog) {
 		w.stakeClaim()
 		c.current.Inherit()
-	} else if w.dirty {
+	} else if mayBeActive {
 		w.stakeClaim()
 	}
 	dog.device.adopt(w.files)
@@ -158,82 +173,71 @@ func (w *ward) stakeClaim() {
 	c.current, c.on = dog.Claim(string(w.files), c.settings.Timeout), dog
 }
 
-// moveClaim has the claim follow the deadline, while it is armed.
+// moveClaim has the claim follow what the rules allow.
 func (w *ward) moveClaim() {
-	claim := w.claims.current
-	if claim == nil {
-		return
+	until, hopeless := w.rules.Feed()
+	if hopeless {
+		until = watchdog.Hopeless
 	}
-	w.armed = w.armed && w.deadline.Term != 0 && w.deadline.Term != w.tripped
-	switch {
-	case w.armed:
-		claim.Move(w.deadline.Until)
-	case w.failed:
-		claim.Move(watchdog.Hopeless)
-	default:
-		claim.Move(0)
+	if claim := w.claims.current; claim != nil {
+		claim.Move(until)
 	}
 }
 
-// armClaim has the watchdog fed until the deadline, and no longer. It unlocks the ward while it waits.
-func (w *ward) armClaim() error {
+// armClaim returns the work of starting the watchdog, which must be done without the ward's lock.
+func (w *ward) armClaim() func() error {
 	w.stakeClaim()
-	if claim := w.claims.current; claim != nil {
-		claim.Move(w.deadline.Until)
-		lost := w.onDogLost(claim)
-		w.mu.Unlock()
-		err := claim.Arm(lost)
-		w.mu.Lock()
-		if err != nil {
-			return err
+	w.moveClaim()
+	claim := w.claims.current
+	return func() error {
+		if claim != nil {
+			if err := claim.Arm(w.onDogLost(claim)); err != nil {
+				return err
+			}
 		}
+		w.mu.Lock()
+		former := w.claims.former
+		w.claims.former = nil
+		w.mu.Unlock()
+		if err := release(former); err != nil {
+			w.log.Error("cannot stop the watchdog that the service had before", "err", err)
+		}
+		return nil
 	}
-	if err := w.release(nil); err != nil {
-		w.log.Error("cannot stop the watchdog that the service had before", "err", err)
-	}
-	return nil
 }
 
 // resume has a replacement guard feed the watchdog, once it knows all the services that share it.
 func (w *ward) resume() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if claim := w.claims.current; w.armed && claim != nil {
-		claim.Move(w.deadline.Until)
-		claim.Resume(w.onDogLost(claim))
+	if until, _ := w.rules.Feed(); until != 0 && w.claims.current != nil {
+		w.claims.current.Resume(w.onDogLost(w.claims.current))
 	}
 }
 
-// onDogLost returns what ends the term, since it records a watchdog that no longer proves anything.
 func (w *ward) onDogLost(claim *watchdog.Claim) func(error) {
 	return func(err error) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		if w.claims.current == claim && w.armed {
-			w.tell(reply{Tripped: &core.GuardTripped{Term: w.deadline.Term, Why: fmt.Sprint("its watchdog has failed: ", err)}})
+		if w.claims.current == claim {
+			w.apply(w.now(), rules.WatchdogLost{Err: err})
 		}
 	}
 }
 
-// releaseClaim lets the watchdog stop, as far as this service goes. It unlocks the ward while it waits.
-func (w *ward) releaseClaim() error {
-	claim := w.claims.current
-	w.claims.current = nil
-	return w.release(claim)
+// releaseClaim is armClaim for letting the watchdog stop.
+func (w *ward) releaseClaim() func() error {
+	c := &w.claims
+	all := c.former
+	if c.current != nil {
+		all = append(all, c.current)
+	}
+	c.current, c.former = nil, nil
+	return func() error { return release(all) }
 }
 
-// release lets go of claim, which may be nil, and of the former ones.
-func (w *ward) release(claim *watchdog.Claim) (err error) {
-	all := w.claims.former
-	if w.claims.former = nil; claim != nil {
-		all = append(all, claim)
-	}
-	if len(all) == 0 {
-		return nil
-	}
-	w.mu.Unlock()
-	defer w.mu.Lock()
-	for _, claim := range all {
+func release(claims []*watchdog.Claim) (err error) {
+	for _, claim := range claims {
 		err = errors.Join(err, claim.Release())
 	}
 	return err

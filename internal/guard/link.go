@@ -10,6 +10,7 @@ import (
 
 	"baton/internal/clock"
 	"baton/internal/core"
+	"baton/internal/guard/rules"
 	"baton/internal/record"
 )
 
@@ -50,7 +51,6 @@ type Handle struct {
 	log       *slog.Logger
 	deliver   func(core.Event)
 	state     adoption
-	job       *Job // unanswered
 	dismissed chan struct{}
 }
 
@@ -86,11 +86,8 @@ func (l *Link) Close() {
 // Adopt puts a service in the guard's care, once its predecessor's hooks are dead. lock is its host lock, which the
 // guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
 func (l *Link) Adopt(c Charge, legacy core.Legacy, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
-	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: adoption{Charge: c}, dismissed: make(chan struct{})}
-	h.state.Dirty, h.state.Secured, h.state.Swept = legacy.Active || legacy.Frozen != 0, legacy.Frozen != 0, true
-	if h.state.Secured {
-		h.state.Deadline = core.SetDeadline{Term: legacy.Frozen, Until: core.Never, Frozen: true}
-	}
+	state := adoption{Charge: c, Handover: rules.Inherit(legacy), Swept: true}
+	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: state, dismissed: make(chan struct{})}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if c.Watchdog.Device == "" { // a watchdog is fed by the deadline as it moves
@@ -178,12 +175,7 @@ func (h *Handle) SetDeadline(d core.SetDeadline) {
 		message := d
 		h.send(request{Deadline: &message}, d.Confirm != 0)
 	}
-	h.state.Promoted = h.state.Promoted || h.state.Deadline.Frozen // by a predecessor
-	if d.Confirm == 0 {
-		d.Confirm = h.state.Deadline.Confirm // a replacement owes it too
-	}
-	h.state.Thawing = (h.state.Thawing || h.state.Deadline.Frozen) && !d.Frozen && d.Term != 0
-	h.state.Deadline, h.state.Secured = d, h.state.Secured && d.Frozen
+	h.state.Sent(rules.Deadline(d))
 }
 
 // extend notes d on the board if it only lengthens the running deadline, and reports whether the guard is sure to see that in time.
@@ -208,9 +200,7 @@ func (h *Handle) extend(d core.SetDeadline) bool {
 func (h *Handle) Run(job Job) {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.job, h.state.Demoting = &job, false
-	h.state.Promoted = h.state.Promoted || job.Hook == core.BecomeActive
-	h.state.Dirty = h.state.Dirty || job.Hook == core.BecomeActive || job.Hook == core.BecomeStandby
+	h.state.Sent(job)
 	h.send(request{Run: &job}, true)
 }
 
@@ -218,7 +208,7 @@ func (h *Handle) Run(job Job) {
 func (h *Handle) Demoting() {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.state.Demoting, h.state.Dirty = true, true
+	h.state.Sent(rules.CallbackBegan{})
 	h.send(request{Demoting: true}, false)
 }
 
@@ -277,7 +267,8 @@ func (l *Link) route(r reply) {
 	case r.Dismissed:
 		h.forget()
 	default:
-		event, deliver = h.note(r), h.deliver
+		event, deliver = r.event(), h.deliver
+		h.state.Heard(event)
 	}
 	l.mu.Unlock()
 	if deliver != nil {
@@ -289,25 +280,4 @@ func (h *Handle) forget() {
 	delete(h.link.handles, h.state.Charge.Instance)
 	h.link.board.free(h.state.Slot)
 	close(h.dismissed)
-}
-
-// note keeps what a replacement must know up to date, and returns the reply's event.
-func (h *Handle) note(r reply) core.Event {
-	switch {
-	case r.Done != nil:
-		if job := h.job; job != nil && job.ID == r.Done.ID { // the core may have given up on an earlier one
-			if h.job = nil; job.Hook == core.BecomeStandby {
-				h.state.Promoted, h.state.Dirty = false, !r.Done.OK
-			}
-		}
-		return *r.Done
-	case r.Confirmed != nil:
-		if h.state.Deadline.Confirm == r.Confirmed.ID {
-			h.state.Deadline.Confirm, h.state.Thawing = 0, false
-			h.state.Secured = h.state.Deadline.Frozen && r.Confirmed.CannotFreeze == ""
-		}
-		return *r.Confirmed
-	}
-	h.state.Promoted = false
-	return *r.Tripped
 }

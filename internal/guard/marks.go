@@ -10,43 +10,9 @@ import (
 	"time"
 
 	"baton/internal/bounded"
+	"baton/internal/guard/rules"
 	"baton/internal/hostlock"
 )
-
-const (
-	// startLimit is how long a hook waits for run_dir before it fails, unless it is killed first.
-	startLimit = 5 * time.Second
-	// markLimit is the same for a freeze or a thaw.
-	markLimit = 2 * time.Second
-	// briefly is for a step that goes on without its mark.
-	briefly = 250 * time.Millisecond
-)
-
-// marks is what run_dir should say of a service. It is only for the next
-// instance: the guard goes by its own memory and the supervisor's.
-type marks struct {
-	active  bool
-	ours    bool // the active mark must name this guard's watchdog, whatever an earlier instance wrote
-	demoted bool // only this removes an active mark
-	frozen  uint64
-	version int // of the settings that the frozen mark repeats
-}
-
-func (w *ward) wantedMarks() marks {
-	m := marks{active: w.dirty || w.promoting, ours: w.ownsMark, demoted: w.cleansed, frozen: w.frozen, version: w.updates}
-	if w.freezing() {
-		m.frozen = w.deadline.Term
-	}
-	return m
-}
-
-// writeMarks makes run_dir agree with the ward. Call it unlocked.
-func (w *ward) writeMarks(ctx context.Context, limit time.Duration) error {
-	return w.onDisk(ctx, limit, w.syncMarks)
-}
-
-// mendMarks is writeMarks for a caller that does not wait. The supervisor's host check finds what fails.
-func (w *ward) mendMarks() { go w.writeMarks(context.Background(), markLimit) } //nolint:errcheck // see above
 
 func (w *ward) onDisk(ctx context.Context, limit time.Duration, f func() error) error {
 	err := w.disk.Do(ctx, limit, f)
@@ -61,10 +27,10 @@ func (w *ward) onDisk(ctx context.Context, limit time.Duration, f func() error) 
 
 // syncMarks looks again after each write, so one that was stuck cannot leave old news behind.
 func (w *ward) syncMarks() (err error) {
-	var written *marks
+	var written *rules.Marks
 	for {
 		w.mu.Lock()
-		want, holding, unlocked := w.wantedMarks(), w.charge.holding(), w.lock == nil
+		want, holding, unlocked := w.rules.Marks(), w.charge.holding(), w.lock == nil
 		w.mu.Unlock()
 		if unlocked || written != nil && *written == want {
 			return err
@@ -73,24 +39,24 @@ func (w *ward) syncMarks() (err error) {
 	}
 }
 
-func (w *ward) putMarks(m marks, holding Holding) error {
+func (w *ward) putMarks(m rules.Marks, holding Holding) error {
 	f := w.files
-	if m.active {
+	if m.Active {
 		if err := hostlock.EnsureDir(f.dir()); err != nil {
 			return err
 		}
 	}
 	var err error
 	switch {
-	case m.active && (m.ours || missing(f.ActiveMark())):
+	case m.Active && (m.Ours || missing(f.ActiveMark())):
 		err = f.correctMark(w.dogID())
-	case !m.active && m.demoted:
+	case !m.Active && m.Demoted:
 		err = remove(f.ActiveMark())
 	}
-	if m.frozen == 0 {
+	if m.Frozen == 0 {
 		return errors.Join(err, remove(f.FrozenPath()))
 	}
-	return errors.Join(err, f.markFrozen(m.frozen, holding))
+	return errors.Join(err, f.markFrozen(m.Frozen, holding))
 }
 
 func (f Files) dir() string { return filepath.Dir(string(f)) }
@@ -114,7 +80,7 @@ func (h *Handle) MendMarks() {
 	state := h.state
 	h.link.mu.Unlock()
 	files := state.Charge.Files
-	lost := state.Dirty && missing(files.ActiveMark()) || state.Secured && missing(files.FrozenPath())
+	lost := state.MayBeActive && missing(files.ActiveMark()) || state.Secured && missing(files.FrozenPath())
 	if stale := !state.Deadline.Frozen && !missing(files.FrozenPath()); lost || stale {
 		h.link.mu.Lock()
 		defer h.link.mu.Unlock()

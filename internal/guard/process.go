@@ -14,6 +14,7 @@ import (
 	"baton/internal/bounded"
 	"baton/internal/config"
 	"baton/internal/footprint"
+	"baton/internal/guard/rules"
 	"baton/internal/logging"
 	"baton/internal/pid1"
 	"baton/internal/record"
@@ -64,6 +65,7 @@ type guard struct {
 	netlink bounded.Lane
 	// dismissing are wards that the supervisor is done with, whose last hooks may still run.
 	dismissing sync.WaitGroup
+	etcd       executor
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
 	log   *slog.Logger
 	flush func()
@@ -81,17 +83,17 @@ func serve(link *conn[reply, request], deadlines *board) {
 	}
 	link.socket.Close()
 
-	var estate executor
-	var winding sync.WaitGroup
 	for _, w := range g.wards {
-		w.orphan()
+		w.leave(true)
 	}
 	for _, w := range g.wards {
-		winding.Go(func() { w.windUp(&estate) })
+		go g.etcd.dial(w.charge.Etcd) //nolint:errcheck // it connects while the demotion runs, and recordDeath reports a failure
 	}
-	winding.Wait()
+	for _, w := range g.wards {
+		<-w.finished
+	}
 	g.dismissing.Wait()
-	_ = bounded.Call(briefly, estate.close) // a connection may be stuck on a file or a name server
+	_ = bounded.Call(rules.Briefly, g.etcd.close) // a connection may be stuck on a file or a name server
 	g.dogs.warnOfResets(g.log)
 	g.flush()
 }
@@ -115,20 +117,24 @@ func (g *guard) handle(r request) {
 		}
 	case w == nil:
 	case r.Mend:
-		w.mendMarks()
+		w.step(rules.MarksLost{})
 	case r.Update != nil:
 		w.update(*r.Update)
 	case r.Deadline != nil:
-		w.setDeadline(*r.Deadline)
+		w.step(rules.Deadline(*r.Deadline))
 	case r.Run != nil:
-		w.start(*r.Run)
+		w.step(*r.Run)
 	case r.Kill != 0:
-		w.kill(r.Kill)
+		w.step(rules.Kill{ID: r.Kill})
 	case r.Demoting:
-		w.expectDemotion()
+		w.step(rules.CallbackBegan{})
 	case r.Dismiss:
 		delete(g.wards, r.Instance)
-		g.dismissing.Go(w.dismiss)
+		w.leave(false)
+		g.dismissing.Go(func() {
+			<-w.finished
+			w.tell(reply{Dismissed: true})
+		})
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/core"
+	"baton/internal/guard/rules"
 	"baton/internal/hooks"
 	"baton/internal/record"
 	"baton/internal/vip"
@@ -39,17 +40,12 @@ type Charge struct {
 	File string
 }
 
-// Job is one run of a role hook.
-type Job struct {
-	ID      uint64
-	Hook    core.Hook
-	Command hooks.Command
-	Context hooks.Context
-	// Failure is set for a demotion whose callback has already failed.
-	Failure string `json:",omitempty"`
-	// stopgap marks a demotion that proves nothing, because a frozen supervisor's callback may wake and undo it.
-	stopgap bool
+func (c *Charge) settings() rules.Settings {
+	return rules.Settings{Context: c.Context, Demote: c.Demote, SelfFence: c.SelfFence, ByCallback: c.ByCallback, CallbackTimeout: c.CallbackTimeout}
 }
+
+// Job is one run of a role hook.
+type Job = rules.Job
 
 // request goes from the supervisor to the guard. At most one pointer is set.
 type request struct {
@@ -69,23 +65,13 @@ type request struct {
 
 // adoption hands a service over, to a first guard or to a replacement.
 type adoption struct {
-	Charge   Charge
-	Deadline core.SetDeadline
-	Slot     slotID
-	// Dirty: the service may be active, by the mark that this instance found or by what it has done since.
-	Dirty bool
-	// Secured: the term is frozen, and has been confirmed as such to this instance or a predecessor.
-	Secured bool
-	// Thawing: the term was frozen, and no guard has confirmed its thaw.
-	Thawing bool
+	Charge Charge
+	rules.Handover
+	Slot slotID
 	// Running is the ledger's record of a hook that may be running, or empty. Its file may have been deleted.
 	Running string
 	// Swept: no hook of an earlier guard can be running.
 	Swept bool
-	// Promoted: this instance has begun become_active, and no demotion has ended since.
-	Promoted bool
-	// Demoting: a callback has begun the demotion, and its Job has yet to follow.
-	Demoting bool
 }
 
 // reply goes from the guard to the supervisor.
@@ -100,6 +86,28 @@ type reply struct {
 	Pong      bool               `json:",omitempty"`
 }
 
+func replyOf(event core.Event) (r reply) {
+	switch e := event.(type) {
+	case core.HookDone:
+		r.Done = &e
+	case core.DeadlineSet:
+		r.Confirmed = &e
+	case core.GuardTripped:
+		r.Tripped = &e
+	}
+	return r
+}
+
+func (r *reply) event() core.Event {
+	switch {
+	case r.Done != nil:
+		return *r.Done
+	case r.Confirmed != nil:
+		return *r.Confirmed
+	}
+	return *r.Tripped
+}
+
 type logLine struct {
 	Level slog.Level
 	Hook  core.Hook
@@ -107,12 +115,12 @@ type logLine struct {
 }
 
 func (l logLine) write(log *slog.Logger) {
-	if l.Level == slog.LevelInfo {
+	switch l.Level {
+	case slog.LevelInfo:
 		log.Info("hook output", "hook", l.Hook, "line", l.Text)
-	} else {
+	case slog.LevelError:
+		log.Error(l.Text)
+	default:
 		log.Warn(l.Text, "hook", l.Hook)
 	}
 }
-
-// callbackSlack covers the time that the supervisor gives a callback to return after its timeout.
-const callbackSlack = 2 * time.Second

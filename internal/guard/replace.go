@@ -108,29 +108,26 @@ func serveInside(b *board) *conn[request, reply] {
 
 // handOver tells the new guard of a service, and returns a function that tells the core what was lost.
 func (h *Handle) handOver(fatal error) func() {
-	deliver, job, ledger := h.deliver, h.job, h.state.Charge.Files.Ledger()
+	deliver, ledger := h.deliver, h.state.Charge.Files.Ledger()
 	if deliver == nil {
 		h.forget()
 		return func() {}
 	}
 	h.state.Swept = false
 	h.link.conn.send(request{Adopt: &h.state}, h.lock)
-	// Nobody saw how the running hook ended. A demotion may run twice; any other has failed.
-	if job != nil && job.Hook == core.BecomeStandby {
-		h.send(request{Run: job}, true)
-		job = nil
-	} else {
-		h.job = nil
+	again, failed := h.state.LoseGuard()
+	if again != nil {
+		h.send(request{Run: again}, true)
 	}
 	running := h.state.Running
 	return func() {
 		if fatal != nil {
 			deliver(core.Stop{Cause: fatal})
 		}
-		if job != nil {
+		if failed != nil {
 			ledger.Recall(running)
 			_ = ledger.KillLeftover(context.Background()) // the next hook checks again
-			deliver(core.HookDone{ID: job.ID, Detail: "the guard process was lost while it ran"})
+			deliver(*failed)
 		}
 	}
 }

@@ -1,7 +1,6 @@
 package guard
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -12,48 +11,36 @@ import (
 	"baton/internal/bounded"
 	"baton/internal/clock"
 	"baton/internal/core"
+	"baton/internal/guard/rules"
 	"baton/internal/record"
 	"baton/internal/vip"
 )
 
-// ward is one service in the guard's care.
+// netlinkLimit is how long a demotion waits for the addresses to come off. It is under
+// vip.Remove's own, so that a stuck kernel costs all services one wait, and not one each.
+const netlinkLimit = 750 * time.Millisecond
+
+// ward drives the rules for one service. Whatever may block runs on a goroutine of its own, and comes back as an event.
 type ward struct {
-	g        *guard
-	instance record.Instance
-	files    Files
-	log      *slog.Logger
-	alarm    *clock.Alarm
-	slot     slotID
-	changes  sync.WaitGroup
-	disk     bounded.Lane // every use of run_dir but the ledger
+	g          *guard
+	instance   record.Instance
+	files      Files
+	log        *slog.Logger
+	alarm      *clock.Alarm
+	slot       slotID
+	disk       bounded.Lane  // every use of run_dir but the ledger
+	swept      bool          // no hook is left in the ledger. Hooks take turns, so it needs no lock
+	firstSweep chan struct{} // closed when that has been tried
+	finished   chan struct{}
 
-	mu         sync.Mutex
-	lock       *os.File // nil once the ward has let go of it
-	charge     Charge
-	updates    int // of the charge
-	change     change
-	deadline   core.SetDeadline
-	lastTerm   uint64 // the latest term that had a deadline
-	tripped    uint64 // the term whose deadline has passed, for good
-	frozen     uint64 // the term whose service the guard leaves alone; or 0
-	closed     bool   // the supervisor is done with it, or gone
-	addressErr error  // from the removal after the supervisor died
-
-	dirty     bool        // the service may be active
-	promoting bool        // become_active waits for its mark
-	ownsMark  bool        // see marks.ours
-	swept     bool        // no hook is left in the ledger
-	cleansed  bool        // a demotion has succeeded, and no promotion has begun since
-	demoting  bool        // a demotion has been started since the last promotion
-	expected  *time.Timer // set once the supervisor is running a callback for that
-	failed    bool        // the last demotion failed
-	verdict   sync.Cond   // signals the end of a demotion
-	claims    claims
-	armed     bool // the claim follows the deadline
-
-	job    Job // the latest
-	cancel context.CancelFunc
-	idle   chan struct{} // closed when every job so far has ended
+	mu      sync.Mutex
+	rules   *rules.Machine
+	alarmAt core.Time
+	lock    *os.File // nil once the ward has let go of it
+	charge  Charge
+	claims  claims
+	cancels map[uint64]context.CancelFunc
+	gone    bool // the supervisor is done with it, or dead
 }
 
 func newWard(g *guard, a *adoption) (*ward, error) {
@@ -63,111 +50,47 @@ func newWard(g *guard, a *adoption) (*ward, error) {
 		return nil, err
 	}
 	w := &ward{
-		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), files: c.Files, alarm: alarm, slot: a.Slot,
-		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), cancel: func() {},
+		g: g, instance: c.Instance, charge: c, lock: g.link.takeFile(), files: c.Files, alarm: alarm, alarmAt: core.Never, slot: a.Slot, swept: a.Swept,
+		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), finished: make(chan struct{}), cancels: map[uint64]context.CancelFunc{},
+		rules: rules.New(clock.Now(), c.settings(), c.Watchdog.Device != "", a.Handover),
 	}
-	w.verdict.L = &w.mu
 	if w.lock == nil {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
 	}
-	if a.Dirty {
-		w.soil()
-	}
-	w.adoptDog(a.Secured)
-	if a.Demoting {
-		w.expectDemotion()
-	}
-	if a.Secured {
-		w.frozen = a.Deadline.Term
-	}
-	w.armed = a.Promoted && w.dirty && !a.Secured && !a.Thawing
-	w.deadline.Frozen = a.Thawing // so that the deadline below is a thaw
-	w.swept, w.ownsMark = a.Swept, w.armed
+	w.adoptDog(a.MayBeActive, a.Secured)
 	w.sweepFirst(a.Running)
-	w.setDeadline(a.Deadline)
+	w.step(rules.Deadline(a.Deadline))
 	go w.watch()
 	return w, nil
 }
 
-func (w *ward) tell(r reply) {
-	r.Instance = w.instance
-	w.g.link.send(r, nil)
-}
-
-func (w *ward) update(c Charge) {
+func (w *ward) step(event rules.Event) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.charge = c
-	if w.updates++; w.deadline.Frozen {
-		w.mendMarks()
-	}
+	w.apply(w.now(), event)
 }
 
-// relock takes a host lock in place of one whose file is gone.
-func (w *ward) relock(lock *os.File) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	go w.lock.Close() // closing waits for the disk
-	w.lock = lock
-}
-
-// expectDemotion leaves the demotion to the supervisor's callback, for as long as that may take.
-func (w *ward) expectDemotion() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	var timer *time.Timer
-	timer = time.AfterFunc(w.charge.CallbackTimeout+callbackSlack, func() {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		if !w.closed && w.expected == timer && w.dirty && !w.demoting {
-			w.demoteUnasked("the supervisor stopped responding during the demotion")
-		}
-	})
-	w.expected = timer
-}
-
-// soil notes that the service may be active.
-func (w *ward) soil() {
-	w.dirty, w.cleansed, w.demoting, w.expected, w.failed = true, false, false, nil, false
-	w.stakeClaim()
-}
-
-func (w *ward) setDeadline(d core.SetDeadline) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	lost, wasFrozen := w.deadline.Term != 0 && d.Term == 0, w.deadline.Frozen
-	w.deadline, w.change.owed = d, cmp.Or(d.Confirm, w.change.owed)
-	w.followFreeze(wasFrozen)
-	if d.Term == 0 || w.freezing() {
-		w.lastTerm = max(w.lastTerm, d.Term)
-		w.alarm.Clear()
-	} else {
-		// Also in a term that has tripped: the supervisor may not know yet, and put the address back.
-		w.lastTerm = d.Term
-		w.alarm.Set(d.Until)
-	}
-	w.moveClaim()
-	if lost {
-		w.demoteSoon(w.lastTerm, "its term is over")
-	}
-	w.confirm("")
-}
-
-// mayServe reports whether the node is within a deadline that has never passed.
-func (w *ward) mayServe() bool {
-	return !w.closed && w.deadline.Term != 0 && w.deadline.Term != w.tripped && w.inTime()
-}
-
-// inTime reports whether the deadline is yet to come, with any extension that the board shows.
-func (w *ward) inTime() bool {
+// now returns the time, once the rules know of any extension of the deadline that the board shows.
+func (w *ward) now() core.Time {
 	now := clock.Now() // before the board is read: see Handle.extend
-	if now >= w.deadline.Until && w.slot != 0 {
+	if d := w.rules.Deadline(); d.Term != 0 && now >= d.Until && w.slot != 0 {
 		if until := core.Time(w.g.board.slot(w.slot).Load()); until > now {
-			w.deadline.Until = until
-			w.alarm.Set(until)
+			w.apply(now, rules.Extended{Until: until})
 		}
 	}
-	return now < w.deadline.Until
+	return now
+}
+
+func (w *ward) apply(now core.Time, event rules.Event) {
+	orders := w.rules.Step(now, event)
+	w.moveClaim()
+	for _, order := range orders {
+		w.obey(order)
+	}
+	if wake := w.rules.Wake(); wake != w.alarmAt {
+		w.alarmAt = wake
+		w.alarm.Set(wake)
+	}
 }
 
 func (w *ward) watch() {
@@ -179,97 +102,114 @@ func (w *ward) watch() {
 			}
 			time.Sleep(time.Millisecond)
 		}
-		w.trip()
+		w.mu.Lock()
+		w.alarmAt = core.Never
+		w.apply(w.now(), rules.Tick{})
+		w.mu.Unlock()
 	}
 }
 
-func (w *ward) trip() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	term := w.deadline.Term
-	if w.closed || term == 0 || w.inTime() {
+func (w *ward) obey(order rules.Order) {
+	switch o := order.(type) {
+	case rules.RemoveAddresses:
+		go w.removeAddresses(w.charge.Addresses)
+	case rules.WriteMarks:
+		w.carryOut(o.ID, func(ctx context.Context) error { return w.onDisk(ctx, o.Limit, w.syncMarks) })
+	case rules.ArmWatchdog:
+		w.carryOut(o.ID, w.claims.inTurn(w.armClaim()))
+	case rules.ReleaseWatchdog:
+		w.carryOut(o.ID, w.claims.inTurn(w.releaseClaim()))
+	case rules.StartHook:
+		charge := w.charge
+		w.carryOut(o.ID, func(ctx context.Context) error { return w.execute(ctx, o.Job, charge) })
+	case rules.Cancel:
+		if cancel := w.cancels[o.ID]; cancel != nil {
+			cancel()
+		}
+	case rules.Tell:
+		w.tell(replyOf(o.Event))
+	case rules.Log:
+		w.report(o.Job, o.Level, o.Text)
+	case rules.Unasked:
+		if o.Possible {
+			w.log.Warn("the guard is demoting the service", "term", o.Term, "why", o.Why)
+		} else {
+			w.log.Warn("the guard cannot demote the service, because only a callback can", "why", o.Why)
+		}
+	case rules.RecordDeath:
+		w.carryOut(o.ID, func(context.Context) error { return w.recordDeath(o.Outcome) })
+	case rules.Finish:
+		go w.close(w.claims.inTurn(func() error { return nil }))
+	}
+}
+
+// carryOut runs an order, and answers it unless its id is 0.
+func (w *ward) carryOut(id uint64, do func(context.Context) error) {
+	if id == 0 {
+		go do(context.Background()) //nolint:errcheck // the supervisor's host check finds what fails
 		return
 	}
-	first := term != w.tripped
-	if first {
-		w.tripped = term
-		w.moveClaim()
-		w.killUnlessDemoting()
-		w.tell(reply{Tripped: &core.GuardTripped{Term: term, Why: "the guard saw its deadline pass"}})
-	}
-	if w.removeAddress() != nil && !w.closed && w.deadline.Term == term {
-		w.alarm.Set(clock.Now() + core.GuardHeadStart)
-	}
-	if first {
-		w.demoteSoon(term, "its deadline passed")
-	}
+	ctx, cancel := context.WithCancel(context.Background())
+	w.cancels[id] = cancel
+	go func() {
+		defer cancel()
+		err := do(ctx)
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		delete(w.cancels, id)
+		w.apply(w.now(), rules.Done{ID: id, Err: err})
+	}()
 }
 
-// netlinkLimit is how long a demotion waits for the addresses to come off. It is under
-// vip.Remove's own, so that a stuck kernel costs all services one wait, and not one each.
-const netlinkLimit = 750 * time.Millisecond
-
-// removeAddress unlocks the ward while it waits for the kernel.
-func (w *ward) removeAddress() error {
-	addresses := w.charge.Addresses
-	if len(addresses) == 0 {
-		return nil
+func (w *ward) removeAddresses(addresses []vip.Address) {
+	var err error
+	if len(addresses) > 0 {
+		err = w.g.netlink.Do(context.Background(), netlinkLimit, func() error { return vip.Remove(addresses) })
 	}
-	w.mu.Unlock()
-	defer w.mu.Lock()
-	err := w.g.netlink.Do(context.Background(), netlinkLimit, func() error { return vip.Remove(addresses) })
 	if err != nil {
 		w.log.Error("cannot remove the address", "err", err)
 	}
-	return err
+	w.step(rules.AddressesRemoved{Err: err})
 }
 
-// demoteSoon demotes the service unless the supervisor asks for that first.
-func (w *ward) demoteSoon(term uint64, why string) {
-	time.AfterFunc(core.GuardHeadStart, func() {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		if !w.closed && w.lastTerm == term && w.dirty && !w.demoting && w.expected == nil {
-			w.demoteUnasked(why + ", and the supervisor does not respond")
-		}
-	})
+func (w *ward) tell(r reply) {
+	r.Instance = w.instance
+	w.g.link.send(r, nil)
 }
 
-func (w *ward) demoteUnasked(why string) {
-	if w.charge.ByCallback && !w.charge.Demote.IsSet() {
-		w.log.Warn("the guard cannot demote the service, because only a callback can", "why", why)
-		return
-	}
-	w.log.Warn("the guard is demoting the service", "term", w.lastTerm, "why", why)
-	job := Job{Hook: core.BecomeStandby, Command: w.charge.Demote, Context: w.charge.Context}
-	job.stopgap = w.charge.CallbackTimeout > 0 && !w.closed
-	job.Context.Hook, job.Context.Role, job.Context.Term, job.Context.Reason = string(job.Hook), string(core.RoleStandby), w.lastTerm, why
-	w.killUnlessDemoting()
-	w.enqueue(job)
-}
-
-// dismiss lets go of a service whose core has exited. A watchdog claim that is left stays, and resets the host.
-func (w *ward) dismiss() {
+func (w *ward) update(c Charge) {
 	w.mu.Lock()
-	w.closed, w.armed = true, false
-	w.moveClaim()
-	if w.dirty && !w.demoting && w.frozen == 0 { // a panic runs the supervisor's deferred calls, and so ends up here
-		_ = w.removeAddress() // logged, and the kernel lifetime remains
-		w.demoteUnasked("the supervisor left without demoting it")
-	}
-	idle := w.idle
-	w.mu.Unlock()
-	<-idle
-	w.close()
-	w.tell(reply{Dismissed: true})
+	defer w.mu.Unlock()
+	w.charge = c
+	w.apply(w.now(), rules.Updated{Settings: c.settings()})
+}
+
+// relock takes a host lock in place of one whose file is gone.
+func (w *ward) relock(lock *os.File) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	go w.lock.Close() // closing waits for the disk
+	w.lock = lock
+}
+
+// leave is the end of the supervisor's say.
+func (w *ward) leave(died bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.gone = true
+	w.apply(w.now(), rules.SupervisorGone{Died: died})
 }
 
 // close lets go of the host lock, after the last write to run_dir: a later one could undo a successor's.
-func (w *ward) close() {
-	w.changes.Wait() // a freeze may be stopping the watchdog
+func (w *ward) close(awaitWatchdog func(context.Context) error) {
+	defer close(w.finished)
+	<-w.firstSweep
+	_ = awaitWatchdog(context.Background()) // a freeze may be stopping it
+	w.mu.Lock()
 	w.alarm.Close()
+	w.mu.Unlock()
 	defer w.leaveDog()
-	_ = bounded.Call(markLimit, func() error {
+	_ = bounded.Call(rules.MarkLimit, func() error {
 		return w.disk.Do(context.Background(), core.Never, func() error {
 			_ = w.syncMarks() // at worst the next instance demotes once more
 			w.mu.Lock()

@@ -89,7 +89,7 @@ func (h *host) attended() (set addressSet) {
 	if p := h.supervisor; p.running() {
 		set = p.inForce
 	}
-	if g := h.guard; g.running() && (g.deadline.Term != 0 || !h.supervisor.alive()) {
+	if g := h.guard; g.running() && (g.rules.Deadline().Term != 0 || !h.supervisor.alive()) {
 		set |= g.supervisor.guarded()
 	}
 	return set

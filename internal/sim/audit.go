@@ -220,8 +220,8 @@ func (w *world) termWritten(old, t *record.Term) {
 	}
 	g, suspect := h.guard, t.Suspect(h.name)
 	confessed := suspect != nil && suspect.DemotionFailed && (h.conduct.hindered || h.jammed != 0 || !h.service.active)
-	guarded := !confessed && g.running() && g.supervisor.instance == t.Holder.Instance && g.mayServe()
-	if h.addresses&h.attended() != 0 && h.conduct.term == t.Number || h.service.promoted && guarded && g.deadline.Term == t.Number {
+	guarded := !confessed && g.running() && g.supervisor.instance == t.Holder.Instance && g.rules.MayServe(h.clock())
+	if h.addresses&h.attended() != 0 && h.conduct.term == t.Number || h.service.promoted && guarded && g.rules.Deadline().Term == t.Number {
 		w.breach(NoOverstay, fmt.Sprintf("term %d is over while %s still serves", t.Number, h.name))
 	}
 }
@@ -281,7 +281,7 @@ func (w *world) unrest() string {
 			return h.name + " lacks the latest data"
 		case active.FailsBack && !h.WitnessOnly && h.Priority > active.Priority:
 			return "the role has not gone back to " + h.name
-		case h.service.active || h.addresses != 0 || h.watchdog.armed || h.guard == nil || h.guard.failed:
+		case h.service.active || h.addresses != 0 || h.watchdog.armed || h.guard == nil || h.guard.rules.Marks().Active:
 			return h.name + " has not let go"
 		case h.heartbeats && active.heartbeats && (witness == nil || witness.Withdrawn):
 			return h.name + " is not a witness"

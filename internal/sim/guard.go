@@ -1,238 +1,137 @@
 package sim
 
 import (
+	"errors"
 	"time"
 
 	"baton/internal/core"
+	"baton/internal/guard/rules"
+	"baton/internal/hooks"
 	"baton/internal/record"
 )
 
-const (
-	// guardPatience is how long a tripped guard leaves the demotion to the supervisor.
-	guardPatience = 100 * ms
-	// farewell bounds how long the guard of a dead supervisor tries etcd.
-	farewell = 2 * time.Second
-)
+// recordTimeout bounds how long the guard of a dead supervisor tries etcd.
+const recordTimeout = 2 * time.Second
 
-// guard is the second process. It runs every role hook and knows the deadline.
+// guard is the second process: the real rules, and a model of the process around them.
 type guard struct {
-	h          *host
+	process
 	supervisor *supervisor
-	frozen     bool
-
-	deadline core.SetDeadline
-	alarm    *timer
-	tripped  bool
-	demoteAt time.Duration // when it demotes unasked
-	active   bool          // it knows that the service may be, whatever run_dir says
-	pinned   bool          // it has frozen the term
-	demoted  bool          // a demotion has succeeded since the last promotion
-	failed   bool          // the latest demotion did
-	finished *hookRun      // ended while the guard was frozen
-	leaving  bool
+	rules      *rules.Machine
+	alarm      *timer
+	orphaned   bool
 }
 
-func newGuard(h *host) *guard {
-	g := &guard{h: h, demoteAt: never}
-	g.alarm = h.w.newTimer(g.catchUp)
-	return g
+// startGuard hands the service to a first guard or to a replacement, which kills whatever hook was left.
+func (p *supervisor) startGuard() {
+	h := p.h
+	h.killHook()
+	g := &guard{process: process{h: h}, supervisor: p, rules: rules.New(h.clock(), rules.Settings{}, h.watchdogTimeout > 0, p.handover)}
+	h.guard, g.alarm, p.outbox = g, g.newTimer(func() { g.step(rules.Tick{}) }), p.outbox[:0]
+	g.step(rules.Deadline(p.handover.Deadline))
 }
 
-func (g *guard) alive() bool { return g != nil && g.h.guard == g }
+func (g *guard) alive() bool { return g != nil && !g.ended }
 
 func (g *guard) running() bool { return g.alive() && !g.frozen }
 
-func (g *guard) mayServe() bool {
-	return g.deadline.Term != 0 && !g.tripped && g.h.clock() < g.deadline.Until
-}
-
-func (g *guard) setDeadline(o core.SetDeadline) {
-	switch o.Term {
-	case g.deadline.Term:
-	case 0:
-		g.tripped, g.demoteAt = false, min(g.demoteAt, g.h.w.now+guardPatience)
-	default:
-		g.tripped, g.demoteAt = false, never // a trip in an earlier term must not demote this one
+func (g *guard) step(event rules.Event) {
+	for _, order := range g.rules.Step(g.h.clock(), event) {
+		g.obey(order)
 	}
-	g.deadline = o
-	refusal := g.followFreeze()
-	g.setAlarm()
+	g.alarm.set(g.h.when(g.rules.Wake()))
 	g.h.tendWatchdog()
-	if p := g.supervisor; o.Confirm != 0 {
-		p.post(g.h.w.between(ms/10, ms), core.DeadlineSet{ID: o.Confirm, CannotFreeze: refusal})
-		if p.confirm == o.Confirm {
-			p.confirm = 0
-		}
-	}
 }
 
-// followFreeze freezes or thaws the service to match the deadline, or returns why it cannot freeze.
-func (g *guard) followFreeze() string {
-	switch h := g.h; {
-	case g.deadline.Frozen && g.tripped: // too late
-	case g.deadline.Frozen && h.runDirFull && !g.pinned:
-		return errRunDirFull.Error()
-	case g.deadline.Frozen:
-		g.pinned, h.frozenMark, h.pinnedMark = true, g.deadline.Term, g.supervisor.guarded()
-		h.noteFrozen(g.supervisor)
-		h.disarmWatchdog()
-	case g.pinned || h.frozenMark != 0 || !h.watchdog.armed && h.watchdogTimeout > 0 && h.service.promoted:
-		if g.pinned, h.frozenMark = false, 0; g.active && g.mayServe() {
-			h.armWatchdog()
-		}
-	}
-	return ""
-}
+// answer takes a moment, in which the guard may freeze or die.
+func (g *guard) answer(event rules.Event) { g.whenReady(ms/20, func() { g.step(event) }) }
 
-func (g *guard) setAlarm() {
-	at := g.demoteAt
-	if g.deadline.Term != 0 && !g.tripped {
-		at = min(at, g.h.when(g.deadline.Until))
-	}
-	g.alarm.set(at)
-}
-
-func (g *guard) obey(order core.Order) {
-	h := g.h
-	switch o := order.(type) {
-	case core.SetDeadline:
-		g.setDeadline(o)
-	case core.KillHook:
-		if h.job != nil && h.job.ID == o.ID {
-			g.killHook()
-		}
-	case core.RunHook:
-		g.run(o)
-	}
-}
-
-func (g *guard) run(o core.RunHook) {
-	h, demotion := g.h, o.Hook == core.BecomeStandby
-	if demotion {
-		g.demoteAt = never
-	}
-	switch {
-	case demotion && g.demoted:
-		g.report(o.ID, true, "")
-	case demotion && h.job != nil && h.job.ID == 0:
-		h.job.ID = o.ID // it is under way already
-	case !demotion && o.Hook != core.DataChanged && !g.mayServe():
-		g.report(o.ID, false, "the deadline has passed")
-	case o.Hook == core.BecomeActive && h.runDirFull:
-		g.report(o.ID, false, errRunDirFull.Error())
-	default:
-		if o.Hook == core.BecomeActive {
-			h.activeMark, g.active, g.demoted, g.failed = true, true, false, false
-			h.armWatchdog()
-		}
-		h.runHook(g, o)
-	}
-}
-
-// report hands a hook's result to the supervisor, which owns the hook until it has read that.
-func (g *guard) report(id uint64, ok bool, detail string) {
-	p := g.supervisor
-	var deliver do
-	deliver = func() {
-		if p.ready(deliver) && p.hook.ID == id {
-			p.mayBeActive = p.mayBeActive && !(ok && p.hook.Hook == core.BecomeStandby)
-			p.hook = core.RunHook{}
-			p.step(core.HookDone{ID: id, OK: ok, Detail: detail})
-		}
-	}
-	if id != 0 {
-		g.h.w.after(g.h.w.between(ms/10, ms), deliver)
-	}
-}
-
-func (g *guard) killHook() {
-	if r := g.h.job; r != nil && r.jammed {
-		r.ok = false
-	} else if r != nil && r.Hook != core.BecomeStandby {
-		g.h.killHook()
-		g.report(r.ID, false, "killed")
-	}
-}
-
-// catchUp does whatever has fallen due. A frozen guard does it when it wakes.
-func (g *guard) catchUp() {
-	if !g.running() {
-		return
-	}
-	h, orphaned := g.h, !g.supervisor.alive()
-	if r := g.finished; r != nil {
-		g.finished = nil
-		g.hookEnded(r)
-	}
-	trips := !g.tripped && g.deadline.Term != 0 && !g.mayServe()
-	if trips {
-		g.tripped, g.demoteAt = true, min(g.demoteAt, h.w.now+guardPatience)
-		g.supervisor.post(ms/10, core.GuardTripped{Term: g.deadline.Term, Why: "the guard saw its deadline pass"})
-	}
-	abandoned := orphaned && !g.pinned
-	if trips || abandoned {
+func (g *guard) obey(order rules.Order) {
+	switch h := g.h; o := order.(type) {
+	case rules.RemoveAddresses:
 		h.dropAddresses(g.supervisor.guarded(), "the guard took it off")
-		g.killHook()
-	}
-	if abandoned || h.w.now >= g.demoteAt {
-		g.demoteAt = never
-		if g.active && h.job == nil && !g.failed {
-			h.runHook(g, core.RunHook{Hook: core.BecomeStandby, Term: g.deadline.Term})
+		g.answer(rules.AddressesRemoved{})
+	case rules.WriteMarks:
+		g.answer(rules.Done{ID: o.ID, Err: g.writeMarks()})
+	case rules.ArmWatchdog:
+		h.watchdog.armed = h.watchdogTimeout > 0
+		g.answer(rules.Done{ID: o.ID})
+	case rules.ReleaseWatchdog:
+		if g.rules.Marks().Frozen != 0 {
+			h.noteFrozen(g.supervisor)
 		}
+		h.disarmWatchdog()
+		g.answer(rules.Done{ID: o.ID})
+	case rules.StartHook:
+		if g.rules.MayStart(h.clock(), &o.Job) {
+			h.runHook(g, o)
+		} else {
+			g.answer(rules.Done{ID: o.ID, Err: rules.ErrPastDeadline})
+		}
+	case rules.Cancel:
+		if r := h.job; r != nil && r.order == o.ID && !r.jammed {
+			h.killHook()
+			g.answer(rules.Done{ID: o.ID, Err: errors.New("killed")})
+		}
+	case rules.Tell:
+		g.supervisor.hear(g, o.Event)
+	case rules.RecordDeath:
+		g.recordDeath(o, &call{}, h.w.now+recordTimeout)
+	case rules.Finish:
+		_ = g.writeMarks() // at worst the next instance demotes once more
+		h.w.after(0, func() { g.end("the guard exits") })
+	case rules.Log, rules.Unasked:
 	}
-	if orphaned && h.job == nil && !g.leaving {
-		g.leaving = true
-		h.w.after(farewell, g.exit)
-		g.call(&call{})
-	}
-	g.setAlarm()
-	h.tendWatchdog()
 }
 
-func (g *guard) hookEnded(r *hookRun) {
-	h := g.h
-	if r.Hook == core.BecomeStandby {
-		g.failed, g.demoted, h.watchdog.inUse = !r.ok, r.ok, false
-		if r.ok {
-			h.activeMark, g.active = false, false
-			h.disarmWatchdog()
-		}
-		h.tendWatchdog()
+func (g *guard) writeMarks() error {
+	h, want := g.h, g.rules.Marks()
+	newMark := want.Active && !h.activeMark || want.Frozen != 0 && h.frozenMark == 0
+	if h.runDirFull && newMark {
+		return errRunDirFull
 	}
-	g.report(r.ID, r.ok, r.detail)
+	h.activeMark = want.Active || h.activeMark && !want.Demoted
+	h.frozenMark, h.pinnedMark = want.Frozen, g.supervisor.guarded()
+	return nil
 }
 
-// call is one round of putting a dead supervisor's records in order.
-func (g *guard) call(c *call) {
-	c.from, c.then = g.h, func(s *record.Snapshot) {
-		if !g.running() {
-			return
-		}
-		if s == nil {
-			g.h.w.after(100*ms, func() {
-				if g.running() {
-					g.call(&call{})
-				}
-			})
-			return
-		}
-		outcome := core.Outcome{Dirty: g.active || g.failed, Demoted: g.demoted, Failed: g.failed, Frozen: g.pinned}
-		change := core.WindUp(s, record.Peer{Node: g.h.name, Instance: g.supervisor.instance}, outcome)
-		switch m := s.Member(g.h.name); {
-		case change != nil:
-			g.call(&call{term: change})
-		case m != nil && m.Instance == g.supervisor.instance:
-			g.call(&call{member: record.MemberChange{Node: m.Node, IfRev: m.Rev}})
-		default:
-			g.exit()
-		}
+// recordDeath sends one request of those that put a dead supervisor's records in order.
+func (g *guard) recordDeath(o rules.RecordDeath, c *call, giveUp time.Duration) {
+	h, dead := g.h, record.Peer{Node: g.h.name, Instance: g.supervisor.instance}
+	c.from, c.then = h, func(s *record.Snapshot) {
+		g.whenReady(0, func() {
+			if h.w.now >= giveUp {
+				return
+			}
+			if s == nil {
+				g.whenReady(100*ms, func() { g.recordDeath(o, &call{}, giveUp) })
+				return
+			}
+			switch change, m := core.WindUp(s, dead, o.Outcome), s.Member(h.name); {
+			case change != nil:
+				g.recordDeath(o, &call{term: change}, giveUp)
+			case m != nil && m.Instance == dead.Instance:
+				g.recordDeath(o, &call{member: record.MemberChange{Node: m.Node, IfRev: m.Rev}}, giveUp)
+			default:
+				g.step(rules.Done{ID: o.ID})
+			}
+		})
 	}
 	c.send()
+	g.whenReady(giveUp-h.w.now, func() { g.step(rules.Done{ID: o.ID, Err: errTimeout}) })
 }
 
-func (g *guard) exit() {
-	if g.running() {
-		g.h.log("the guard exits")
+// loseSupervisor is the end of the link between the two.
+func (g *guard) loseSupervisor(died bool) {
+	if g.alive() && !g.orphaned {
+		g.orphaned = true
+		g.whenReady(0, func() { g.step(rules.SupervisorGone{Died: died}) })
+	}
+}
+
+func (g *guard) end(why string) {
+	if g.alive() {
+		g.h.log(why)
 		g.h.guardEnded()
 		g.h.processEnded()
 	}
@@ -240,9 +139,8 @@ func (g *guard) exit() {
 
 func (g *guard) kill() {
 	if g.alive() {
-		g.h.guardEnded()
 		g.h.guardOut()
-		g.h.processEnded()
+		g.end("the guard is killed")
 		g.supervisor.watchGuard()
 	}
 }
@@ -258,12 +156,14 @@ func (g *guard) freeze() {
 
 func (g *guard) thaw() {
 	if g.alive() && g.frozen {
-		g.frozen = false
 		g.h.guardBack()
-		g.catchUp()
+		g.wake()
+		g.step(rules.Tick{})
 		g.h.w.after(0, g.supervisor.flush)
-		if g.leaving {
-			g.exit()
-		}
 	}
+}
+
+// jobOf is what the daemon makes of the core's order.
+func jobOf(o core.RunHook) rules.Job {
+	return rules.Job{ID: o.ID, Hook: o.Hook, Context: hooks.Context{Term: o.Term, FenceTarget: o.FenceTarget, Standbys: o.Standbys}}
 }

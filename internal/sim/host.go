@@ -138,11 +138,7 @@ func (h *host) start() {
 	if h.wanted = h.supervisor != nil || h.guard != nil; h.wanted {
 		return
 	}
-	h.killHook()
-	h.guard = newGuard(h)
 	h.startSupervisor()
-	h.guard.supervisor, h.guard.deadline, h.guard.active = h.supervisor, h.supervisor.deadline, h.activeMark
-	h.guard.pinned = h.frozenMark != 0
 }
 
 // ensureRunning is what a service manager does: it leaves a running baton alone.
@@ -175,7 +171,11 @@ func (h *host) powerOff() {
 	h.dropAddresses(everyAddress, "the host is off")
 	h.on, h.wanted, h.rebooting, h.activeMark = false, false, false, false
 	h.frozenMark = 0
-	h.supervisor, h.guard, h.job = nil, nil, nil
+	if p := h.supervisor; p != nil {
+		p.ended = true
+	}
+	h.guardEnded()
+	h.supervisor, h.job = nil, nil
 	h.data = record.Data{}
 	h.disarmWatchdog()
 	h.serviceStopped()
@@ -208,6 +208,5 @@ func (h *host) legacy() core.Legacy {
 	if pinned := h.pinned() & addressSetOf(h.Addresses); h.frozenMark == 0 && pinned != 0 {
 		h.frozenMark, h.pinnedMark = 1, pinned // only a frozen term pins an address
 	}
-	h.activeMark = h.activeMark || h.frozenMark != 0
 	return core.Legacy{Active: h.activeMark, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
 }

@@ -1,21 +1,42 @@
 package sim
 
-import "baton/internal/core"
+import (
+	"baton/internal/core"
+	"baton/internal/guard/rules"
+)
 
 // tellGuard takes a moment, in which the supervisor may freeze or die.
-func (p *supervisor) tellGuard(o core.Order) {
-	if p.outbox = append(p.outbox, o); len(p.outbox) == 1 {
+func (p *supervisor) tellGuard(event rules.Event) {
+	p.handover.Sent(event)
+	if p.outbox = append(p.outbox, event); len(p.outbox) == 1 {
 		p.h.w.after(p.h.w.between(ms/10, 2*ms), p.flush)
 	}
 }
 
 func (p *supervisor) flush() {
 	if g := p.h.guard; p.running() && g.running() {
-		for _, o := range p.outbox {
-			g.obey(o)
+		for _, event := range p.outbox {
+			g.step(event)
 		}
 		p.outbox = p.outbox[:0]
 	}
+}
+
+// hear takes a guard's answer. One from a guard that has been replaced is lost with its link.
+func (p *supervisor) hear(from *guard, event core.Event) {
+	p.whenReady(p.h.w.between(ms/10, ms), func() {
+		if g := p.h.guard; g == nil || g == from {
+			p.handover.Heard(event)
+			p.deliver(event)
+		}
+	})
+}
+
+func (p *supervisor) deliver(event core.Event) {
+	if done, is := event.(core.HookDone); is && done.ID == p.hook.ID {
+		p.hook = core.RunHook{}
+	}
+	p.step(event)
 }
 
 // watchGuard replaces a dead guard at once, and a frozen one when it has noticed.
@@ -38,18 +59,14 @@ func (p *supervisor) watchGuard() {
 func (p *supervisor) replaceGuard() {
 	h := p.h
 	h.log("the supervisor replaces its guard")
-	h.killHook()
 	h.guardEnded()
-	g := newGuard(h)
-	h.guard, g.supervisor, p.outbox = g, p, p.outbox[:0]
-	g.active, g.pinned = h.activeMark || p.mayBeActive, h.frozenMark != 0
+	p.startGuard()
 	h.guardBack()
-	g.setDeadline(core.SetDeadline{Term: p.deadline.Term, Until: p.deadline.Until, Confirm: p.confirm, Frozen: p.deadline.Frozen})
-	switch {
-	case p.hook.ID == 0:
-	case p.hook.Hook == core.BecomeStandby:
-		g.obey(p.hook)
-	default:
-		g.report(p.hook.ID, false, "the guard was lost")
+	again, failed := p.handover.LoseGuard()
+	if again != nil {
+		h.guard.step(*again)
+	}
+	if failed != nil {
+		p.whenReady(ms/10, func() { p.deliver(*failed) })
 	}
 }

@@ -25,8 +25,8 @@ var mutants = []mutant{
 	loosen("start-without-host-lock", "sim/host.go",
 		"if h.wanted = h.supervisor != nil || h.guard != nil; h.wanted {",
 		"if h.wanted = false; h.supervisor != nil {\nh.wanted = true").
-		and("sim/host.go", "\th.killHook()\n\th.guard = newGuard(h)", "if h.guard == nil { h.killHook() }\nh.guard = newGuard(h)"),
-	loosen("predecessors-hooks-live-on", "sim/host.go", "\th.killHook()\n\th.guard = newGuard(h)", "h.guard = newGuard(h)"),
+		and("sim/guard.go", "\th := p.h\n\th.killHook()", "h := p.h\nif h.guard == nil { h.killHook() }"),
+	loosen("predecessors-hooks-live-on", "sim/guard.go", "\th := p.h\n\th.killHook()", "h := p.h"),
 	loosen("error-settles-a-write", "core/etcd.go",
 		"\t\tn.requestFailed(e)\n", "n.requestFailed(e)\nif e.Request.Kind == TermRequest { n.etcd.pending, n.etcd.awaitingGuard = nil, 0 }\n"),
 	loosen("old-value-settles-a-write", "core/view.go",
@@ -69,7 +69,7 @@ var mutants = []mutant{
 
 	// How a term ends.
 	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if false {\nnext.End"),
-	loosen("released-before-demotion", "core/tenure.go", "(s.mayBeActive && s.failures > 0 || !s.mayBeActive && !s.awaited())", "s != nil").
+	loosen("released-before-demotion", "core/tenure.go", "over := stopped || failed", "over := stopped || failed || true").
 		and("core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
 	loosen("one-withdrawal-too-few", "core/witness.go", "withdrawn >= count-quorum(count)+1", "withdrawn >= count-quorum(count)"),
 	loosen("lone-witness-ends-early", "core/witness.go", "n.now >= silentSince+rec.Timings.LeaseTTL", "n.now >= silentSince+rec.Timings.LeaseTTL*2/3"),
@@ -83,25 +83,24 @@ var mutants = []mutant{
 	loosen("fence-wait-not-waited-for", "core/fence.go", "n.dueOrWake(seen + demotionWait(s))", "n.dueOrWake(seen + s.Fencing.Wait/2)"),
 	loosen("failed-demotion-is-outwaited", "core/fence.go", "t == nil || candidate.CanFence", "true"),
 	loosen("list-does-not-outlive-terms", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
-	loosen("restart-counts-as-demotion", "core/service.go", "return !n.service.mayBeActive && (instance == n.cfg.Instance || n.service.demotedOnce)",
-		"return instance != n.cfg.Instance || !n.service.mayBeActive"),
+	loosen("restart-counts-as-demotion", "core/service.go", "return knows && !n.service.mayBeActive", "return knows && !n.service.mayBeActive || instance != n.cfg.Instance"),
 	loosen("no-probe", "core/probe.go", "p.order.Addresses == addresses && p.quiet >= quietRounds && recent", "recent || true"),
 	loosen("any-release-spares-the-probe", "core/upkeep.go", "if t.raised {", "if true {"),
 	loosen("kernel-lifetime-not-waited-for", "core/probe.go", "t.vacantSince+t.linger", "t.vacantSince+t.linger/3"),
-	loosen("blind-probe-counts-as-quiet", "core/probe.go", "n.cfg.Probe && !p.latest.Blind ||", "n.cfg.Probe ||"),
+	loosen("blind-probe-counts-as-quiet", "core/probe.go", "n.cfg.Probe && !p.latest.Blind", "n.cfg.Probe"),
 
 	// Settings that change under a term.
 	loosen("pinned-address-is-forgotten", "core/freeze.go", "RoleActive, n.cfg.Legacy.Pinned", "RoleActive, n.cfg.Addresses"),
 	loosen("release-vouches-for-any-address", "core/probe.go", "\treturn t.Freed", "if t.Freed == \"\" { return \"\" }\nreturn \"192.0.2.100 192.0.2.101\""),
 	loosen("gained-address-is-not-probed", "core/address.go", "if n.shownFree(t, gained) {", "if true {"),
-	loosen("changed-cluster-hook-keeps-the-set", "core/cluster.go", "(m.earnedBy != hook || ", "(m.earnedBy == \"\" && hook != \"\" || "),
-	loosen("changed-cluster-hook-is-not-run", "core/cluster.go", " && (len(m.names) == 0 || m.earnedBy == hook)", ""),
+	loosen("changed-cluster-hook-keeps-the-set", "core/cluster.go", "earned := m.earnedBy == hook", "earned := (m.earnedBy != \"\" || hook == \"\")"),
+	loosen("changed-cluster-hook-is-not-run", "core/cluster.go", "len(m.names) == 0 || m.earnedBy == hook", "true"),
 	loosen("slower-demotion-is-in-force-at-once", "core/demotion.go", "case n.cfg.Fencing.Wait <= n.demotion.wait:", "case true:"),
-	loosen("any-node-shrinks-the-set-early", "core/election.go", "if !n.mayInsistOnSync() {", "if n.cfg.Takeover != record.TakeoverInSync {"),
+	loosen("any-node-shrinks-the-set-early", "core/election.go", "if !n.mayInsistOnSync() ||", "if n.cfg.Takeover != record.TakeoverInSync ||"),
 
 	// Hosts that misbehave.
 	loosen("demotion-is-awaited-for-ever", "core/node.go", "\tn.watchHook()\n", ""),
-	loosen("new-guard-goes-by-run_dir-alone", "sim/link.go", "h.activeMark || p.mayBeActive", "h.activeMark").
+	loosen("new-guard-goes-by-run_dir-alone", "sim/link.go", "\tp.startGuard()", "p.handover.MayBeActive = h.activeMark\np.startGuard()").
 		and("core/windup.go", "!o.Dirty && o.Demoted", "!o.Dirty"),
 	loosen("ended-while-the-watchdog-is-fed", "core/demotion.go", "t.fedUntil = t.deadline", "t.fedUntil = 0").
 		and("core/demotion.go", "\t\tt.expired = true\n", ""),
@@ -121,10 +120,10 @@ var mutants = []mutant{
 	loosen("pinned-before-the-record-is-frozen", "core/freeze.go", "\tn.write(record.Change{Term: next})\n",
 		"n.write(record.Change{Term: next})\nt.freeze, t.deadline = freeze{on: true, confirm: n.newID()}, Never\nn.tellDeadline(t.freeze.confirm)\n"),
 	loosen("pinned-while-a-thaw-is-unsettled", "core/freeze.go", "t.expired || !n.settled() || ", "t.expired || ").
-		and("core/freeze.go", "if n.mayThaw() {", "if n.settled() && n.mayThaw() {"),
+		and("core/freeze.go", "if n.mayThaw() &&", "if n.settled() && n.mayThaw() &&"),
 	loosen("thawed-before-the-guard-confirms", "core/freeze.go", "n.etcd.awaitingGuard = n.newID()", ""),
 	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings = freeze{}, next.Timings", "t.timings = next.Timings"),
-	loosen("thaw-leaves-the-watchdog-off", "sim/guard.go", "g.active && g.mayServe() {", "false {"),
+	loosen("thaw-leaves-the-watchdog-off", "guard/rules/freeze.go", "m.watched && m.mayBeActive && !m.armed", "false"),
 	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "ClusterHook), 0,", "ClusterHook), next.Fencing.Watchdog,"),
 	loosen("witness-ends-a-frozen-term", "core/witness.go", "w != nil && !n.view.Term.Frozen &&", "w != nil &&"),
 	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
@@ -134,6 +133,17 @@ var mutants = []mutant{
 	loosen("frozen-mark-outlives-the-boot", "sim/host.go", "\th.frozenMark = 0\n", ""),
 	loosen("address-raised-before-the-record-is-read", "core/freeze.go", "\tif t.phase != serving || t.expired",
 		"if n.address.state == addressInherited && n.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),
+
+	// The guard.
+	loosen("guard-leaves-the-address-on", "guard/rules/machine.go", "\t}\n\tm.removeAddresses()", "}"),
+	loosen("guard-waits-for-a-frozen-supervisor", "guard/rules/machine.go", "\t\tm.demoteSoon(\"its deadline passed\")", ""),
+	loosen("hook-starts-past-the-deadline", "guard/rules/machine.go", "!m.ending.began() && m.hasTerm() && now < m.deadline.Until", "true"),
+	loosen("promotion-without-a-mark", "guard/rules/freeze.go", "m.mayBeActive || promoting, m", "false && promoting, m"),
+	loosen("promotion-without-the-watchdog", "guard/rules/job.go", "m.emit(ArmWatchdog{ID: m.await(j, arming)})", "m.emit(WriteMarks{ID: m.await(j, arming)})"),
+	loosen("watchdog-fed-after-a-failed-demotion", "guard/rules/machine.go", "\tif m.armed {\n\t\treturn m.deadline.Until, false", "if m.failed { return core.Never, false }\nif m.armed {\nreturn m.deadline.Until, false"),
+	loosen("guard-takes-a-failed-demotion-for-done", "guard/rules/job.go", "\tfirstFailure := !m.failed\n", "firstFailure := !m.failed\nif j.ID == 0 { err = nil }\n"),
+	loosen("guard-demotes-a-frozen-service", "guard/rules/ending.go", "abandoned && m.freeze.term == 0", "abandoned"),
+	loosen("replacement-forgets-a-thaw", "guard/rules/machine.go", "m.deadline.Frozen = h.Thawing", ""),
 
 	// The pool, demands and shared data.
 	loosen("room-is-not-confirmed", "core/takeover.go", "!n.awaitRoom(t) || ", ""),

@@ -76,7 +76,7 @@ func overlay(t *testing.T) string {
 				}
 			}
 			pkg := filepath.Dir(file)
-			files[pkg+"/mutant_id.go"] = "package " + pkg + `; import ("os"; "strconv"); var mutantID, _ = strconv.Atoi(os.Getenv("MUTANT"))`
+			files[pkg+"/mutant_id.go"] = "package " + filepath.Base(pkg) + `; import ("os"; "strconv"); var mutantID, _ = strconv.Atoi(os.Getenv("MUTANT"))`
 		}
 	}
 	dir, replace := t.TempDir(), map[string]string{}

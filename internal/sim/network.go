@@ -56,7 +56,7 @@ func (k *packet) happen() {
 		k.reader = k.to.supervisor
 	}
 	switch p := k.reader; {
-	case !p.ready(k):
+	case p == nil || !p.ready(k):
 		return
 	case k.key != p.key || !k.to.heartbeats:
 	case k.isAck:

@@ -78,7 +78,7 @@ func (p *supervisor) checkFailback(c *record.Change) {
 func (h *host) checkStranding(old, t *record.Term) {
 	for _, other := range h.w.hosts {
 		struck := old != nil && len(old.InSync) > 0 && old.IsInSync(other.name) && !t.IsInSync(other.name)
-		if struck && other.insistsOnSync() && !other.conduct.edited && !h.w.audit.lost {
+		if struck && old.Addresses.Without(h.Addresses) == "" && other.insistsOnSync() && !other.conduct.edited && !h.w.audit.lost {
 			h.w.violate(NoStranding, h.name+" strikes "+other.name+" off the in-sync set before it has even tried to promote")
 		}
 	}

@@ -64,7 +64,7 @@ func (t target) edit() bool {
 // reload is an edit of the file, and SIGHUP.
 func reload(t target) {
 	if p := t.supervisor; t.edit() && p.alive() {
-		p.whenReady(func() {
+		p.whenReady(ms/2, func() {
 			if t.Deadman != p.applied.Deadman {
 				p.checkup.set(t.w.now + ms)
 			}

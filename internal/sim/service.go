@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
 	"baton/internal/core"
+	"baton/internal/guard/rules"
 	"baton/internal/record"
 )
 
@@ -28,17 +30,20 @@ type service struct {
 	stale       bool // it lacks a write that a client was told of
 }
 
-// hookRun is a hook's process. It outlives the guard that started it. Its ID is 0 if nobody asked for it.
+// hookRun is a hook's process. It outlives the guard that started it.
 type hookRun struct {
 	core.RunHook
+	order  uint64 // the guard's
 	ok     bool
 	detail string
 	jammed bool        // it has not started, and cannot be killed
 	data   record.Data // what data_changed read
 }
 
-func (h *host) runHook(g *guard, o core.RunHook) {
-	w, r := h.w, &hookRun{RunHook: o, ok: true}
+func (h *host) runHook(g *guard, start rules.StartHook) {
+	c := &start.Job.Context
+	o := core.RunHook{Hook: start.Job.Hook, Term: c.Term, FenceTarget: c.FenceTarget, Standbys: c.Standbys}
+	w, r := h.w, &hookRun{RunHook: o, order: start.ID, ok: true}
 	if h.job != nil {
 		w.violate(OneHook, h.name+" starts "+string(o.Hook)+" during "+string(h.job.Hook))
 	}
@@ -93,10 +98,7 @@ func (h *host) endHook(g *guard, r *hookRun) {
 	}
 	h.job = nil
 	h.hookTookEffect(r)
-	if g.alive() {
-		g.finished = r
-		g.catchUp()
-	}
+	g.answer(rules.Done{ID: r.order, Err: onlyIf(!r.ok, errors.New(r.detail))})
 }
 
 func (h *host) killHook() {

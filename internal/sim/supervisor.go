@@ -7,18 +7,17 @@ import (
 	"time"
 
 	"baton/internal/core"
+	"baton/internal/guard/rules"
 	"baton/internal/record"
 	"baton/internal/vip"
 )
 
 // supervisor is one instance: the real core, and a model of the daemon around it.
 type supervisor struct {
-	h        *host
+	process
 	node     *core.Node
 	instance record.Instance
-	frozen   bool
 	stopping bool
-	backlog  []action // what arrived while it was frozen
 
 	tick, checkup, probing *timer
 	stepAt                 time.Duration
@@ -33,18 +32,17 @@ type supervisor struct {
 	applied  settings         // the file as it last read it
 	host     record.Instance
 	// demotion is the settings whose demotion hook is in force.
-	demotion    settings
-	mayBeActive bool
-	inForce     addressSet
-	unwanted    addressSet // those that its settings have lacked at some time
-	raised      bool
-	askedAt     time.Duration // when it asked for the latest hook
-	deadline    core.SetDeadline
-	hookDigest  record.Digest // of become_clustered, as it was then
-	confirm     uint64        // the confirmation that the guard owes
-	hook        core.RunHook  // the hook whose result the guard owes
-	outbox      []core.Order  // not yet written to the guard
-	probe       probe
+	demotion   settings
+	handover   rules.Handover
+	inForce    addressSet
+	unwanted   addressSet // those that its settings have lacked at some time
+	raised     bool
+	askedAt    time.Duration // when it asked for the latest hook
+	deadline   core.SetDeadline
+	hookDigest record.Digest // of become_clustered, as it was then
+	hook       core.RunHook  // the hook whose result the guard owes
+	outbox     []rules.Event // not yet written to the guard
+	probe      probe
 }
 
 var (
@@ -53,15 +51,15 @@ var (
 )
 
 func (h *host) startSupervisor() {
-	w, p := h.w, &supervisor{h: h, instance: h.newInstance(), host: h.id, demotion: h.settings}
+	w, p := h.w, &supervisor{process: process{h: h}, instance: h.newInstance(), host: h.id, demotion: h.settings}
 	cfg := p.readSettings()
 	cfg.Legacy = h.legacy()
-	p.inForce, p.mayBeActive = addressSetOf(cfg.Addresses), h.activeMark
-	if h.frozenMark != 0 {
-		p.deadline = core.SetDeadline{Term: h.frozenMark, Until: core.Never, Frozen: true}
+	p.inForce, p.handover = addressSetOf(cfg.Addresses), rules.Inherit(cfg.Legacy)
+	if p.deadline = p.handover.Deadline; p.deadline.Frozen {
 		p.inForce = addressSetOf(cfg.Legacy.Pinned)
 	}
-	p.node, h.supervisor, h.watchdog.inUse = core.New(h.clock(), cfg), p, false
+	p.node, h.supervisor = core.New(h.clock(), cfg), p
+	p.startGuard()
 	p.tick = p.newTimer(func() { p.step(core.Tick{}) })
 	p.checkup, p.probing = p.newTimer(p.checkHealth), p.newTimer(p.advanceProbe)
 	h.log("baton starts")
@@ -95,27 +93,9 @@ func (p *supervisor) readSettings() core.Config {
 	return cfg
 }
 
-func (p *supervisor) alive() bool { return p != nil && p.h.supervisor == p }
+func (p *supervisor) alive() bool { return p != nil && !p.ended }
 
 func (p *supervisor) running() bool { return p.alive() && !p.frozen }
-
-// ready reports whether the process can deal with a now. A frozen one does when it wakes.
-func (p *supervisor) ready(a action) bool {
-	if p.alive() && p.frozen {
-		p.backlog = append(p.backlog, a)
-	}
-	return p.running()
-}
-
-func (p *supervisor) newTimer(ring do) *timer {
-	var guarded do
-	guarded = func() {
-		if p.ready(guarded) {
-			ring()
-		}
-	}
-	return p.h.w.newTimer(guarded)
-}
 
 // posted is an event on its way to the core.
 type posted struct {
@@ -172,11 +152,10 @@ func (p *supervisor) obey(order core.Order) {
 			w.violate(OneHook, h.name+" asks for "+string(o.Hook)+" during "+string(p.hook.Hook))
 		}
 		p.hook, p.decided, p.askedAt, p.hookDigest = o, p.seen, w.now, p.applied.ClusterHook
-		p.mayBeActive = p.mayBeActive || o.Hook == core.BecomeActive
-		p.tellGuard(order)
+		p.tellGuard(jobOf(o))
 		w.fireAimed(atHook, h)
 	case core.KillHook:
-		p.tellGuard(order)
+		p.tellGuard(rules.Kill{ID: o.ID})
 	case core.RaiseAddress:
 		p.flush() // the deadline is in the guard's socket by now
 		var err error
@@ -228,7 +207,7 @@ func (p *supervisor) obey(order core.Order) {
 func (p *supervisor) setDeadline(o core.SetDeadline) {
 	h, earlier := p.h, o.Until < p.deadline.Until
 	extends := !earlier && o.Term == p.deadline.Term && o.Confirm == 0
-	p.deadline, p.confirm = o, max(p.confirm, o.Confirm)
+	p.deadline = o
 	if !o.Frozen && p.seen != nil && !p.seen.Control.Freezes() {
 		h.conduct.frozen = false
 	}
@@ -237,10 +216,11 @@ func (p *supervisor) setDeadline(o core.SetDeadline) {
 	}
 	p.mindDeadline()
 	if extends && len(p.outbox) == 0 && h.guard.running() {
-		h.guard.setDeadline(o) // the common case, at no cost
+		p.handover.Sent(rules.Deadline(o))
+		h.guard.step(rules.Deadline(o)) // the common case, at no cost
 		return
 	}
-	p.tellGuard(o)
+	p.tellGuard(rules.Deadline(o))
 }
 
 // mindDeadline is the address manager's own check of the deadline.
@@ -272,28 +252,17 @@ func (p *supervisor) reportLink() {
 	if !p.alive() || p.inForce == 0 {
 		return
 	}
-	p.whenReady(func() {
+	p.whenReady(ms/2, func() {
 		p.step(core.LinkChanged{Up: !p.h.noCarrier, Why: onlyIf(p.h.noCarrier, "the link has no carrier")})
 	})
 }
 
 func (p *supervisor) reportHost() {
 	if p.alive() {
-		p.whenReady(func() {
+		p.whenReady(ms/2, func() {
 			p.step(core.HostChecked{Trouble: onlyIf(p.h.runDirFull, errRunDirFull.Error()), CannotArm: p.h.runDirFull})
 		})
 	}
-}
-
-// whenReady runs f in a moment, or when the process wakes.
-func (p *supervisor) whenReady(f do) {
-	var try do
-	try = func() {
-		if p.ready(try) {
-			f()
-		}
-	}
-	p.h.w.after(ms/2, try)
 }
 
 func (p *supervisor) exit(err error) {
@@ -310,19 +279,19 @@ func (p *supervisor) exit(err error) {
 		p.revokeLeases()
 	}
 	p.flush()
-	h.supervisor = nil
-	h.guardEnded()
-	h.processEnded()
+	p.end(false)
 }
 
 func (p *supervisor) kill() {
-	if !p.alive() {
-		return
+	if p.alive() {
+		p.end(true)
 	}
-	h := p.h
-	h.supervisor = nil
-	h.guard.catchUp()
-	h.processEnded()
+}
+
+func (p *supervisor) end(died bool) {
+	p.ended, p.h.supervisor = true, nil
+	p.h.guard.loseSupervisor(died)
+	p.h.processEnded()
 }
 
 func (p *supervisor) freeze() {
@@ -335,12 +304,8 @@ func (p *supervisor) thaw() {
 	if !p.alive() || !p.frozen {
 		return
 	}
-	p.frozen = false
 	p.mindDeadline()
-	for _, a := range p.backlog {
-		p.h.w.schedule(p.h.w.now, a)
-	}
-	p.backlog = p.backlog[:0]
+	p.wake()
 	p.h.w.after(0, p.flush)
 	p.watchGuard()
 }
