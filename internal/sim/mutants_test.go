@@ -125,7 +125,7 @@ var mutants = []mutant{
 	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings = freeze{}, next.Timings", "t.timings = next.Timings"),
 	loosen("thaw-leaves-the-watchdog-off", "guard/rules/freeze.go", "m.watched && m.mayBeActive && !m.armed", "false"),
 	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "ClusterHook), 0,", "ClusterHook), next.Fencing.Watchdog,"),
-	loosen("witness-ends-a-frozen-term", "core/witness.go", "w != nil && !n.view.Term.Frozen &&", "w != nil &&"),
+	loosen("witness-ends-a-frozen-term", "core/witness.go", "w == nil || n.view.Term.Frozen", "w == nil"),
 	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
 	loosen("guard-ends-a-frozen-term", "core/windup.go", "s.Term == nil || o.Frozen", "s.Term == nil"),
 	loosen("frozen-holder-retires", "core/tenure.go", "t.phase == retiring || t.freeze.on:", "t.phase == retiring || t.freeze.on && n.health(AsActive) != record.Unfit:").
