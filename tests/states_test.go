@@ -98,13 +98,13 @@ func TestRestartInPlaceKeepsTheTermAndThenMoves(t *testing.T) {
 	a.SetHook(harness.Restart, "rm broken")
 	g.StartWithActive(a)
 	term := g.Status().Term
-	g.Must(os.WriteFile(a.Path("broken"), nil, 0o644))
-	if got := g.WaitHook(a, harness.Restart, 1).Env["BATON_TERM"]; got != strconv.FormatUint(term, 10) {
-		t.Errorf("restart ran in term %s, want %d", got, term)
-	}
-	waitAddressMoves(g, g.Addresses[0], "+a", "-a", "+a") // clients stay away until b follows again
-	g.WaitStatus("a to be fit in the same term", func(s harness.Status) bool { return s.Member(a).FitActive && s.Term == term })
-	wantHookOrder(t, roleChanges(g.Hooks()), "a:become_active")
+	wantRoleKept(t, g, 0, func() {
+		g.Must(os.WriteFile(a.Path("broken"), nil, 0o644))
+		if got := g.WaitHook(a, harness.Restart, 1).Env["BATON_TERM"]; got != strconv.FormatUint(term, 10) {
+			t.Errorf("restart ran in term %s, want %d", got, term)
+		}
+		g.WaitStatus("a to be fit", func(s harness.Status) bool { return s.Member(a).FitActive })
+	})
 	// Staying fit for two deadmans is a good start, which gives every try back.
 	wantRoleKept(t, g, 3*harness.HealthDeadman, func() {})
 

@@ -92,13 +92,17 @@ func (n *Node) closeForRestart(t *tenure) bool {
 	if !n.restartRisksSync() {
 		return true
 	}
+	if !n.mayInsistOnSync() && !n.mayBeAddingStandbys() {
+		t.mode.forfeit() // no takeover rests on the set, so clients need not wait for it
+		return true
+	}
 	t.closed = true
 	if n.canKeepClientsAway() {
 		n.dropAddress()
 		return n.addressOff()
 	}
 	t.mode.forfeit()
-	return !n.mayInsistOnSync() && !n.mayBeAddingStandbys() // else it waits for the record to shrink
+	return false // until the record has shrunk
 }
 
 // reopen lets clients in again once the in-sync set is true: the hook has taken the standbys in, or they are struck off.

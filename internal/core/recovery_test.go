@@ -7,7 +7,7 @@ import (
 	"baton/internal/record"
 )
 
-func withRestart(c *Config) { c.MaxRestart = 1 }
+func withRestart(c *Config) { c.MaxRestart, c.Takeover = 1, record.TakeoverInSync }
 
 func (r *rig) awaitRestart() {
 	r.t.Helper()
@@ -34,7 +34,6 @@ func TestIfTheHookFailsAfterARestartTheSetShrinksFirst(t *testing.T) {
 
 func TestARestartThatFailsLeavesTheStandbysTheirRight(t *testing.T) {
 	r := activeRig(t, withRestart, "b")
-	r.change(func(s *record.Snapshot) { s.Member("b").Standby = record.Fit })
 	r.awaitRestart()
 	r.change(func(s *record.Snapshot) { s.Member("b").Standby = record.Unfit })
 	r.await("it gives up", func() bool { return !r.etcd.Term.IsHeld() })
@@ -47,4 +46,11 @@ func TestWhereClientsCannotBeKeptAwayAFailoverGoesBeforeARestart(t *testing.T) {
 	r.unfit = true
 	r.run(checkLapse + time.Second)
 	r.want(!r.ran(Restart) && r.etcd.Term.State == record.Released && r.inSync("a", "b"), "released, with b in sync")
+}
+
+func TestWhereNobodyInsistsOnSyncARestartKeepsTheAddressAndShrinksTheSet(t *testing.T) {
+	r := activeRig(t, func(c *Config) { c.MaxRestart = 1 }, "b")
+	r.awaitRestart()
+	r.run(time.Second)
+	r.want(r.raised && count[DropAddress](r) == 0 && r.inSync("a"), "the address stays, and b is struck off")
 }

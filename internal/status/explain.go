@@ -72,13 +72,13 @@ func vacancy(s *record.Snapshot) string {
 		}
 		return text + "The role is kept for it while its health check has time to pass; then the best node takes over."
 	case t.IsHeld() && s.Locked():
-		waiting := "running become_active"
-		if m := s.Member(t.Holder.Node); m != nil {
+		waiting, m := "running become_active", s.Member(t.Holder.Node)
+		if m != nil {
 			waiting = cmp.Or(m.Waiting, "just begun")
 		}
 		text := fmt.Sprintf("%s is taking over: %s.", t.Holder.Node, waiting)
 		for _, suspect := range t.Unproven {
-			if suspect.Node != t.Holder.Node && waitsFor(waiting, suspect.Node) {
+			if suspect.Node != t.Holder.Node && waitsFor(m, suspect.Node) {
 				text += " " + Vouch(suspect.Node)
 			}
 		}
@@ -91,9 +91,16 @@ func vacancy(s *record.Snapshot) string {
 	return nobodyEligible(s)
 }
 
-// waitsFor reports whether a Member.Waiting names node: the whole name, so that db1 is not found in db10.
-func waitsFor(waiting, node string) bool {
-	return strings.Contains(waiting+" ", " for "+node+" ") || strings.Contains(waiting, " for "+node+"'s ")
+// waitsFor reports whether m, which may be nil, waits for node to be proven stopped.
+func waitsFor(m *record.Member, node string) bool {
+	if m == nil {
+		return false
+	}
+	if m.ClusterHook != "" {
+		return m.WaitingFor == node
+	}
+	// The first release records no ClusterHook, and says this only in words. db1 must not be found in db10.
+	return strings.Contains(m.Waiting+" ", " for "+node+" ") || strings.Contains(m.Waiting, " for "+node+"'s ")
 }
 
 func lockLost(s *record.Snapshot) string {
