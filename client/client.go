@@ -16,9 +16,9 @@ import (
 	"strings"
 
 	"baton/internal/config"
-	"baton/internal/follow"
-	"baton/internal/lease"
+	"baton/internal/control/follow"
 	"baton/internal/store"
+	"baton/lease"
 )
 
 // Config says which service to follow. A zero field keeps the setting from File,

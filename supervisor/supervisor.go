@@ -28,11 +28,11 @@ import (
 	"strings"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/daemon"
-	"baton/internal/hooks"
-	"baton/internal/logging"
+	"baton/internal/sys/logging"
 )
 
 // ErrDuplicate is the cause of Run's error when another live node has the same name.

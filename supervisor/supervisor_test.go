@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lease/embedded"
+	"baton/lease/embedded"
 	"baton/supervisor"
 )
 

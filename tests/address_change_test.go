@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/mdlayher/arp"
 	"golang.org/x/sys/unix"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

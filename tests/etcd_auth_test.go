@@ -12,10 +12,10 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"baton/internal/certs"
 	"baton/internal/config"
-	"baton/internal/lab"
-	"baton/internal/lease/embedded"
+	"baton/internal/etcdmember/certs"
+	"baton/internal/sim/lab"
+	"baton/lease/embedded"
 	"baton/tests/harness"
 )
 

@@ -19,8 +19,8 @@ import (
 
 	"golang.org/x/net/dns/dnsmessage"
 
-	"baton/internal/lab"
 	"baton/internal/record"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

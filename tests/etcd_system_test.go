@@ -6,7 +6,7 @@ import (
 	"os/exec"
 	"testing"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

@@ -5,8 +5,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"baton/internal/lab"
-	"baton/internal/lease/embedded"
+	"baton/internal/sim/lab"
+	"baton/lease/embedded"
 	"baton/tests/harness"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"baton/internal/hostlock"
+	"baton/internal/sys/hostlock"
 	"baton/tests/harness"
 )
 

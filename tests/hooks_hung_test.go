@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/hooks"
+	"baton/hooks"
 	"baton/internal/record"
 	"baton/tests/harness"
 )
@@ -40,7 +40,7 @@ func TestCanStartOnAHungDisk(t *testing.T) {
 			t.Fatalf("on a hung disk: %v", err)
 		}
 	}
-	if stuck := callsInside("baton/internal/hooks.CanStart.func"); stuck < 1 || stuck > 3 {
+	if stuck := callsInside("baton/hooks.CanStart.func"); stuck < 1 || stuck > 3 {
 		t.Errorf("40 calls left %d stuck", stuck)
 	}
 	release()

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"baton/internal/config"
+	"baton/internal/daemon/web"
 	"baton/internal/status"
-	"baton/internal/web"
 	"baton/tests/harness"
 )
 

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"testing"
 
-	"baton/internal/hostlock"
-	"baton/internal/lab"
-	"baton/internal/vip"
+	"baton/internal/sim/lab"
+	"baton/internal/sys/hostlock"
 	"baton/tests/harness"
+	"baton/vip"
 )
 
 func TestPausedRestartRefusesWhatWouldAbandonTheTerm(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lab"
 	"baton/internal/record"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

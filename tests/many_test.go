@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/census"
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
+	"baton/internal/status/pool"
 	"baton/tests/harness"
 )
 
@@ -96,9 +96,9 @@ func (n folderNode) waitJournal(lines ...string) {
 }
 
 // waitServing waits until exactly these services are served, given as "service@node/term".
-func (n folderNode) waitServing(want ...string) (pool census.Pool) {
+func (n folderNode) waitServing(want ...string) (pool pool.Pool) {
 	n.g.Wait("the pool to serve "+strings.Join(want, " "), func() bool {
-		var report census.Report
+		var report pool.Report
 		if json.Unmarshal([]byte(n.baton("status", "--all", "--json").Stdout), &report) != nil {
 			return false
 		}

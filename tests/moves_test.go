@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"

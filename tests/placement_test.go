@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lab"
-	"baton/internal/placement"
+	"baton/internal/core/placement"
 	"baton/internal/record"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

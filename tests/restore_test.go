@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lab"
 	"baton/internal/record"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

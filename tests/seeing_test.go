@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"baton/internal/lab"
 	"baton/internal/record"
+	"baton/internal/sim/lab"
 	"baton/internal/status"
 	"baton/internal/store"
 	"baton/tests/harness"

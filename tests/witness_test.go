@@ -17,8 +17,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"baton/internal/lab"
 	"baton/internal/record"
+	"baton/internal/sim/lab"
 	"baton/internal/status"
 	"baton/tests/harness"
 )

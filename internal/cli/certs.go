@@ -7,8 +7,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/certs"
 	"baton/internal/config"
+	"baton/internal/etcdmember/certs"
 )
 
 func init() {

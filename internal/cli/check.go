@@ -12,9 +12,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
-	"baton/internal/lease"
-	"baton/internal/preflight"
+	"baton/internal/config/preflight"
 	"baton/internal/store"
+	"baton/lease"
 )
 
 func init() {

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lease/embedded"
+	"baton/lease/embedded"
 )
 
 // startEtcd returns the endpoint of an etcd that lasts as long as the test.

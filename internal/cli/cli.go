@@ -15,7 +15,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
-	"baton/internal/pid1"
+	"baton/internal/sys/pid1"
 )
 
 const (

@@ -3,7 +3,7 @@ package cli
 import (
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/demo"
+	"baton/internal/sim/demo"
 )
 
 func init() {

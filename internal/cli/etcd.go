@@ -13,8 +13,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
-	"baton/internal/lease"
 	"baton/internal/store"
+	"baton/lease"
 )
 
 // replaceTimeout outlasts the 5 s for which etcd wants its members connected before it changes them.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/control/follow"
 	"baton/internal/core"
-	"baton/internal/follow"
 	"baton/internal/record"
 )
 
@@ -53,7 +53,7 @@ func runFence(c *cli.Context, g *group) error {
 		if s.RaftTerm != raftTerm || began.IsZero() { // an election in etcd starts every lease afresh
 			raftTerm, began = s.RaftTerm, time.Now()
 		}
-		change := core.Vouch(s, node)
+		change := core.ConfirmOff(s, node)
 		if change == nil {
 			result := "%s is recorded as stopped; nothing waits for it\n"
 			if s == first {

@@ -12,15 +12,15 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/clock"
 	"baton/internal/config"
+	"baton/internal/daemon/folder"
+	"baton/internal/daemon/web"
 	"baton/internal/etcdmember"
-	"baton/internal/footprint"
-	"baton/internal/logging"
-	"baton/internal/notify"
-	"baton/internal/pool"
 	"baton/internal/status"
-	"baton/internal/web"
+	"baton/internal/sys/clock"
+	"baton/internal/sys/footprint"
+	"baton/internal/sys/logging"
+	"baton/internal/sys/sdnotify"
 )
 
 // maxNamed is the most services that one message lists.
@@ -30,16 +30,16 @@ const maxNamed = 20
 const folderCores = 4
 
 // wholeFolder returns the folder that -c names, unless --service selects one of its files.
-func wholeFolder(c *cli.Context) (pool.Folder, bool) {
+func wholeFolder(c *cli.Context) (folder.Folder, bool) {
 	src, err := sources(c)
 	if err != nil || c.IsSet("service") {
-		return pool.Folder{}, false
+		return folder.Folder{}, false
 	}
-	return pool.Open(src)
+	return folder.Open(src)
 }
 
 // usable returns the settings of the files that have no fault.
-func usable(files []pool.File) (list []config.Config) {
+func usable(files []folder.File) (list []config.Config) {
 	for _, file := range files {
 		if file.Err == nil {
 			list = append(list, file.Config)
@@ -48,7 +48,7 @@ func usable(files []pool.File) (list []config.Config) {
 	return list
 }
 
-func faults(files []pool.File) (all error) {
+func faults(files []folder.File) (all error) {
 	for _, file := range files {
 		all = errors.Join(all, file.Err)
 	}
@@ -56,8 +56,8 @@ func faults(files []pool.File) (all error) {
 }
 
 // serviceInFolder returns the settings of the folder's service of that name.
-func serviceInFolder(folder pool.Folder, name string) (config.Config, error) {
-	files, err := folder.ReadSome()
+func serviceInFolder(dir folder.Folder, name string) (config.Config, error) {
+	files, err := dir.ReadSome()
 	if err != nil {
 		return config.Config{}, err
 	}
@@ -77,14 +77,14 @@ func serviceInFolder(folder pool.Folder, name string) (config.Config, error) {
 		list += fmt.Sprintf(", and %d more that `baton status --all` lists", len(names)-maxNamed)
 	}
 	if name == "" {
-		return config.Config{}, usageErrorf("%s is a folder; add --service NAME, with one of: %s", folder.Dir, list)
+		return config.Config{}, usageErrorf("%s is a folder; add --service NAME, with one of: %s", dir.Dir, list)
 	}
-	return config.Config{}, errors.Join(usageErrorf("no usable file in %s has the service %q; the services are: %s", folder.Dir, name, list), faults(files))
+	return config.Config{}, errors.Join(usageErrorf("no usable file in %s has the service %q; the services are: %s", dir.Dir, name, list), faults(files))
 }
 
 // runFolder is `baton run` for a folder. The first usable file's log settings are the process's.
-func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
-	files, err := folder.ReadSome()
+func runFolder(c *cli.Context, dir folder.Folder, signals runSignals) error {
+	files, err := dir.ReadSome()
 	if err != nil {
 		return err
 	}
@@ -99,19 +99,19 @@ func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
 	level.Set(configs[0].Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, configs[0].Log.Format == config.LogJSON, &level))
 	defer flush()
-	systemd := notify.Starting(configs...)
-	runner := pool.NewRunner(log, etcdmember.Keep)
+	systemd := sdnotify.Starting(configs...)
+	runner := folder.NewRunner(log, etcdmember.Keep)
 	runner.Apply(files)
 
 	ctx, cancel := context.WithCancel(c.Context)
 	defer cancel()
 	go func() {
 		if runner.Ready() {
-			systemd.Follow(ctx, notify.Node{Responds: runner.Responds, Status: func() string { return folderLine(runner) }})
+			systemd.Follow(ctx, sdnotify.Node{Responds: runner.Responds, Status: func() string { return folderLine(runner) }})
 		}
 	}()
 	go onSignal(ctx, signals.reloads, func() {
-		files, err := readAgain(folder.Read)
+		files, err := readAgain(dir.Read)
 		if err != nil {
 			log.Error("the reload failed, and every service goes on as it is", "err", err)
 			return
@@ -131,14 +131,14 @@ func runFolder(c *cli.Context, folder pool.Folder, signals runSignals) error {
 		systemd.Stopping(configs...)
 		runner.Stop()
 	})
-	if err = runner.Wait(); errors.Is(err, pool.ErrNoneStarted) {
+	if err = runner.Wait(); errors.Is(err, folder.ErrNoneStarted) {
 		return usageError{err}
 	}
 	return err
 }
 
 // folderLine is systemd's status line.
-func folderLine(runner *pool.Runner) string {
+func folderLine(runner *folder.Runner) string {
 	services, here, unserved := runner.Services(), 0, 0
 	for _, service := range services {
 		if l := service.Local(); status.Serving(l, clock.Now()) {
@@ -151,15 +151,15 @@ func folderLine(runner *pool.Runner) string {
 }
 
 // checkFolder is `baton check` for every file.
-func checkFolder(c *cli.Context, folder pool.Folder) error {
+func checkFolder(c *cli.Context, dir folder.Folder) error {
 	if c.Bool("print") {
 		return usageErrorf("--print shows one service's settings; add --service NAME")
 	}
-	files, err := folder.ReadSome()
+	files, err := dir.ReadSome()
 	if err != nil {
 		return err
 	}
-	pool.Refuse(files)
+	folder.Refuse(files)
 	bad, trials := 0, etcdTrials{}
 	for i := range files {
 		file := &files[i]
@@ -180,8 +180,8 @@ func checkFolder(c *cli.Context, folder pool.Folder) error {
 
 // pingFolder fails if the process is gone or frozen. It passes while one service
 // answers, or a container would be restarted for one bad file.
-func pingFolder(c *cli.Context, folder pool.Folder) error {
-	files, err := folder.ReadSome()
+func pingFolder(c *cli.Context, dir folder.Folder) error {
+	files, err := dir.ReadSome()
 	if err != nil {
 		return err
 	}
@@ -194,11 +194,11 @@ func pingFolder(c *cli.Context, folder pool.Folder) error {
 			return err
 		default:
 			answered = true
-			fmt.Fprintln(c.App.Writer, notify.Line(report))
+			fmt.Fprintln(c.App.Writer, sdnotify.Line(report))
 		}
 	}
 	if !answered {
-		return fmt.Errorf("baton is running for none of the services in %s", folder.Dir)
+		return fmt.Errorf("baton is running for none of the services in %s", dir.Dir)
 	}
 	return nil
 }

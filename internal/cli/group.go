@@ -9,9 +9,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
-	"baton/internal/lease"
 	"baton/internal/record"
 	"baton/internal/store"
+	"baton/lease"
 )
 
 // etcdTimeout is how long a command tries one request. It outlasts an etcd election.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/control/follow"
 	"baton/internal/core"
-	"baton/internal/follow"
 	"baton/internal/record"
 	"baton/internal/status"
 )

@@ -5,8 +5,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/notify"
-	"baton/internal/web"
+	"baton/internal/daemon/web"
+	"baton/internal/sys/sdnotify"
 )
 
 func init() {
@@ -33,7 +33,7 @@ func runPing(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := fmt.Fprintln(c.App.Writer, notify.Line(report)); err != nil {
+	if _, err := fmt.Fprintln(c.App.Writer, sdnotify.Line(report)); err != nil {
 		return err
 	}
 	if c.Bool("active") && (report.Local == nil || !report.Local.Serving) {

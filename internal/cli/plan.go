@@ -12,7 +12,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
-	"baton/internal/placement"
+	"baton/internal/core/placement"
 	"baton/internal/record"
 	"baton/internal/store"
 )
@@ -98,13 +98,13 @@ func readPlanned(ctx context.Context, etcd config.Etcd) ([]placement.Service, er
 	if err != nil {
 		return nil, err
 	}
-	pool := slices.DeleteFunc(records.Services(), func(s placement.Service) bool { return s.Holder == "" && len(s.Seats) == 0 })
+	pool := slices.DeleteFunc(records.Services(), func(s placement.Service) bool { return s.Holder == "" && len(s.Offers) == 0 })
 	if len(pool) == 0 {
 		return nil, fmt.Errorf("no service is running under %s in etcd. Start `baton run` on each node, or check `etcd.prefix`", etcd.Prefix)
 	}
 	for i := range pool {
 		s := &pool[i]
-		if slices.ContainsFunc(s.Seats, func(seat placement.Seat) bool { return seat.Eligible }) {
+		if slices.ContainsFunc(s.Offers, func(offer placement.Offer) bool { return offer.Eligible }) {
 			continue // only a started service has an eligible node
 		}
 		g := group{store: store.New(client, etcd.Prefix, s.Name)}
@@ -121,9 +121,9 @@ func makePlan(pool []placement.Service, nodes, without []string) plan {
 	p, loads := plan{Tolerance: placement.Tolerate(pool, placement.MaxEffort)}, placement.Loads(pool)
 	capacity := map[string]int64{}
 	for i := range pool {
-		for _, seat := range pool[i].Seats {
-			if has := seat.Capacity.Memory; has != 0 && (capacity[seat.Node] == 0 || has < capacity[seat.Node]) {
-				capacity[seat.Node] = has
+		for _, offer := range pool[i].Offers {
+			if has := offer.Capacity.Memory; has != 0 && (capacity[offer.Node] == 0 || has < capacity[offer.Node]) {
+				capacity[offer.Node] = has
 			}
 		}
 	}

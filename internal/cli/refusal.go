@@ -30,7 +30,7 @@ func reason(s *record.Snapshot, node string, err error) string {
 	case errors.Is(err, core.ErrFrozen) && s.Control.Freezes():
 		return "the service is set to ignored. Type `baton set started` first."
 	case errors.Is(err, core.ErrFrozen):
-		return fmt.Sprintf("the role is frozen on %s until baton there takes it up again. Start `baton run` on it. %s", s.Term.Holder.Node, status.Vouch(s.Term.Holder.Node))
+		return fmt.Sprintf("the role is frozen on %s until baton there takes it up again. Start `baton run` on it. %s", s.Term.Holder.Node, status.FenceAdvice(s.Term.Holder.Node))
 	case errors.Is(err, core.ErrNotStarted):
 		return fmt.Sprintf("the service is set to %s. Type `baton set started` first.", s.State())
 	case errors.Is(err, core.ErrTakingOver) && s.Active() != "":
@@ -44,7 +44,7 @@ func reason(s *record.Snapshot, node string, err error) string {
 	case errors.Is(err, core.ErrStillAlive):
 		return fmt.Sprintf("baton is still running on %s. Stop it there first; a node that has died drops out within %v.", node, s.Member(node).Lifespan())
 	case errors.Is(err, core.ErrUnproven):
-		return fmt.Sprintf("%s is not proven stopped, so its service may still be active. %s", node, status.Vouch(node))
+		return fmt.Sprintf("%s is not proven stopped, so its service may still be active. %s", node, status.FenceAdvice(node))
 	case errors.Is(err, core.ErrOnlyInSync):
 		return fmt.Sprintf("only %s has every acknowledged write. Bring it back, or give those writes up with `baton switchover --to NODE --force`.", node)
 	}

@@ -10,10 +10,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/clock"
-	"baton/internal/follow"
-	"baton/internal/hooks"
+	"baton/hooks"
+	"baton/internal/control/follow"
 	"baton/internal/record"
+	"baton/internal/sys/clock"
 )
 
 // maxTries bounds how often a request is decided anew because the records changed under it.

@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lease"
 	"baton/internal/record"
 	"baton/internal/store"
+	"baton/lease"
 )
 
 // serving is a group in which a serves and b is fit and in sync.

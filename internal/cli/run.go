@@ -14,16 +14,16 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/bounded"
-	"baton/internal/clock"
+	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/daemon"
 	"baton/internal/etcdmember"
-	"baton/internal/footprint"
-	"baton/internal/hooks"
-	"baton/internal/logging"
-	"baton/internal/notify"
 	"baton/internal/status"
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/clock"
+	"baton/internal/sys/footprint"
+	"baton/internal/sys/logging"
+	"baton/internal/sys/sdnotify"
 )
 
 func init() {
@@ -63,7 +63,7 @@ func runRun(c *cli.Context) error {
 	level.Set(cfg.Log.Level)
 	log, flush := logging.Detach(logging.NewHandler(c.App.ErrWriter, cfg.Log.Format == config.LogJSON, &level))
 	defer flush()
-	systemd := notify.Starting(cfg)
+	systemd := sdnotify.Starting(cfg)
 	service, err := daemon.Start(starting, cfg, daemon.Options{Log: log})
 	if err != nil {
 		if starting.Err() != nil {
@@ -75,8 +75,8 @@ func runRun(c *cli.Context) error {
 
 	ctx, cancel := context.WithCancel(c.Context)
 	defer cancel()
-	go systemd.Follow(ctx, notify.Node{Responds: service.Responds, Status: func() string {
-		return notify.Line(status.BuildLocal(cfg.Service, service.Local(), clock.Now()))
+	go systemd.Follow(ctx, sdnotify.Node{Responds: service.Responds, Status: func() string {
+		return sdnotify.Line(status.BuildLocal(cfg.Service, service.Local(), clock.Now()))
 	}})
 	// Apart from stopping, which a reload that is stuck on a disk must not delay.
 	go onSignal(ctx, reloads, func() {

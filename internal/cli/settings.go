@@ -9,7 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
-	"baton/internal/pool"
+	"baton/internal/daemon/folder"
 )
 
 func configFlag() *cli.StringFlag {
@@ -62,7 +62,7 @@ func loadConfig(c *cli.Context) (config.Config, error) {
 	if err != nil {
 		return config.Config{}, err
 	}
-	if folder, ok := pool.Open(src); ok {
+	if folder, ok := folder.Open(src); ok {
 		return serviceInFolder(folder, cmp.Or(c.String("service"), folder.Selected))
 	}
 	return config.Load(src)

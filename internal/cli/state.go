@@ -67,7 +67,7 @@ func thawing(s *record.Snapshot) string {
 	node := s.Term.Holder.Node
 	switch m := s.Member(node); {
 	case s.Term.Frozen && m == nil:
-		return "the role is frozen on " + node + ", where no baton is running. Start `baton run` there. " + status.Vouch(node)
+		return "the role is frozen on " + node + ", where no baton is running. Start `baton run` there. " + status.FenceAdvice(node)
 	case s.Term.Frozen || m != nil && m.Frozen:
 		return node + " has yet to thaw its term"
 	}
@@ -129,12 +129,12 @@ func (w wish) stopped(s *record.Snapshot, result string) progress {
 		return done("%s. Nobody is active until `baton set started`.", result)
 	}
 	node := t.Unproven[0].Node
-	doubt := node + " is not proven stopped, so its service may still be active. " + status.Vouch(node)
+	doubt := node + " is not proven stopped, so its service may still be active. " + status.FenceAdvice(node)
 	if w.state == record.Stopped {
 		return waiting("%s", doubt)
 	}
 	if slices.ContainsFunc(t.Unproven, func(u record.Suspect) bool { return u.Node == w.wasActive }) {
-		return failed("the service is set to disabled, but %s did not stop cleanly: %s. %s", w.wasActive, t.Story.Ended, status.Vouch(w.wasActive))
+		return failed("the service is set to disabled, but %s did not stop cleanly: %s. %s", w.wasActive, t.Story.Ended, status.FenceAdvice(w.wasActive))
 	}
 	return done("%s, and nobody is fenced. %s", result, doubt)
 }

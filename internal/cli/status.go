@@ -13,10 +13,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/census"
-	"baton/internal/lease"
+	"baton/internal/daemon/web"
 	"baton/internal/status"
-	"baton/internal/web"
+	"baton/internal/status/pool"
+	"baton/lease"
 )
 
 func init() {
@@ -68,7 +68,7 @@ func printReport(c *cli.Context, report status.Report) error {
 	return err
 }
 
-func printJSON[T census.Report | status.Report | []status.Term](w io.Writer, document T, indent string) error {
+func printJSON[T pool.Report | status.Report | []status.Term](w io.Writer, document T, indent string) error {
 	out := json.NewEncoder(w)
 	out.SetEscapeHTML(false)
 	out.SetIndent("", indent)

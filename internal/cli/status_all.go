@@ -12,12 +12,12 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/census"
-	"baton/internal/clock"
 	"baton/internal/config"
-	"baton/internal/lease"
-	"baton/internal/pool"
+	"baton/internal/daemon/folder"
+	"baton/internal/status/pool"
 	"baton/internal/store"
+	"baton/internal/sys/clock"
+	"baton/lease"
 )
 
 // poolsOf returns how to reach each pool that the settings name: one, unless a folder's files differ.
@@ -26,7 +26,7 @@ func poolsOf(c *cli.Context) ([]config.Etcd, error) {
 	if err != nil {
 		return nil, err
 	}
-	folder, ok := pool.Open(src)
+	folder, ok := folder.Open(src)
 	if !ok {
 		// The endpoints are enough, so no service need be named.
 		src.Flags = append(src.Flags, config.Flag{Name: "--all", Key: "service", Value: "all"})
@@ -44,7 +44,7 @@ func poolsOf(c *cli.Context) ([]config.Etcd, error) {
 	var pools []config.Etcd
 	seen := map[string]bool{}
 	for _, cfg := range usable(files) {
-		if key := census.Key(cfg.Etcd); !seen[key] {
+		if key := pool.Key(cfg.Etcd); !seen[key] {
 			seen[key], pools = true, append(pools, cfg.Etcd)
 		}
 	}
@@ -69,9 +69,9 @@ func runStatusAll(c *cli.Context) error {
 		}
 		defer clients[i].Close()
 	}
-	take := func(ctx context.Context) (report census.Report, failures error) {
+	take := func(ctx context.Context) (report pool.Report, failures error) {
 		for i, e := range pools {
-			p, err := census.Take(ctx, clients[i], e, nil)
+			p, err := pool.Take(ctx, clients[i], e, nil)
 			if report.Pools = append(report.Pools, p); err != nil {
 				failures = errors.Join(failures, fmt.Errorf("cannot read the pool under %s: %w", e.Prefix, err))
 			}
@@ -90,7 +90,7 @@ func runStatusAll(c *cli.Context) error {
 }
 
 // watchAll polls, and rests for longer than a reading takes, so that a large pool's etcd is not kept busy.
-func watchAll(c *cli.Context, take func(context.Context) (census.Report, error)) error {
+func watchAll(c *cli.Context, take func(context.Context) (pool.Report, error)) error {
 	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
 	out := c.App.Writer

@@ -6,7 +6,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/version"
+	"baton/internal/sys/version"
 )
 
 func init() {

@@ -13,10 +13,10 @@ import (
 	"github.com/urfave/cli/v2"
 	"golang.org/x/sys/unix"
 
-	"baton/internal/follow"
-	"baton/internal/lease"
+	"baton/internal/control/follow"
 	"baton/internal/record"
 	"baton/internal/status"
+	"baton/lease"
 )
 
 // probeEvery spaces a watch's probes, each of which may add an entry to etcd's log.

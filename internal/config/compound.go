@@ -11,7 +11,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"baton/internal/hooks"
+	"baton/hooks"
 )
 
 // A shape says which YAML forms a key takes besides a scalar.

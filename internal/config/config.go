@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"time"
 
-	"baton/internal/hooks"
+	"baton/hooks"
 	"baton/internal/record"
 )
 

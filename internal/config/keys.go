@@ -11,7 +11,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"baton/internal/hooks"
+	"baton/hooks"
 )
 
 // A key is one setting. The file, the environment, the flags, printing and

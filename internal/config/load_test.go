@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"baton/internal/hooks"
+	"baton/hooks"
 )
 
 const minimal = "service: db\nnode: a\netcd:\n  endpoints: [192.0.2.21]\n"

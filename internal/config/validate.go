@@ -10,7 +10,7 @@ import (
 	"time"
 	"unicode"
 
-	"baton/internal/hooks"
+	"baton/hooks"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"baton/internal/hooks"
+	"baton/hooks"
 )
 
 // With etcd's default timings:

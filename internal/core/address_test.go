@@ -20,7 +20,7 @@ func TestAnAddedAddressGoesOnOnlyOnceItIsFree(t *testing.T) {
 
 func TestAnAddressPinnedByAPredecessorComesOffWhenItIsNoLongerWanted(t *testing.T) {
 	r := newRig(t, frozenByPredecessor())
-	r.cfg.Addresses, r.cfg.Legacy = addressY, Legacy{Active: true, Frozen: 7, Pinned: addressX}
+	r.cfg.Addresses, r.cfg.Inherited = addressY, Inherited{Active: true, Frozen: 7, Pinned: addressX}
 	r.run(time.Second)
 	r.want(r.inForce == addressY && r.serves() && len(r.hooks) == 0, "the new one alone, with no hook")
 }

@@ -55,12 +55,12 @@ type Config struct {
 
 	// FreshKey becomes the heartbeat key if the group has none.
 	FreshKey record.Key
-	// Legacy is what the previous instance on this host left behind.
-	Legacy Legacy
+	// Inherited is what the previous instance on this host left behind.
+	Inherited Inherited
 }
 
-// Legacy is known from run_dir, so it holds even when etcd cannot be reached.
-type Legacy struct {
+// Inherited is known from run_dir, so it holds even when etcd cannot be reached.
+type Inherited struct {
 	Active bool // become_active ran, and no demotion succeeded after it
 	// Frozen is the term that it left frozen, since the host last booted; or 0.
 	Frozen uint64

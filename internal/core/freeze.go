@@ -121,13 +121,13 @@ func (n *Node) thaw(t *tenure) {
 
 // inheritFrozen takes up where a predecessor left off, touching nothing until the record has been read.
 func (n *Node) inheritFrozen() {
-	term := n.cfg.Legacy.Frozen
+	term := n.cfg.Inherited.Frozen
 	n.tenure = &tenure{
 		number: term, firstNumber: term, timings: n.cfg.Timings, phase: serving, raised: true,
 		deadline: Never, lockConfirmedAt: longAgo, freeze: freeze{on: true, secured: true, confirm: n.newID()},
 		recovery: recovery{fitSince: Never}, vacantSince: n.now, linger: n.linger(), servingSince: n.now,
 	}
-	n.role, n.address.inForce = RoleActive, n.cfg.Legacy.Pinned
+	n.role, n.address.inForce = RoleActive, n.cfg.Inherited.Pinned
 	if n.hasAddress() {
 		n.address.state = addressInherited
 	}

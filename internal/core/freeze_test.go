@@ -57,7 +57,7 @@ func TestNoOtherNodeEndsAFrozenTerm(t *testing.T) {
 
 func TestANewInstanceTakesUpAFrozenTermWithNoHook(t *testing.T) {
 	r := newRig(t, frozenByPredecessor())
-	r.cfg.Legacy = Legacy{Active: true, Frozen: 7, Pinned: addressX}
+	r.cfg.Inherited = Inherited{Active: true, Frozen: 7, Pinned: addressX}
 	r.run(time.Second)
 	r.want(r.serves() && r.etcd.Term.Number == 8 && !r.etcd.Term.Frozen && len(r.hooks)+count[DropAddress](r) == 0, "a new term, and nothing touched")
 }

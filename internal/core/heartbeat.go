@@ -10,8 +10,8 @@ import (
 	"net/netip"
 	"slices"
 
-	"baton/internal/clock"
 	"baton/internal/record"
+	"baton/internal/sys/clock"
 )
 
 const (

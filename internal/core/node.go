@@ -55,9 +55,9 @@ func New(now Time, cfg Config) *Node {
 	n.election = election{since: Never, lastServed: Never}
 	n.membership.contested = Never
 	n.view.unlockedSince, n.view.regressedSince = Never, Never
-	if cfg.Legacy.Frozen != 0 {
+	if cfg.Inherited.Frozen != 0 {
 		n.inheritFrozen()
-	} else if cfg.Legacy.Active {
+	} else if cfg.Inherited.Active {
 		n.inherit()
 	}
 	return n

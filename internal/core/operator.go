@@ -13,9 +13,9 @@ import (
 	"baton/internal/record"
 )
 
-// Vouch returns the change by which an operator declares a node off: its term,
+// ConfirmOff returns the change by which an operator declares a node off: its term,
 // if it holds one, ends, and it is proven stopped. It is nil if nothing waits for that node.
-func Vouch(s *record.Snapshot, node string) *record.Change {
+func ConfirmOff(s *record.Snapshot, node string) *record.Change {
 	holds := s.Term.IsHeld() && s.Term.Holder.Node == node
 	if !holds && s.Term.Suspect(node) == nil {
 		return nil

@@ -196,7 +196,7 @@ func (r *rig) await(claim string, done func() bool) time.Duration {
 func (r *rig) runUntil(span time.Duration, done func() bool) {
 	r.t.Helper()
 	if r.n == nil {
-		r.n, r.inForce = New(r.now, r.cfg), cmp.Or(r.cfg.Legacy.Pinned, r.cfg.Addresses)
+		r.n, r.inForce = New(r.now, r.cfg), cmp.Or(r.cfg.Inherited.Pinned, r.cfg.Addresses)
 		r.post(0, LinkChanged{Up: true})
 	}
 	end := r.now + span

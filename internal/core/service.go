@@ -195,7 +195,7 @@ func (n *Node) updateOwnSuspect() bool {
 	case n.service.failures > 0 && !me.DemotionFailed:
 		next, failed := n.view.Term.Next(), *me
 		failed.DemotionFailed = true
-		next.Accuse(failed)
+		next.AddSuspect(failed)
 		n.write(record.Change{Term: next})
 	default:
 		return false

@@ -9,7 +9,7 @@ import (
 
 func TestTheMarkInRunDirIsEnoughToDemote(t *testing.T) {
 	r := newRig(t, nil)
-	r.cfg.Legacy.Active, r.etcdAway = true, true
+	r.cfg.Inherited.Active, r.etcdAway = true, true
 	r.await("it demotes", func() bool { return r.ran(BecomeStandby) })
 }
 

@@ -34,7 +34,7 @@ func TestALaterInstanceEndsItsPredecessorsTermAndWinsWithNoFence(t *testing.T) {
 	earlier := heldBy("a")
 	earlier.Holder.Instance++
 	r := newRig(t, earlier)
-	r.cfg.CanFence, r.cfg.Legacy.Active = true, true
+	r.cfg.CanFence, r.cfg.Inherited.Active = true, true
 	r.await("it serves", r.serves)
 	r.want(r.etcd.Term.Number == 8 && !r.ran(TriggerFence) && !r.ran(BecomeStandby), "the next term, with no fence and no demotion")
 }

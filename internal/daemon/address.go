@@ -7,12 +7,12 @@ import (
 	"slices"
 	"time"
 
-	"baton/internal/clock"
 	"baton/internal/config"
+	"baton/internal/config/preflight"
 	"baton/internal/core"
-	"baton/internal/preflight"
 	"baton/internal/record"
-	"baton/internal/vip"
+	"baton/internal/sys/clock"
+	"baton/vip"
 )
 
 type addressDriver struct {
@@ -35,19 +35,19 @@ func (a *addressDriver) hold() error {
 }
 
 // firstSet returns the set that is in force at the start: see core.SetAddresses.
-func firstSet(cfg config.Config, legacy core.Legacy) ([]vip.Address, error) {
+func firstSet(cfg config.Config, inherited core.Inherited) ([]vip.Address, error) {
 	configured := preflight.Floating(cfg)
-	if legacy.Frozen == 0 {
+	if inherited.Frozen == 0 {
 		return configured, nil
 	}
-	if legacy.Pinned == "" {
+	if inherited.Pinned == "" {
 		return nil, nil
 	}
 	pinned, err := vip.Pinned(preflight.Configured(cfg))
 	if err != nil {
 		return nil, fmt.Errorf("cannot find the addresses that an earlier baton left here: %w", err)
 	}
-	return describe(legacy.Pinned, configured, pinned), nil
+	return describe(inherited.Pinned, configured, pinned), nil
 }
 
 func parseIPs(set record.Addresses) (ips []netip.Addr) {

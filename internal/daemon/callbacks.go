@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/core"
-	"baton/internal/hooks"
 )
 
 // Callback stands in for a hook. held ends when the node stops holding the term.

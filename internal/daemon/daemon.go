@@ -7,9 +7,9 @@ import (
 	"log/slog"
 
 	"baton/internal/config"
+	"baton/internal/config/preflight"
 	"baton/internal/core"
-	"baton/internal/preflight"
-	"baton/internal/vip"
+	"baton/vip"
 )
 
 // Options are what a run takes besides its settings.
@@ -41,27 +41,27 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 		return nil, err
 	}
 	addresses := preflight.Floating(cfg)
-	place, err := claimPlace(ctx, cfg, log)
+	runDir, err := claimRunDir(ctx, cfg, log)
 	if err != nil {
 		return nil, err
 	}
 	// After the host lock: a predecessor that is stopping has let go of its ports, and a namesake is named as such.
 	shared, err := p.share(cfg, len(addresses) > 0)
 	if err == nil {
-		err = place.readLegacy(ctx, cfg, callbacks, shared.etcd, log)
+		err = runDir.readInherited(ctx, cfg, callbacks, shared.etcd, log)
 	}
 	var inForce []vip.Address
 	if err == nil {
-		inForce, err = firstSet(cfg, place.legacy)
+		inForce, err = firstSet(cfg, runDir.inherited)
 	}
 	if err == nil && len(inForce) > 0 {
 		_, err = p.addressHost()
 	}
 	if err != nil {
-		place.close()
+		runDir.close()
 		return nil, err
 	}
-	s := startService(serviceSpec{cfg: cfg, addresses: addresses, inForce: inForce, callbacks: callbacks, place: place, process: p, shared: shared, log: log})
+	s := startService(serviceSpec{cfg: cfg, addresses: addresses, inForce: inForce, callbacks: callbacks, runDir: runDir, process: p, shared: shared, log: log})
 	s.show()
 	p.enrol(s)
 	s.poolChanged()
@@ -90,7 +90,7 @@ func (s *Service) Wait() error {
 	if s.process.alone {
 		s.process.Close()
 	}
-	s.place.close()
+	s.runDir.close()
 	return err
 }
 
@@ -121,7 +121,7 @@ type serviceSpec struct {
 	addresses []vip.Address // as configured
 	inForce   []vip.Address // the set that the core's orders are about
 	callbacks Callbacks
-	place     *place
+	runDir    *runDir
 	process   *Process
 	shared    shared
 	log       *slog.Logger

@@ -6,11 +6,11 @@ import (
 	"errors"
 	"time"
 
-	"baton/internal/clock"
 	"baton/internal/core"
-	"baton/internal/lease"
 	"baton/internal/record"
 	"baton/internal/store"
+	"baton/internal/sys/clock"
+	"baton/lease"
 )
 
 // callTimeout ends a request to etcd. The core does not wait that long to send another.
@@ -45,13 +45,13 @@ func (s *Service) write(request core.Request, call etcdCall) {
 		s.workers.Go(func() { s.post(s.callEtcd(request, call)) })
 		return
 	}
-	place := &s.queued[request.Kind]
-	if place.Swap(&queuedWrite{request, call}) != nil {
+	runDir := &s.queued[request.Kind]
+	if runDir.Swap(&queuedWrite{request, call}) != nil {
 		return
 	}
 	s.workers.Go(func() {
 		err := s.shared.traffic.enter(s.ctx)
-		latest := place.Swap(nil)
+		latest := runDir.Swap(nil)
 		reply := core.Reply{Request: latest.request, Err: err}
 		if err == nil {
 			reply = s.callEtcd(latest.request, latest.call)

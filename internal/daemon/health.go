@@ -5,10 +5,10 @@ import (
 	"reflect"
 	"sync/atomic"
 
+	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/core"
-	"baton/internal/health"
-	"baton/internal/hooks"
+	"baton/internal/daemon/health"
 	"baton/internal/record"
 )
 

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"baton/internal/core"
-	"baton/internal/witness"
+	"baton/internal/daemon/heartbeat"
 )
 
 // The published address is looked up again and again, because a host may get
@@ -28,7 +28,7 @@ func (s *Service) advertise(wait time.Duration) {
 	if s.ctx.Err() != nil {
 		return
 	}
-	hints := witness.Hints{Endpoints: s.cfg.Etcd.Endpoints, Interface: s.cfg.VIP.Interface}
+	hints := heartbeat.Hints{Endpoints: s.cfg.Etcd.Endpoints, Interface: s.cfg.VIP.Interface}
 	for _, name := range s.address.advice.survey.Interfaces {
 		hints.Interface = name
 	}

@@ -5,9 +5,9 @@ import (
 	"os"
 	"slices"
 
+	"baton/hooks"
 	"baton/internal/core"
 	"baton/internal/guard"
-	"baton/internal/hooks"
 )
 
 // hookDriver has the guard run every role hook. A callback runs here, but
@@ -18,7 +18,7 @@ type hookDriver struct {
 	caller caller
 	// demotion is the hook in force, which may lag a reload: see core.UseDemotion.
 	demotion hooks.Command
-	// ticket is the place in the gate of a become_active that has not ended; queued until it is sent.
+	// ticket is the place in the limiter of a become_active that has not ended; queued until it is sent.
 	ticket *ticket
 	queued bool
 	// after is the callback that follows the guard's answer, if any.
@@ -49,7 +49,7 @@ func (s *Service) runHook(o core.RunHook) {
 	}
 }
 
-// queueStart has the guard run become_active when the gate lets it through.
+// queueStart has the guard run become_active when the limiter lets it through.
 func (s *Service) queueStart(job guard.Job) {
 	h, t := &s.hooks, &ticket{order: s.cfg.StartOrder, name: s.cfg.Service, limit: s.cfg.MaxStarts}
 	t.start = func() {
@@ -61,7 +61,7 @@ func (s *Service) queueStart(job guard.Job) {
 		})
 	}
 	h.ticket, h.queued = t, true
-	s.process.gate.enter(t, slices.ContainsFunc(s.process.running(), func(other *Service) bool {
+	s.process.startLimiter.enter(t, slices.ContainsFunc(s.process.running(), func(other *Service) bool {
 		return other.settings.Load().StartOrder < t.order && other.Local().Role != core.RoleActive
 	}))
 }
@@ -69,16 +69,16 @@ func (s *Service) queueStart(job guard.Job) {
 func (s *Service) killHook(id uint64) {
 	if s.hooks.queued {
 		s.do(func() { s.fromGuard(core.HookDone{ID: id, Detail: "it was still waiting for its turn to start"}) })
-		s.leaveGate()
+		s.leaveLimiter()
 		return
 	}
 	s.hooks.cancel()
 	s.hooks.guard.Kill(id)
 }
 
-func (s *Service) leaveGate() {
+func (s *Service) leaveLimiter() {
 	if h := &s.hooks; h.ticket != nil {
-		s.process.gate.leave(h.ticket)
+		s.process.startLimiter.leave(h.ticket)
 		h.ticket, h.queued = nil, false
 	}
 }
@@ -90,7 +90,7 @@ func (s *Service) fromGuard(event core.Event) {
 		s.step(event)
 		return
 	}
-	s.leaveGate()
+	s.leaveLimiter()
 	call, ctx, cancel := h.after, h.ctx, h.cancel
 	if h.after = nil; call == nil || !done.OK || ctx.Err() != nil {
 		cancel()

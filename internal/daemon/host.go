@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/guard"
-	"baton/internal/hooks"
 )
 
 const (
@@ -29,7 +29,7 @@ type hostChecker struct {
 
 	// The rest belongs to its goroutine.
 	services []*Service // the longest unchecked first
-	dirs     map[string]*runDir
+	dirs     map[string]*dirCheck
 }
 
 // hostDriver is what the hostChecker knows of one service.
@@ -45,7 +45,7 @@ func (s *Service) startHostCheck() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.arrived == nil {
-		c.arrived, c.dirs = make(chan struct{}, 1), map[string]*runDir{}
+		c.arrived, c.dirs = make(chan struct{}, 1), map[string]*dirCheck{}
 		p.workers.Go(func() { c.run(p.ctx) })
 	}
 	c.arrivals = append(c.arrivals, s)
@@ -80,10 +80,10 @@ func (c *hostChecker) run(ctx context.Context) {
 
 // check looks closely at the first batch of the services, and at the files of any whose run_dir has changed.
 func (c *hostChecker) check(ctx context.Context, services []*Service, batch int) {
-	looked := map[*runDir]bool{}
+	looked := map[*dirCheck]bool{}
 	for i, s := range services {
 		cfg := s.settings.Load()
-		dir, _ := once(c.dirs, cfg.RunDir, func() (*runDir, error) { return &runDir{path: cfg.RunDir}, nil })
+		dir, _ := once(c.dirs, cfg.RunDir, func() (*dirCheck, error) { return &dirCheck{path: cfg.RunDir}, nil })
 		if !looked[dir] {
 			looked[dir] = true
 			dir.look(ctx)
@@ -108,7 +108,7 @@ func (s *Service) mendFiles() error {
 	if s.ctx.Err() != nil {
 		return nil
 	}
-	err := s.place.mend(s.settings.Load(), func() {
+	err := s.runDir.mend(s.settings.Load(), func() {
 		s.log.Warn("the host lock was deleted from run_dir, and has been made again")
 		s.hooks.guard.Relock()
 		s.reopenSocket()
@@ -141,7 +141,7 @@ func (s *Service) hooksCanStart() error {
 	return nil
 }
 
-func (s *Service) tellHost(dir *runDir) {
+func (s *Service) tellHost(dir *dirCheck) {
 	verdict := s.hostVerdict(s.settings.Load(), dir)
 	if told := s.host.told; (told == nil || *told != verdict) && s.ctx.Err() == nil {
 		s.host.told = new(verdict)
@@ -149,12 +149,12 @@ func (s *Service) tellHost(dir *runDir) {
 	}
 }
 
-func (s *Service) hostVerdict(cfg *config.Config, dir *runDir) core.HostChecked {
+func (s *Service) hostVerdict(cfg *config.Config, dir *dirCheck) core.HostChecked {
 	if cfg.WitnessOnly {
 		return core.HostChecked{}
 	}
 	device := cfg.Fence.Watchdog.Device
-	arming := cmp.Or(dir.trouble(device != ""), s.host.filesErr, guard.WatchdogReady(device, s.place.files))
+	arming := cmp.Or(dir.trouble(device != ""), s.host.filesErr, guard.WatchdogReady(device, s.runDir.files))
 	err := cmp.Or(arming, s.shared.guard.Check(), s.host.hooksErr)
 	if err == nil {
 		return core.HostChecked{}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"baton/internal/core"
-	"baton/internal/lease"
+	"baton/lease"
 )
 
 type leaseDriver struct {

@@ -4,13 +4,13 @@ import (
 	"context"
 	"sync"
 
-	"baton/internal/bounded"
-	"baton/internal/census"
-	"baton/internal/clock"
 	"baton/internal/core"
+	"baton/internal/daemon/web"
 	"baton/internal/record"
 	"baton/internal/status"
-	"baton/internal/web"
+	"baton/internal/status/pool"
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/clock"
 )
 
 // show puts the service on HTTP and on its socket. It matters more than the socket, so it runs without.
@@ -65,8 +65,8 @@ func (s *Service) History(ctx context.Context) ([]record.Term, error) {
 }
 
 // Census reads the service's pool from etcd, but for the records that are known.
-func (s *Service) Census(ctx context.Context, known map[string]*record.Snapshot) (census.Pool, error) {
-	return census.Take(ctx, s.shared.etcd, s.Config().Etcd, known)
+func (s *Service) Census(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error) {
+	return pool.Take(ctx, s.shared.etcd, s.Config().Etcd, known)
 }
 
 func (s *Service) hasHook(hook core.Hook) bool {

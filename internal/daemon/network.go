@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"baton/internal/config/preflight"
 	"baton/internal/core"
-	"baton/internal/preflight"
-	"baton/internal/vip"
+	"baton/vip"
 )
 
 // A host that lacks a listen address, or a route to etcd, is looked at again after pauses that grow.

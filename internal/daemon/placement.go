@@ -10,8 +10,8 @@ import (
 
 func (s *Service) askPlacement(o core.AskPlacement) {
 	service := s.cfg.Service
-	s.aside(func() {
-		choice := s.shared.mirror.choose(service, o.Lost)
+	s.runOffLoop(func() {
+		choice := s.shared.poolCache.choose(service, o.Lost)
 		s.post(core.Placed{Term: o.Term, Ranked: choice.Ranked, Full: choice.Full})
 	})
 }
@@ -38,7 +38,7 @@ func (s *Service) poolChanged() {
 	s.room.asking.Lock()
 	cfg := s.settings.Load()
 	limited := cfg.Resources.Memory != 0 && cfg.Capacity.Memory != 0
-	full := limited && !s.shared.mirror.hasRoom(cfg.Service, cfg.Node, cfg.Resources, cfg.Capacity)
+	full := limited && !s.shared.poolCache.hasRoom(cfg.Service, cfg.Node, cfg.Resources, cfg.Capacity)
 	changed := s.room.full.Swap(full) != full
 	s.room.asking.Unlock()
 	if changed {

@@ -9,66 +9,66 @@ import (
 	"sync"
 	"time"
 
-	"baton/internal/clock"
 	"baton/internal/config"
+	"baton/internal/daemon/heartbeat"
+	"baton/internal/daemon/web"
 	"baton/internal/guard"
-	"baton/internal/lease"
 	"baton/internal/store"
-	"baton/internal/vip"
-	"baton/internal/web"
-	"baton/internal/witness"
+	"baton/internal/sys/clock"
+	"baton/lease"
+	"baton/vip"
 )
 
 // Process holds what any number of services share: the guard, the kernel's
 // address events, and one etcd client, lease, socket and HTTP server for each
 // distinct setting. Each is opened for the first service that needs it, and lasts until Close.
 type Process struct {
-	log     *slog.Logger
-	alone   bool // it is one service's own
-	ctx     context.Context
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
-	gate    gate
-	reboot  rebootCheck
-	checker hostChecker
+	log          *slog.Logger
+	alone        bool // it is one service's own
+	ctx          context.Context
+	cancel       context.CancelFunc
+	workers      sync.WaitGroup
+	startLimiter startLimiter
+	reboot       rebootCheck
+	checker      hostChecker
 
-	mu       sync.Mutex
-	services map[*Service]struct{}
-	traffic  map[*lease.Client]*traffic
-	timers   *clock.Timers
-	guard    *guard.Link
-	host     *vip.Host
-	clients  map[string]*lease.Client
-	mirrors  map[mirrorKey]*mirror
-	sockets  map[string]*witness.Socket
-	servers  map[string]*web.Server
+	mu         sync.Mutex
+	services   map[*Service]struct{}
+	traffic    map[*lease.Client]*traffic
+	timers     *clock.Timers
+	guard      *guard.Link
+	host       *vip.Host
+	clients    map[string]*lease.Client
+	poolCaches map[poolCacheKey]*poolCache
+	sockets    map[string]*heartbeat.Socket
+	servers    map[string]*web.Server
 
 	// Not under mu, which is held while files are read: a service's loop looks sessions up.
 	sessionsMu sync.Mutex
 	sessions   map[sessionKey]*lease.Session
 }
 
-type mirrorKey struct {
+type poolCacheKey struct {
 	client *lease.Client
 	prefix string
 }
 
 // shared is one service's share of a Process.
 type shared struct {
-	etcd    *lease.Client
-	traffic *traffic
-	mirror  *mirror
-	timers  *clock.Timers
-	guard   *guard.Link
-	udp     *witness.Socket // nil with heartbeats off
-	web     *web.Server     // nil without http.listen
+	etcd      *lease.Client
+	traffic   *traffic
+	poolCache *poolCache
+	timers    *clock.Timers
+	guard     *guard.Link
+	udp       *heartbeat.Socket // nil with heartbeats off
+	web       *web.Server       // nil without http.listen
 }
 
 // NewProcess opens nothing yet. log must never block: see package logging.
 func NewProcess(log *slog.Logger) *Process {
 	p := &Process{
 		log: log, services: map[*Service]struct{}{}, clients: map[string]*lease.Client{}, sessions: map[sessionKey]*lease.Session{},
-		mirrors: map[mirrorKey]*mirror{}, sockets: map[string]*witness.Socket{}, servers: map[string]*web.Server{},
+		poolCaches: map[poolCacheKey]*poolCache{}, sockets: map[string]*heartbeat.Socket{}, servers: map[string]*web.Server{},
 		traffic: map[*lease.Client]*traffic{},
 	}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
@@ -98,7 +98,7 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 		}
 	}
 	if address := cfg.Heartbeat.Listen; !cfg.Heartbeat.Off {
-		if s.udp, err = once(p.sockets, address, func() (*witness.Socket, error) { return witness.Listen(address, p.log) }); err != nil {
+		if s.udp, err = once(p.sockets, address, func() (*heartbeat.Socket, error) { return heartbeat.Listen(address, p.log) }); err != nil {
 			return s, err
 		}
 	}
@@ -130,8 +130,8 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 		p.traffic[s.etcd] = newTraffic(s.etcd)
 	}
 	s.traffic = p.traffic[s.etcd]
-	s.mirror, err = once(p.mirrors, mirrorKey{s.etcd, cfg.Etcd.Prefix}, func() (*mirror, error) {
-		return p.startMirror(s.etcd, cfg.Etcd.Prefix, func() { p.each((*Service).poolChanged) }), nil
+	s.poolCache, err = once(p.poolCaches, poolCacheKey{s.etcd, cfg.Etcd.Prefix}, func() (*poolCache, error) {
+		return p.startPoolCache(s.etcd, cfg.Etcd.Prefix, func() { p.each((*Service).poolChanged) }), nil
 	})
 	return s, err
 }

@@ -5,8 +5,8 @@ import (
 	"strings"
 
 	"baton/internal/config"
+	"baton/internal/config/preflight"
 	"baton/internal/core"
-	"baton/internal/preflight"
 )
 
 // Reload puts new settings in force, with no failover. If this host cannot run

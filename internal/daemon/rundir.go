@@ -2,85 +2,176 @@ package daemon
 
 import (
 	"context"
+	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"time"
 
-	"baton/internal/bounded"
-	"baton/internal/hostlock"
+	"golang.org/x/sys/unix"
+
+	"baton/hooks"
+	"baton/internal/config"
+	"baton/internal/core"
+	"baton/internal/guard"
+	"baton/internal/record"
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/clock"
+	"baton/internal/sys/hostlock"
 )
 
-// trialEvery is how often a run_dir that looks well is written to all the same, which finds a spent quota.
-const trialEvery = time.Minute
-
-// runDir is what the hostChecker knows of one run_dir.
+// runDir is a node's files in run_dir, and the locks that make them this instance's.
 type runDir struct {
-	runDirState
-	path string
-	disk bounded.Lane
+	// lock is the host lock, shared with the guard. alone is the supervisor's own,
+	// and tells a live namesake from a dead one whose guard is still demoting.
+	lock, alone *hostlock.Lock
+	files       guard.Files
+	// host is kept in run_dir, so that an instance knows its predecessors' member keys from a namesake's.
+	host      record.Instance
+	inherited core.Inherited
+	// fresh: there was no host lock, so run_dir may say nothing of a predecessor.
+	fresh bool
 }
 
-type runDirState struct {
-	info    fs.FileInfo
-	changes int
-	tried   time.Time
-	// unusable stops any takeover. cramped stops only one with a watchdog, whose mark is not empty.
-	unusable, cramped error
+const supervisorSuffix = "+supervisor"
+
+func filesOf(cfg config.Config) guard.Files {
+	return guard.Files(hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node))
 }
 
-func (d *runDir) trouble(hasWatchdog bool) error {
-	if d.unusable == nil && hasWatchdog {
-		return d.cramped
-	}
-	return d.unusable
-}
+// diskLimit is how long a look at run_dir may take.
+const diskLimit = 2 * time.Second
 
-func (d *runDir) do(ctx context.Context, f func() error) error {
-	err := d.disk.Do(ctx, diskLimit, f)
-	if errors.Is(err, bounded.ErrNoAnswer) {
-		return fmt.Errorf("run_dir %s does not answer; look for a hung mount or disk", d.path)
-	}
-	return err
-}
+// lookups is shared, so that a hung run_dir delays a folder's services once, and not once each.
+var lookups bounded.Lane
 
-func (d *runDir) look(ctx context.Context) {
-	state := d.runDirState // a copy, since a stuck call may finish at any time
-	if err := d.do(ctx, func() error { return state.refresh(d.path) }); err != nil {
-		d.runDirState = runDirState{unusable: err, changes: d.changes}
-	} else {
-		d.runDirState = state
-	}
-}
-
-// refresh makes run_dir if it is missing. While all is well it writes nothing, but for a trial now and then.
-func (s *runDirState) refresh(path string) error {
-	info, err := os.Stat(path)
-	changed := err != nil || !os.SameFile(info, s.info) || !info.ModTime().Equal(s.info.ModTime()) || info.Mode() != s.info.Mode()
-	if changed {
-		s.changes++
-	}
-	well := s.unusable == nil && s.cramped == nil
-	if well && !changed && time.Since(s.tried) < trialEvery && hostlock.LooksRoomy(path) {
+// LeftActive reports whether an earlier baton may have left the service active, and not frozen.
+// Other nodes then count on its prompt demotion.
+func LeftActive(cfg config.Config) bool {
+	files, active := filesOf(cfg), false
+	err := lookups.Do(context.Background(), diskLimit, func() error {
+		active = files.MayBeActive() && files.FrozenTerm() == 0
 		return nil
+	})
+	return err != nil || active
+}
+
+// awaitRunDir waits while run_dir does not answer, so that a stop is heeded meanwhile.
+func awaitRunDir(ctx context.Context, cfg config.Config, log *slog.Logger) error {
+	var disk bounded.Lane
+	look := func() error { _, _ = os.Lstat(string(filesOf(cfg))); return nil }
+	if disk.Do(ctx, diskLimit, look) != nil && ctx.Err() == nil {
+		log.Warn("waiting for run_dir, which does not answer; look for a hung mount or disk", "run_dir", cfg.RunDir)
+		return disk.Do(ctx, core.Never, look)
 	}
-	if err := hostlock.EnsureDir(path); err != nil {
+	return ctx.Err()
+}
+
+// claimRunDir takes the host lock and makes sure that no hook of an earlier instance is running.
+// It waits while the lock's file cannot be made for a reason that may pass.
+func claimRunDir(ctx context.Context, cfg config.Config, log *slog.Logger) (*runDir, error) {
+	for first := true; ; first = false {
+		p, err := tryClaim(ctx, cfg, log)
+		if !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) && !errors.Is(err, unix.EROFS) {
+			return p, err
+		}
+		if first {
+			log.Warn("waiting for run_dir, which is full or read-only", "err", err)
+		}
+		if !clock.Sleep(ctx, time.Second) {
+			return nil, err
+		}
+	}
+}
+
+func tryClaim(ctx context.Context, cfg config.Config, log *slog.Logger) (*runDir, error) {
+	p := &runDir{files: filesOf(cfg)}
+	_, err := os.Lstat(string(p.files))
+	p.fresh = errors.Is(err, fs.ErrNotExist)
+	// Before any file is made, so that a second try is refused like the first.
+	if err := refuseRenaming(cfg, p.fresh); err != nil {
+		return nil, err
+	}
+	wait, cancel := context.WithTimeout(ctx, cfg.LeaseTTL)
+	defer cancel()
+	p.alone, err = hostlock.Acquire(wait, cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node)
+	if held, ok := errors.AsType[*hostlock.HeldError](err); ok {
+		return nil, fmt.Errorf("%w: %q is already running here: %w", core.ErrDuplicate, cfg.Node, held)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if p.lock, err = outwaitGuard(ctx, cfg, log); err != nil {
+		p.alone.Close()
+		return nil, err
+	}
+	if err := p.inherit(ctx); err != nil {
+		p.close()
+		return nil, err
+	}
+	return p, nil
+}
+
+func outwaitGuard(ctx context.Context, cfg config.Config, log *slog.Logger) (*hostlock.Lock, error) {
+	longest := 2*cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + 4*hooks.KillWait
+	ctx, cancel := context.WithTimeout(ctx, longest)
+	defer cancel()
+	slow := time.AfterFunc(time.Second, func() { log.Info("waiting for an earlier baton's guard to finish demoting the service") })
+	defer slow.Stop()
+	lock, err := hostlock.Acquire(ctx, cfg.RunDir, cfg.Service, cfg.Node)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, fmt.Errorf("an earlier baton's guard still holds the host lock after %v; it may be frozen: end the baton-guard process, then start baton again", longest)
+	}
+	return lock, err
+}
+
+func (p *runDir) inherit(ctx context.Context) error {
+	if err := p.files.Ledger().KillLeftover(ctx); err != nil {
+		return fmt.Errorf("a hook of an earlier baton may still be running: %w", err)
+	}
+	p.inherited.Active = p.files.MayBeActive()
+
+	// A new lock file does not prove the predecessor dead, so its member key must count as a namesake's.
+	text, _ := os.ReadFile(p.hostFile())
+	if p.fresh || p.host.UnmarshalText(text) != nil || p.host == 0 {
+		p.host = newInstance()
+		p.saveHost()
+	}
+	return nil
+}
+
+func (p *runDir) hostFile() string { return string(p.files) + ".host" }
+
+// saveHost may fail: the next instance then waits for this one's lease to run out.
+func (p *runDir) saveHost() { _ = os.WriteFile(p.hostFile(), []byte(p.host.String()), 0o600) }
+
+// mend makes those of the files again that were deleted, and calls relocked if the host lock was one.
+func (p *runDir) mend(cfg *config.Config, relocked func()) error {
+	if _, err := p.alone.Renew(cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node); err != nil {
 		return err
 	}
-	s.unusable, s.cramped, s.tried = nil, tryRoom(path, "mark"), time.Now()
-	if s.cramped != nil {
-		s.unusable = tryRoom(path, "")
+	renewed, err := p.lock.Renew(cfg.RunDir, cfg.Service, cfg.Node)
+	if err != nil {
+		return err
 	}
-	s.info, err = os.Stat(path) // after the trial, which changes it
-	return err
+	if renewed {
+		relocked()
+	}
+	if info, err := os.Lstat(p.hostFile()); renewed || err != nil || info.Size() == 0 {
+		p.saveHost()
+	}
+	return nil
 }
 
-// tryRoom leaves the trial's random name out of its error, since each new text is a write to etcd.
-func tryRoom(path, text string) error {
-	err := hostlock.TryRoom(path, text)
-	if failure, ok := errors.AsType[*fs.PathError](err); ok {
-		return fmt.Errorf("cannot write to run_dir %s: %w; make it writable, with room", path, failure.Err)
-	}
-	return err
+func (p *runDir) close() {
+	_ = bounded.Call(diskLimit, func() error { return errors.Join(p.lock.Close(), p.alone.Close()) })
+}
+
+func newInstance() record.Instance {
+	var b [8]byte
+	rand.Read(b[:])
+	return record.Instance(binary.BigEndian.Uint64(b[:]) | 1) // never 0
 }

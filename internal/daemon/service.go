@@ -8,13 +8,13 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"baton/internal/clock"
 	"baton/internal/config"
 	"baton/internal/core"
+	"baton/internal/daemon/heartbeat"
+	"baton/internal/daemon/web"
 	"baton/internal/record"
 	"baton/internal/store"
-	"baton/internal/web"
-	"baton/internal/witness"
+	"baton/internal/sys/clock"
 )
 
 // Service drives one core. It has no goroutine of its own: whoever posts work
@@ -46,7 +46,7 @@ type Service struct {
 	timerAt    core.Time
 	store      *store.Store
 	address    addressDriver
-	beats      *witness.Group
+	beats      *heartbeat.Group
 	advertised netip.AddrPort
 	hooks      hookDriver
 	health     healthDriver
@@ -70,7 +70,7 @@ func startService(spec serviceSpec) *Service {
 	s.node = core.New(clock.Now(), s.coreConfig())
 	s.publishLocal()
 	tick := func() { s.do(s.tick) }
-	s.timer = s.shared.timers.New(func() { s.aside(tick) })
+	s.timer = s.shared.timers.New(func() { s.runOffLoop(tick) })
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
 	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
@@ -90,7 +90,7 @@ func (s *Service) close() {
 	s.do(func() {
 		s.cancel()
 		s.timer.Stop()
-		s.leaveGate()
+		s.leaveLimiter()
 		close(stopped)
 	})
 	<-stopped
@@ -132,9 +132,9 @@ func (s *Service) work() {
 	}
 }
 
-// aside runs f without holding up the caller, if that may be serving other
+// runOffLoop runs f without holding up the caller, if that may be serving other
 // services too: the goroutine of the process's timers, or the one that reads its heartbeats.
-func (s *Service) aside(f func()) {
+func (s *Service) runOffLoop(f func()) {
 	if s.process.alone {
 		f()
 	} else {
@@ -205,9 +205,9 @@ func (s *Service) obey(order core.Order) {
 			s.beats.SetKey(o.Key)
 		}
 	case core.SendHeartbeat:
-		s.beats.Send(o.To, witness.Heartbeat, o.Beat)
+		s.beats.Send(o.To, heartbeat.Heartbeat, o.Beat)
 	case core.SendAck:
-		s.beats.Send(o.To, witness.Ack, o.Beat)
+		s.beats.Send(o.To, heartbeat.Ack, o.Beat)
 	case core.CheckHealth:
 		s.health.kick()
 	case core.Transition:

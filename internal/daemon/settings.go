@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/core"
-	"baton/internal/hooks"
 	"baton/internal/record"
-	"baton/internal/version"
-	"baton/internal/vip"
+	"baton/internal/sys/version"
+	"baton/vip"
 )
 
 // reportSlack is how long the guard may take to report a hook that it has given up on.
@@ -37,7 +37,7 @@ func (s *Service) coreConfig() core.Config {
 	active := both || cfg.Health.Active.IsSet() || s.callbacks.CheckActive != nil
 	return core.Config{
 		Profile: record.Profile{
-			Peer: record.Peer{Node: cfg.Node, Instance: s.instance}, Host: s.place.host, Version: version.String(),
+			Peer: record.Peer{Node: cfg.Node, Instance: s.instance}, Host: s.runDir.host, Version: version.String(),
 			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
 			CanFence:    cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
 			HasPosition: cfg.Health.Position.IsSet(),
@@ -69,8 +69,8 @@ func (s *Service) coreConfig() core.Config {
 
 		Pooled: true, TakesData: s.hasHook(core.DataChanged) && !cfg.WitnessOnly,
 
-		FreshKey: s.freshKey,
-		Legacy:   s.place.legacy,
+		FreshKey:  s.freshKey,
+		Inherited: s.runDir.inherited,
 	}
 }
 

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/core"
-	"baton/internal/hooks"
 )
 
 // Stop has the service stop as on_shutdown says.

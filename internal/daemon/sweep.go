@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"baton/internal/clock"
 	"baton/internal/record"
+	"baton/internal/sys/clock"
 )
 
 const sweepRetry = time.Second

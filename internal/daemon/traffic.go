@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"baton/internal/clock"
-	"baton/internal/lease"
 	"baton/internal/store"
+	"baton/internal/sys/clock"
+	"baton/lease"
 )
 
 const (

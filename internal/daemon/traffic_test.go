@@ -7,7 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"baton/internal/lease"
+	"baton/lease"
 )
 
 // busy returns a process with so many writes under way.

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"baton/internal/clock"
+	"baton/internal/sys/clock"
 )
 
 var errAmnesia = errors.New("the cluster knows this member from before, but its data is gone")
@@ -78,23 +78,23 @@ func (m *member) awaitAdmission(ctx context.Context) (join bool, err error) {
 
 // judge admits a member without data in two cases only. Every other member
 // confirms that it has never served: any one that is silent may know better. Or
-// enough for a majority show the fresh seat that `baton etcd replace` made.
+// enough for a majority show the fresh slot that `baton etcd replace` made.
 func (s spec) judge(answers []answer) (join bool, err error) {
 	var objections []string
 	invitations := 0
 	for _, a := range answers {
-		own := slices.IndexFunc(a.seats, func(seat seat) bool { return slices.Contains(seat.PeerURLs, s.peerURL()) })
-		served := slices.ContainsFunc(a.seats, func(seat seat) bool {
-			return len(seat.ClientURLs) > 0 && (seat.Name == s.Node || slices.Contains(seat.PeerURLs, s.peerURL()))
+		own := slices.IndexFunc(a.slots, func(slot slot) bool { return slices.Contains(slot.PeerURLs, s.peerURL()) })
+		served := slices.ContainsFunc(a.slots, func(slot slot) bool {
+			return len(slot.ClientURLs) > 0 && (slot.Name == s.Node || slices.Contains(slot.PeerURLs, s.peerURL()))
 		})
 		switch {
 		case a.err != nil:
 			objections = append(objections, fmt.Sprintf("%s: %v", a.node, a.err))
 		case served:
 			return false, fmt.Errorf("%w; if %s is the right place and the data is lost for good, run `baton etcd replace %s`", errAmnesia, s.dir(), s.Node)
-		case own < 0 || !s.matches(a.seats):
+		case own < 0 || !s.matches(a.slots):
 			return false, fmt.Errorf("%s has other members than etcd.embedded.members lists here; use one list on every host, and compare it with `baton etcd members`", a.node)
-		case !a.empty && a.seats[own].Name == "":
+		case !a.empty && a.slots[own].Name == "":
 			invitations++
 		}
 	}
@@ -108,13 +108,13 @@ func (s spec) judge(answers []answer) (join bool, err error) {
 }
 
 // matches reports whether a roster has just the configured members.
-func (s spec) matches(seats []seat) bool {
+func (s spec) matches(slots []slot) bool {
 	for node, peerURL := range s.server().Members {
-		if !slices.ContainsFunc(seats, func(seat seat) bool {
-			return cmp.Or(seat.Name, node) == node && slices.Contains(seat.PeerURLs, peerURL)
+		if !slices.ContainsFunc(slots, func(slot slot) bool {
+			return cmp.Or(slot.Name, node) == node && slices.Contains(slot.PeerURLs, peerURL)
 		}) {
 			return false
 		}
 	}
-	return len(seats) == len(s.Etcd.Embedded.Members)
+	return len(slots) == len(s.Etcd.Embedded.Members)
 }

@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"baton/internal/clock"
 	"baton/internal/config"
+	"baton/internal/sys/clock"
 )
 
 const (

@@ -17,8 +17,8 @@ import (
 	"syscall"
 	"time"
 
-	"baton/internal/clock"
 	"baton/internal/config"
+	"baton/internal/sys/clock"
 )
 
 const (

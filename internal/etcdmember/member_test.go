@@ -16,12 +16,12 @@ func specOfC(t *testing.T) spec {
 }
 
 func TestAMemberWithoutDataStartsOnlyWhenThatIsSafe(t *testing.T) {
-	roster := func(c seat) answer {
-		return answer{seats: []seat{{Name: "a", PeerURLs: []string{"http://a:2"}}, {Name: "b", PeerURLs: []string{"http://b:2"}}, c}}
+	roster := func(c slot) answer {
+		return answer{slots: []slot{{Name: "a", PeerURLs: []string{"http://a:2"}}, {Name: "b", PeerURLs: []string{"http://b:2"}}, c}}
 	}
 	here, elsewhere := []string{"http://c:2"}, []string{"http://old:2"}
-	forming, invited := roster(seat{Name: "c", PeerURLs: here}), roster(seat{PeerURLs: here})
-	empty, silent := answer{empty: true, seats: forming.seats}, answer{err: errors.New("no route")}
+	forming, invited := roster(slot{Name: "c", PeerURLs: here}), roster(slot{PeerURLs: here})
+	empty, silent := answer{empty: true, slots: forming.slots}, answer{err: errors.New("no route")}
 	for name, c := range map[string]struct {
 		a, b    answer
 		join    bool
@@ -32,9 +32,9 @@ func TestAMemberWithoutDataStartsOnlyWhenThatIsSafe(t *testing.T) {
 		"replaced":               {a: invited, b: silent, join: true},
 		"cut off":                {a: silent, b: silent, refusal: "must hear"},
 		"two of three wiped":     {a: empty, b: silent, refusal: "must hear"},
-		"one remembers it":       {a: invited, b: roster(seat{"c", here, here}), refusal: "baton etcd replace c"},
-		"known at another place": {a: silent, b: roster(seat{"c", elsewhere, elsewhere}), refusal: "baton etcd replace c"},
-		"another list":           {a: empty, b: roster(seat{Name: "d", PeerURLs: here}), refusal: "one list"},
+		"one remembers it":       {a: invited, b: roster(slot{"c", here, here}), refusal: "baton etcd replace c"},
+		"known at another place": {a: silent, b: roster(slot{"c", elsewhere, elsewhere}), refusal: "baton etcd replace c"},
+		"another list":           {a: empty, b: roster(slot{Name: "d", PeerURLs: here}), refusal: "one list"},
 	} {
 		join, err := specOfC(t).judge([]answer{c.a, c.b})
 		if join != c.join || (err == nil) != (c.refusal == "") || err != nil && !strings.Contains(err.Error(), c.refusal) {

@@ -26,8 +26,8 @@ const (
 	maxRosterBytes = 64 << 10
 )
 
-// seat is one entry of a roster, in etcd's own JSON.
-type seat struct {
+// slot is one entry of a roster, in etcd's own JSON.
+type slot struct {
 	Name       string   `json:"name,omitempty"` // empty from `baton etcd replace` until the member starts
 	PeerURLs   []string `json:"peerURLs"`
 	ClientURLs []string `json:"clientURLs,omitempty"` // set once the member has served
@@ -38,7 +38,7 @@ type answer struct {
 	node  string
 	err   error
 	empty bool
-	seats []seat
+	slots []slot
 }
 
 func (s spec) tlsFiles() transport.TLSInfo {
@@ -53,7 +53,7 @@ func (s spec) askAll(ctx context.Context, peers map[string]string) <-chan answer
 	for node, peerURL := range peers {
 		asking.Go(func() {
 			a := answer{node: node}
-			a.seats, a.empty, a.err = s.ask(ctx, peerURL)
+			a.slots, a.empty, a.err = s.ask(ctx, peerURL)
 			answers <- a
 		})
 	}
@@ -61,7 +61,7 @@ func (s spec) askAll(ctx context.Context, peers map[string]string) <-chan answer
 	return answers
 }
 
-func (s spec) ask(ctx context.Context, peerURL string) (seats []seat, empty bool, err error) {
+func (s spec) ask(ctx context.Context, peerURL string) (slots []slot, empty bool, err error) {
 	route := &http.Transport{DisableKeepAlives: true}
 	if s.Etcd.TLS.IsSet() {
 		if route.TLSClientConfig, err = s.tlsFiles().ClientConfig(); err != nil {
@@ -80,10 +80,10 @@ func (s spec) ask(ctx context.Context, peerURL string) (seats []seat, empty bool
 		return nil, false, err
 	}
 	defer response.Body.Close()
-	if json.NewDecoder(io.LimitReader(response.Body, maxRosterBytes)).Decode(&seats) != nil {
+	if json.NewDecoder(io.LimitReader(response.Body, maxRosterBytes)).Decode(&slots) != nil {
 		return nil, false, fmt.Errorf("not an etcd member's answer (status %d)", response.StatusCode)
 	}
-	return seats, response.Header.Get(emptyHeader) != "", nil
+	return slots, response.Header.Get(emptyHeader) != "", nil
 }
 
 // answerAsEmpty holds the peer port in etcd's place, until stop.
@@ -109,14 +109,14 @@ func (s spec) answerAsEmpty() (stop func(), err error) {
 	if secure != nil {
 		listener = tls.NewListener(listener, secure)
 	}
-	var seats []seat
+	var slots []slot
 	for node, peerURL := range s.server().Members {
-		seats = append(seats, seat{Name: node, PeerURLs: []string{peerURL}})
+		slots = append(slots, slot{Name: node, PeerURLs: []string{peerURL}})
 	}
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET "+rosterPath, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set(emptyHeader, "1")
-		_ = json.NewEncoder(w).Encode(seats)
+		_ = json.NewEncoder(w).Encode(slots)
 	})
 	server := &http.Server{Handler: routes, ReadTimeout: askTimeout, WriteTimeout: askTimeout, ErrorLog: slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)}
 	go func() { _ = server.Serve(listener) }()

@@ -14,9 +14,9 @@ import (
 	"go.etcd.io/etcd/server/v3/storage/wal"
 
 	"baton/internal/config"
-	"baton/internal/hostlock"
-	"baton/internal/lease/embedded"
-	"baton/internal/logging"
+	"baton/internal/sys/hostlock"
+	"baton/internal/sys/logging"
+	"baton/lease/embedded"
 )
 
 func init() {
@@ -112,7 +112,7 @@ func (m *member) run(ctx context.Context, etcdLog *slog.Logger) error {
 	defer m.server.Kill()
 	if m.server.Ready(ctx) == nil {
 		m.log.Info("this node's etcd member serves", "address", m.self().Address)
-		m.tend(ctx)
+		m.maintain(ctx)
 	}
 	if ctx.Err() == nil {
 		return fmt.Errorf("etcd has stopped it, as it does once a member has been replaced; if `baton etcd members` shows %s as waiting, move %s away, and it joins afresh", m.Node, m.dir())

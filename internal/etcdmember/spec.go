@@ -4,9 +4,9 @@ import (
 	"net/netip"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/config"
-	"baton/internal/hooks"
-	"baton/internal/lease/embedded"
+	"baton/lease/embedded"
 )
 
 // quota is hundreds of times what baton stores, and fits a small host.

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"baton/internal/pid1"
+	"baton/internal/sys/pid1"
 )
 
 // stopGrace is how long a guard may be stopped before it is killed. When a whole
@@ -25,7 +25,7 @@ type child struct {
 	fate  string // set once ended
 }
 
-func startChild(b *board) (*child, *conn[request, reply], error) {
+func startChild(b *sharedDeadlines) (*child, *conn[request, reply], error) {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil, nil, err
@@ -44,7 +44,7 @@ func startChild(b *board) (*child, *conn[request, reply], error) {
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
 	}
 	if b != nil {
-		cmd.Env, cmd.ExtraFiles = append(cmd.Env, marker+"="+withBoard), append(cmd.ExtraFiles, b.file)
+		cmd.Env, cmd.ExtraFiles = append(cmd.Env, marker+"="+withDeadlines), append(cmd.ExtraFiles, b.file)
 	}
 	if err := cmd.Start(); err != nil {
 		link.socket.Close()

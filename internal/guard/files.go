@@ -7,8 +7,8 @@ import (
 	"os"
 	"sync"
 
-	"baton/internal/hooks"
-	"baton/internal/watchdog"
+	"baton/hooks"
+	"baton/internal/guard/watchdog"
 )
 
 // Files is the common stem of a node's files in run_dir.
@@ -29,35 +29,35 @@ func (f Files) MayBeActive() bool {
 }
 
 // markActive writes the mark. It is empty, or names the watchdog that runs for the service.
-func (f Files) markActive(dog watchdog.ID) error {
-	if dog == "" {
+func (f Files) markActive(shared watchdog.ID) error {
+	if shared == "" {
 		return os.WriteFile(f.ActiveMark(), nil, 0o600)
 	}
-	return replaceFile(f.ActiveMark(), markText(dog))
+	return replaceFile(f.ActiveMark(), markText(shared))
 }
 
 // correctMark writes the mark, unless it is there and names this watchdog.
-func (f Files) correctMark(dog watchdog.ID) error {
-	if text, err := os.ReadFile(f.ActiveMark()); err == nil && string(text) == markText(dog) {
+func (f Files) correctMark(shared watchdog.ID) error {
+	if text, err := os.ReadFile(f.ActiveMark()); err == nil && string(text) == markText(shared) {
 		return nil
 	}
-	return f.markActive(dog)
+	return f.markActive(shared)
 }
 
-// watchedBy reports whether dog may have been started for the service since the last boot, and not stopped by a freeze.
-func (f Files) watchedBy(dog watchdog.ID) bool {
+// watchedBy reports whether watchdog may have been started for the service since the last boot, and not stopped by a freeze.
+func (f Files) watchedBy(shared watchdog.ID) bool {
 	text, err := os.ReadFile(f.ActiveMark())
 	if err != nil {
 		return !errors.Is(err, fs.ErrNotExist)
 	}
-	return string(text) == markText(dog) && f.FrozenTerm() == 0
+	return string(text) == markText(shared) && f.FrozenTerm() == 0
 }
 
-func markText(dog watchdog.ID) string {
-	if dog == "" {
+func markText(shared watchdog.ID) string {
+	if shared == "" {
 		return ""
 	}
-	return fmt.Sprintln(bootID(), dog)
+	return fmt.Sprintln(bootID(), shared)
 }
 
 // replaceFile renames a mark into place, because half of one would mislead the next instance.

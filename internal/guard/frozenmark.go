@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"baton/internal/config"
-	"baton/internal/hostlock"
 	"baton/internal/record"
+	"baton/internal/sys/hostlock"
 )
 
 const (
@@ -38,7 +38,7 @@ type Holding struct {
 	Demotes   bool             `json:"demotes,omitempty"` // there is a hook or a callback for that
 }
 
-func (c *Charge) holding() Holding {
+func (c *ServiceSpec) holding() Holding {
 	ips := make([]string, len(c.Addresses))
 	for i, a := range c.Addresses {
 		ips[i] = a.Prefix.Addr().String()

@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"testing"
 
-	"baton/internal/hostlock"
+	"baton/internal/sys/hostlock"
 )
 
 func TestFrozenMarkCountsOnlyInItsOwnBoot(t *testing.T) {

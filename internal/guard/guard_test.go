@@ -9,16 +9,16 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/clock"
+	"baton/hooks"
 	"baton/internal/core"
-	"baton/internal/hooks"
+	"baton/internal/sys/clock"
 )
 
 // active is a service that a real guard process has promoted. The test plays its supervisor.
 type active struct {
 	*Handle
 	t       *testing.T
-	charge  Charge
+	spec    ServiceSpec
 	done    chan core.HookDone
 	tripped chan struct{}
 	leave   func()
@@ -34,12 +34,12 @@ func promote(t *testing.T, callbackTimeout time.Duration) *active {
 	if err != nil {
 		t.Fatal(err)
 	}
-	a := &active{t: t, done: make(chan core.HookDone, 1), tripped: make(chan struct{}), charge: Charge{
+	a := &active{t: t, done: make(chan core.HookDone, 1), tripped: make(chan struct{}), spec: ServiceSpec{
 		Instance: 1, Files: Files(lock.Name()), Dir: dir, Environ: os.Environ(),
 		Demote: hooks.Command{Shell: "echo >>demotions"}, CallbackTimeout: callbackTimeout,
 	}}
 	trip := sync.OnceFunc(func() { close(a.tripped) })
-	a.Handle = link.Adopt(a.charge, core.Legacy{}, lock, log, func(event core.Event) {
+	a.Handle = link.Adopt(a.spec, core.Inherited{}, lock, log, func(event core.Event) {
 		switch event := event.(type) {
 		case core.HookDone:
 			a.done <- event
@@ -67,7 +67,7 @@ func (a *active) run(job Job) {
 }
 
 func (a *active) demotions() int {
-	text, _ := os.ReadFile(filepath.Join(a.charge.Dir, "demotions")) // absent until the first
+	text, _ := os.ReadFile(filepath.Join(a.spec.Dir, "demotions")) // absent until the first
 	return strings.Count(string(text), "\n")
 }
 
@@ -93,7 +93,7 @@ func TestDemotionBesideAFrozenCallbackIsRunAgain(t *testing.T) {
 		a := promote(t, callbackTimeout)
 		a.SetDeadline(core.SetDeadline{Term: 1, Until: clock.Now()})
 		a.awaitDemotion()
-		if a.run(Job{ID: 2, Hook: core.BecomeStandby, Command: a.charge.Demote}); a.demotions() != want {
+		if a.run(Job{ID: 2, Hook: core.BecomeStandby, Command: a.spec.Demote}); a.demotions() != want {
 			t.Errorf("with a callback timeout of %v: %d demotions, want %d", callbackTimeout, a.demotions(), want)
 		}
 	}
@@ -122,7 +122,7 @@ func TestReplacementKnowsOfARunningDemotionCallback(t *testing.T) {
 		t.Fatal("the replacement did not see the deadline pass")
 	}
 	time.Sleep(5 * core.GuardHeadStart) // after which it would demote unasked
-	if a.run(Job{ID: 2, Hook: core.BecomeStandby, Command: a.charge.Demote}); a.demotions() != 1 {
+	if a.run(Job{ID: 2, Hook: core.BecomeStandby, Command: a.spec.Demote}); a.demotions() != 1 {
 		t.Errorf("%d demotions, want only the one after the callback", a.demotions())
 	}
 }

@@ -5,26 +5,26 @@ import (
 	"errors"
 	"log/slog"
 
+	"baton/hooks"
 	"baton/internal/guard/rules"
-	"baton/internal/hooks"
-	"baton/internal/hostlock"
+	"baton/internal/sys/hostlock"
 )
 
 // execute runs a job's command.
-func (w *ward) execute(ctx context.Context, job Job, charge Charge) error {
-	stops, ledger := job.Stops(), charge.Files.Ledger()
+func (svc *service) execute(ctx context.Context, job Job, spec ServiceSpec) error {
+	stops, ledger := job.Stops(), spec.Files.Ledger()
 	mayStart := func() bool {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		return w.rules.MayStart(w.now(), &job)
+		svc.mu.Lock()
+		defer svc.mu.Unlock()
+		return svc.rules.MayStart(svc.now(), &job)
 	}
 	report := func(level slog.Level, text string) {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		w.report(job, level, text)
+		svc.mu.Lock()
+		defer svc.mu.Unlock()
+		svc.report(job, level, text)
 	}
-	<-w.firstSweep
-	survivors := w.sweep(ctx, ledger)
+	<-svc.firstSweep
+	survivors := svc.sweep(ctx, ledger)
 	if survivors != nil && !stops {
 		return survivors
 	}
@@ -35,20 +35,20 @@ func (w *ward) execute(ctx context.Context, job Job, charge Charge) error {
 		return survivors
 	}
 	if !stops { // the ledger needs it
-		if err := w.onDisk(ctx, rules.StartLimit, func() error { return hostlock.EnsureDir(w.files.dir()) }); err != nil {
+		if err := svc.onDisk(ctx, rules.StartLimit, func() error { return hostlock.EnsureDir(svc.files.dir()) }); err != nil {
 			return err
 		}
 	}
 	result := hooks.Run(ctx, hooks.Spec{
-		Command: job.Command, Dir: charge.Dir, Env: hooks.Environ(charge.Environ, job.Context),
+		Command: job.Command, Dir: spec.Dir, Env: hooks.Environ(spec.Environ, job.Context),
 		OnLine: func(line string) { report(slog.LevelInfo, line) },
 		Ledger: ledger, LedgerBestEffort: stops, MayStart: mayStart,
-		OnRecord: func(name string) { w.tell(reply{Running: &name}) },
+		OnRecord: func(name string) { svc.tell(reply{Running: &name}) },
 	})
 	if result.Survivors {
-		w.swept = false
+		svc.swept = false
 	} else {
-		w.tell(reply{Running: new("")})
+		svc.tell(reply{Running: new("")})
 	}
 	if result.Warning != "" {
 		report(slog.LevelWarn, result.Warning)
@@ -61,31 +61,31 @@ func (w *ward) execute(ctx context.Context, job Job, charge Charge) error {
 
 // sweep kills any hook of a guard that died, or that outlived SIGKILL, since it could undo the next one's work.
 // While there can be none, a demotion needs nothing from run_dir.
-func (w *ward) sweep(ctx context.Context, ledger *hooks.Ledger) error {
-	if w.swept {
+func (svc *service) sweep(ctx context.Context, ledger *hooks.Ledger) error {
+	if svc.swept {
 		return nil
 	}
 	err := ledger.KillLeftover(ctx)
-	w.swept = err == nil
+	svc.swept = err == nil
 	return err
 }
 
 // sweepFirst has a new guard look while it can: run_dir may be out of reach by the next demotion.
-func (w *ward) sweepFirst(running string) {
-	ledger := w.files.Ledger()
+func (svc *service) sweepFirst(running string) {
+	ledger := svc.files.Ledger()
 	ledger.Recall(running)
-	w.firstSweep = make(chan struct{})
+	svc.firstSweep = make(chan struct{})
 	go func() {
-		defer close(w.firstSweep)
-		_ = w.sweep(context.Background(), ledger) // the next hook tries again
+		defer close(svc.firstSweep)
+		_ = svc.sweep(context.Background(), ledger) // the next hook tries again
 	}()
 }
 
 // report logs through the supervisor if it asked for the job and is still there.
-func (w *ward) report(job Job, level slog.Level, text string) {
-	if line := (logLine{Level: level, Hook: job.Hook, Text: text}); job.ID == 0 || w.gone {
-		line.write(w.log)
+func (svc *service) report(job Job, level slog.Level, text string) {
+	if line := (logLine{Level: level, Hook: job.Hook, Text: text}); job.ID == 0 || svc.gone {
+		line.write(svc.log)
 	} else {
-		w.tell(reply{Log: &line})
+		svc.tell(reply{Log: &line})
 	}
 }

@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
-	"baton/internal/clock"
 	"baton/internal/core"
 	"baton/internal/guard/rules"
 	"baton/internal/record"
+	"baton/internal/sys/clock"
 )
 
 const (
@@ -29,9 +29,9 @@ const (
 
 // Link is the supervisor's end: it keeps a guard running, and tells each new one all that the last one knew.
 type Link struct {
-	log   *slog.Logger
-	done  chan struct{}
-	board *board
+	log       *slog.Logger
+	done      chan struct{}
+	deadlines *sharedDeadlines
 
 	mu       sync.Mutex
 	conn     *conn[request, reply]
@@ -56,10 +56,10 @@ type Handle struct {
 
 // Start starts a guard.
 func Start(log *slog.Logger) (*Link, error) {
-	l := &Link{log: log, done: make(chan struct{}), board: newBoard(), handles: map[record.Instance]*Handle{}}
+	l := &Link{log: log, done: make(chan struct{}), deadlines: newSharedDeadlines(), handles: map[record.Instance]*Handle{}}
 	var err error
-	if l.child, l.conn, err = startChild(l.board); err != nil {
-		l.board.close()
+	if l.child, l.conn, err = startChild(l.deadlines); err != nil {
+		l.deadlines.close()
 		return nil, fmt.Errorf("cannot start the guard process: %w", err)
 	}
 	go l.listen()
@@ -79,19 +79,19 @@ func (l *Link) Close() {
 		case <-child.ended:
 		case <-time.After(time.Second): // it has no work left, so only its log can be holding it up
 		}
-		l.board.close() // only with a child: a guard inside this process may still be looking at it
+		l.deadlines.close() // only with a child: a guard inside this process may still be looking at it
 	}
 }
 
 // Adopt puts a service in the guard's care, once its predecessor's hooks are dead. lock is its host lock, which the
 // guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
-func (l *Link) Adopt(c Charge, legacy core.Legacy, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
-	state := adoption{Charge: c, Handover: rules.Inherit(legacy), Swept: true}
+func (l *Link) Adopt(c ServiceSpec, inherited core.Inherited, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
+	state := adoption{Spec: c, Handover: rules.Inherit(inherited), Swept: true}
 	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: state, dismissed: make(chan struct{})}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if c.Watchdog.Device == "" { // a watchdog is fed by the deadline as it moves
-		h.state.Slot = l.board.take()
+		h.state.Slot = l.deadlines.take()
 	}
 	l.handles[c.Instance] = h
 	l.conn.send(request{Adopt: &h.state}, lock)
@@ -101,7 +101,7 @@ func (l *Link) Adopt(c Charge, legacy core.Legacy, lock *os.File, log *slog.Logg
 // send passes a request on, with a ping now and then, or whenever an answer is awaited.
 func (h *Handle) send(r request, urgent bool) {
 	l := h.link
-	r.Instance = h.state.Charge.Instance
+	r.Instance = h.state.Spec.Instance
 	if child := l.child; child != nil && l.overdue == nil && (urgent || l.pingIsDue()) {
 		r.Ping, l.pinged = true, time.Now()
 		l.awaitPong(child, pingSteps)
@@ -135,7 +135,7 @@ func (l *Link) Check() error {
 func (h *Handle) Relock() {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.link.conn.send(request{Instance: h.state.Charge.Instance, Relock: true}, h.lock)
+	h.link.conn.send(request{Instance: h.state.Spec.Instance, Relock: true}, h.lock)
 }
 
 func (l *Link) pingIsDue() bool { return time.Since(l.pinged) > pingEvery }
@@ -160,10 +160,10 @@ func (l *Link) awaitPong(child *child, steps int) {
 }
 
 // Update replaces the service's settings.
-func (h *Handle) Update(c Charge) {
+func (h *Handle) Update(c ServiceSpec) {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.state.Charge = c
+	h.state.Spec = c
 	h.send(request{Update: &c}, false)
 }
 
@@ -178,12 +178,12 @@ func (h *Handle) SetDeadline(d core.SetDeadline) {
 	h.state.Sent(rules.Deadline(d))
 }
 
-// extend notes d on the board if it only lengthens the running deadline, and reports whether the guard is sure to see that in time.
+// extend notes d on the shared memory if it only lengthens the running deadline, and reports whether the guard is sure to see that in time.
 func (h *Handle) extend(d core.SetDeadline) bool {
 	if h.state.Slot == 0 || h.deliver == nil {
 		return false
 	}
-	slot, last := h.link.board.slot(h.state.Slot), h.state.Deadline
+	slot, last := h.link.deadlines.slot(h.state.Slot), h.state.Deadline
 	if d.Term != 0 && d.Term == last.Term && d.Until > last.Until && d.Confirm == 0 && !d.Frozen && !last.Frozen && !h.link.pingIsDue() {
 		slot.Store(int64(d.Until))
 		// The clock comes second, because this process can be frozen between any two steps.
@@ -191,7 +191,7 @@ func (h *Handle) extend(d core.SetDeadline) bool {
 			return true
 		}
 	}
-	// Until the message is read, the guard may know only a deadline that the board had long since extended.
+	// Until the message is read, the guard may know only a deadline that the shared memory had long since extended.
 	slot.Store(int64(min(last.Until, d.Until)))
 	return false
 }
@@ -277,7 +277,7 @@ func (l *Link) route(r reply) {
 }
 
 func (h *Handle) forget() {
-	delete(h.link.handles, h.state.Charge.Instance)
-	h.link.board.free(h.state.Slot)
+	delete(h.link.handles, h.state.Spec.Instance)
+	h.link.deadlines.free(h.state.Slot)
 	close(h.dismissed)
 }

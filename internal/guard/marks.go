@@ -9,15 +9,15 @@ import (
 	"path/filepath"
 	"time"
 
-	"baton/internal/bounded"
 	"baton/internal/guard/rules"
-	"baton/internal/hostlock"
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/hostlock"
 )
 
-func (w *ward) onDisk(ctx context.Context, limit time.Duration, f func() error) error {
-	err := w.disk.Do(ctx, limit, f)
+func (svc *service) onDisk(ctx context.Context, limit time.Duration, f func() error) error {
+	err := svc.disk.Do(ctx, limit, f)
 	if errors.Is(err, bounded.ErrNoAnswer) {
-		err = fmt.Errorf("%s: %w", w.files.dir(), err)
+		err = fmt.Errorf("%s: %w", svc.files.dir(), err)
 	}
 	if err != nil {
 		return fmt.Errorf("cannot write to run_dir: %w", err)
@@ -26,21 +26,21 @@ func (w *ward) onDisk(ctx context.Context, limit time.Duration, f func() error) 
 }
 
 // syncMarks looks again after each write, so one that was stuck cannot leave old news behind.
-func (w *ward) syncMarks() (err error) {
+func (svc *service) syncMarks() (err error) {
 	var written *rules.Marks
 	for {
-		w.mu.Lock()
-		want, holding, unlocked := w.rules.Marks(), w.charge.holding(), w.lock == nil
-		w.mu.Unlock()
+		svc.mu.Lock()
+		want, holding, unlocked := svc.rules.Marks(), svc.spec.holding(), svc.lock == nil
+		svc.mu.Unlock()
 		if unlocked || written != nil && *written == want {
 			return err
 		}
-		written, err = &want, w.putMarks(want, holding)
+		written, err = &want, svc.putMarks(want, holding)
 	}
 }
 
-func (w *ward) putMarks(m rules.Marks, holding Holding) error {
-	f := w.files
+func (svc *service) putMarks(m rules.Marks, holding Holding) error {
+	f := svc.files
 	if m.Active {
 		if err := hostlock.EnsureDir(f.dir()); err != nil {
 			return err
@@ -49,7 +49,7 @@ func (w *ward) putMarks(m rules.Marks, holding Holding) error {
 	var err error
 	switch {
 	case m.Active && (m.Ours || missing(f.ActiveMark())):
-		err = f.correctMark(w.dogID())
+		err = f.correctMark(svc.watchdogID())
 	case !m.Active && m.Demoted:
 		err = remove(f.ActiveMark())
 	}
@@ -79,7 +79,7 @@ func (h *Handle) MendMarks() {
 	h.link.mu.Lock()
 	state := h.state
 	h.link.mu.Unlock()
-	files := state.Charge.Files
+	files := state.Spec.Files
 	lost := state.MayBeActive && missing(files.ActiveMark()) || state.Secured && missing(files.FrozenPath())
 	if stale := !state.Deadline.Frozen && !missing(files.FrozenPath()); lost || stale {
 		h.link.mu.Lock()

@@ -11,16 +11,16 @@ import (
 	"log/slog"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/guard/rules"
-	"baton/internal/hooks"
 	"baton/internal/record"
-	"baton/internal/vip"
+	"baton/vip"
 )
 
-// Charge is all that the guard needs to act for one service on its own.
-type Charge struct {
+// ServiceSpec is all that the guard needs to act for one service on its own.
+type ServiceSpec struct {
 	Instance  record.Instance
 	Context   hooks.Context // with the service, node and addresses filled in
 	Addresses []vip.Address
@@ -40,7 +40,7 @@ type Charge struct {
 	File string
 }
 
-func (c *Charge) settings() rules.Settings {
+func (c *ServiceSpec) settings() rules.Settings {
 	return rules.Settings{Context: c.Context, Demote: c.Demote, SelfFence: c.SelfFence, ByCallback: c.ByCallback, CallbackTimeout: c.CallbackTimeout}
 }
 
@@ -51,7 +51,7 @@ type Job = rules.Job
 type request struct {
 	Instance record.Instance
 	Adopt    *adoption         `json:",omitempty"` // comes with the host lock's descriptor
-	Update   *Charge           `json:",omitempty"`
+	Update   *ServiceSpec      `json:",omitempty"`
 	Deadline *core.SetDeadline `json:",omitempty"`
 	Run      *Job              `json:",omitempty"`
 	Kill     uint64            `json:",omitempty"`
@@ -65,7 +65,7 @@ type request struct {
 
 // adoption hands a service over, to a first guard or to a replacement.
 type adoption struct {
-	Charge Charge
+	Spec ServiceSpec
 	rules.Handover
 	Slot slotID
 	// Running is the ledger's record of a hook that may be running, or empty. Its file may have been deleted.

@@ -33,7 +33,7 @@ func (l *Link) replace() *conn[request, reply] {
 	if err != nil {
 		// The services must still be demoted, so the guard's work is done here while they stop.
 		err = fmt.Errorf("no guard process can be kept running: %w", err)
-		if conn = serveInside(l.board); conn == nil {
+		if conn = serveInside(l.deadlines); conn == nil {
 			panic(err) // the address has its kernel lifetime, and the next instance demotes
 		}
 	}
@@ -74,7 +74,7 @@ func (l *Link) restart() (*child, *conn[request, reply], error) {
 	}
 	result, late := make(chan started), make(chan struct{})
 	go func() {
-		child, conn, err := startChild(l.board)
+		child, conn, err := startChild(l.deadlines)
 		select {
 		case result <- started{child, conn, err}:
 		case <-late:
@@ -92,7 +92,7 @@ func (l *Link) restart() (*child, *conn[request, reply], error) {
 	}
 }
 
-func serveInside(b *board) *conn[request, reply] {
+func serveInside(b *sharedDeadlines) *conn[request, reply] {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil
@@ -108,7 +108,7 @@ func serveInside(b *board) *conn[request, reply] {
 
 // handOver tells the new guard of a service, and returns a function that tells the core what was lost.
 func (h *Handle) handOver(fatal error) func() {
-	deliver, ledger := h.deliver, h.state.Charge.Files.Ledger()
+	deliver, ledger := h.deliver, h.state.Spec.Files.Ledger()
 	if deliver == nil {
 		h.forget()
 		return func() {}

@@ -15,8 +15,8 @@ func (r Resources) Plus(other Resources) Resources {
 	return Resources{MilliCPU: r.MilliCPU + other.MilliCPU, Memory: r.Memory + other.Memory}
 }
 
-// Seat is one node's offer to run one service. It is written with the member's key, under its lease.
-type Seat struct {
+// Offer is one node's offer to run one service. It is written with the member's key, under its lease.
+type Offer struct {
 	Format     int       `json:"format"`
 	Eligible   bool      `json:"eligible"`
 	Priority   int       `json:"priority,omitempty"`
@@ -25,13 +25,13 @@ type Seat struct {
 	Capacity   Resources `json:"capacity,omitzero"`
 }
 
-// Seat returns the member's offer.
-func (m *Member) Seat() Seat {
-	return Seat{Format: Format, Eligible: m.Eligible, Priority: m.Priority, BestEffort: m.BestEffort, Needs: m.Needs, Capacity: m.Capacity}
+// Offer returns the member's offer.
+func (m *Member) Offer() Offer {
+	return Offer{Format: Format, Eligible: m.Eligible, Priority: m.Priority, BestEffort: m.BestEffort, Needs: m.Needs, Capacity: m.Capacity}
 }
 
-// Berth says where a service's term is held, or where it last was. It is written with the lock.
-type Berth struct {
+// Assignment says where a service's term is held, or where it last was. It is written with the lock.
+type Assignment struct {
 	Format int       `json:"format"`
 	Needs  Resources `json:"needs,omitzero"`
 	// From is the node that gave the service up, and Unclean that it did so without a release.

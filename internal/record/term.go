@@ -221,7 +221,7 @@ func (t *Term) Release(why string) {
 // End finishes the term and lists its holder as not proven stopped.
 func (t *Term) End(why string) {
 	t.finish(Ended, why)
-	t.Accuse(Suspect{Peer: t.Holder, Term: t.Number, Fencing: t.Fencing})
+	t.AddSuspect(Suspect{Peer: t.Holder, Term: t.Number, Fencing: t.Fencing})
 }
 
 func (t *Term) finish(state TermState, why string) {
@@ -232,9 +232,9 @@ func (t *Term) finish(state TermState, why string) {
 	}
 }
 
-// Accuse puts s on the Unproven list. A node has one entry, so the list is
+// AddSuspect puts s on the Unproven list. A node has one entry, so the list is
 // bounded; the new entry is never easier to clear than the one it replaces.
-func (t *Term) Accuse(s Suspect) {
+func (t *Term) AddSuspect(s Suspect) {
 	if old := t.Suspect(s.Node); old != nil {
 		s.DemotionFailed = s.DemotionFailed || old.DemotionFailed
 		s.Fencing.Wait = max(s.Fencing.Wait, old.Fencing.Wait)

@@ -5,7 +5,7 @@ import (
 
 	"baton/internal/core"
 	"baton/internal/record"
-	"baton/internal/vip"
+	"baton/vip"
 )
 
 // floating are the addresses that a model service can have.

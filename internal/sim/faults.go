@@ -134,7 +134,7 @@ var failures = []fault{
 	{"put-data", onNode, 0, func(t target) { t.putData() }, nil},
 	{"demand", nil, 0, func(t target) { t.w.command(demand) }, nil},
 
-	{"fence", onNode, 3, vouch, nil},
+	{"fence", onNode, 3, confirmOff, nil},
 	{"heal", nil, 0, func(t target) { t.w.heal() }, nil},
 }
 

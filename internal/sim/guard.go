@@ -4,9 +4,9 @@ import (
 	"errors"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/core"
 	"baton/internal/guard/rules"
-	"baton/internal/hooks"
 	"baton/internal/record"
 )
 
@@ -40,7 +40,7 @@ func (g *guard) step(event rules.Event) {
 		g.obey(order)
 	}
 	g.alarm.set(g.h.when(g.rules.Wake()))
-	g.h.tendWatchdog()
+	g.h.updateWatchdog()
 }
 
 // answer takes a moment, in which the guard may freeze or die.
@@ -107,7 +107,7 @@ func (g *guard) recordDeath(o rules.RecordDeath, c *call, giveUp time.Duration) 
 				g.whenReady(100*ms, func() { g.recordDeath(o, &call{}, giveUp) })
 				return
 			}
-			switch change, m := core.WindUp(s, dead, o.Outcome), s.Member(h.name); {
+			switch change, m := core.AfterSupervisorDeath(s, dead, o.Outcome), s.Member(h.name); {
 			case change != nil:
 				g.recordDeath(o, &call{term: change}, giveUp)
 			case m != nil && m.Instance == dead.Instance:
@@ -149,7 +149,7 @@ func (g *guard) freeze() {
 	if g.running() {
 		g.frozen = true
 		g.h.guardOut()
-		g.h.tendWatchdog()
+		g.h.updateWatchdog()
 		g.supervisor.watchGuard()
 	}
 }

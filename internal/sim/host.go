@@ -150,7 +150,7 @@ func (h *host) ensureRunning() {
 
 // processEnded passes the host lock on once its last holder is gone.
 func (h *host) processEnded() {
-	h.tendWatchdog()
+	h.updateWatchdog()
 	if h.rebooting && h.supervisor == nil && h.guard == nil {
 		h.reset("reboots")
 	}
@@ -203,10 +203,10 @@ func (h *host) loseRunDir() {
 	}
 }
 
-// legacy is what a new baton finds on the host.
-func (h *host) legacy() core.Legacy {
+// inherited is what a new baton finds on the host.
+func (h *host) inherited() core.Inherited {
 	if pinned := h.pinned() & addressSetOf(h.Addresses); h.frozenMark == 0 && pinned != 0 {
 		h.frozenMark, h.pinnedMark = 1, pinned // only a frozen term pins an address
 	}
-	return core.Legacy{Active: h.activeMark, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
+	return core.Inherited{Active: h.activeMark, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
 }

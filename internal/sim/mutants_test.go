@@ -90,7 +90,7 @@ var mutants = []mutant{
 	loosen("blind-probe-counts-as-quiet", "core/probe.go", "n.cfg.Probe && !p.latest.Blind", "n.cfg.Probe"),
 
 	// Settings that change under a term.
-	loosen("pinned-address-is-forgotten", "core/freeze.go", "RoleActive, n.cfg.Legacy.Pinned", "RoleActive, n.cfg.Addresses"),
+	loosen("pinned-address-is-forgotten", "core/freeze.go", "RoleActive, n.cfg.Inherited.Pinned", "RoleActive, n.cfg.Addresses"),
 	loosen("release-vouches-for-any-address", "core/probe.go", "\treturn t.Freed", "if t.Freed == \"\" { return \"\" }\nreturn \"192.0.2.100 192.0.2.101\""),
 	loosen("gained-address-is-not-probed", "core/address.go", "if n.shownFree(t, gained) {", "if true {"),
 	loosen("changed-cluster-hook-keeps-the-set", "core/cluster.go", "earned := m.earnedBy == hook", "earned := (m.earnedBy != \"\" || hook == \"\")"),
@@ -101,7 +101,7 @@ var mutants = []mutant{
 	// Hosts that misbehave.
 	loosen("demotion-is-awaited-for-ever", "core/node.go", "\tn.watchHook()\n", ""),
 	loosen("new-guard-goes-by-run_dir-alone", "sim/link.go", "\tp.startGuard()", "p.handover.MayBeActive = h.activeMark\np.startGuard()").
-		and("core/windup.go", "!o.Dirty && o.Demoted", "!o.Dirty"),
+		and("core/orphan.go", "!o.MayBeActive && o.Demoted", "!o.MayBeActive"),
 	loosen("ended-while-the-watchdog-is-fed", "core/demotion.go", "t.fedUntil = t.deadline", "t.fedUntil = 0").
 		and("core/demotion.go", "\t\tt.expired = true\n", ""),
 	loosen("refused-freeze-counts", "core/freeze.go", "= refused == \"\", refused,", "= true, refused,"),
@@ -127,7 +127,7 @@ var mutants = []mutant{
 	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "ClusterHook), 0,", "ClusterHook), next.Fencing.Watchdog,"),
 	loosen("witness-ends-a-frozen-term", "core/witness.go", "w == nil || n.view.Term.Frozen", "w == nil"),
 	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
-	loosen("guard-ends-a-frozen-term", "core/windup.go", "s.Term == nil || o.Frozen", "s.Term == nil"),
+	loosen("guard-ends-a-frozen-term", "core/orphan.go", "s.Term == nil || o.Frozen", "s.Term == nil"),
 	loosen("frozen-holder-retires", "core/tenure.go", "t.phase == retiring || t.freeze.on:", "t.phase == retiring || t.freeze.on && n.health(AsActive) != record.Unfit:").
 		and("core/tenure.go", "t.phase == serving && n.wantsFrozen():", "t.phase == serving && n.wantsFrozen() && !t.freeze.on:"),
 	loosen("frozen-mark-outlives-the-boot", "sim/host.go", "\th.frozenMark = 0\n", ""),
@@ -157,5 +157,5 @@ var mutants = []mutant{
 	// Moves.
 	loosen("move-is-not-checked-again", "core/move.go", " && Refusal(&n.view.Snapshot, m, move.Force) == \"\"", ""),
 	loosen("failback-does-not-wait", "core/move.go", "f.ready[i].since+n.cfg.FailbackAfter", "f.ready[i].since+n.cfg.FailbackAfter/2"),
-	loosen("release-is-fenced", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\ndefer next.Accuse(record.Suspect{Peer: next.Holder, Term: next.Number})"),
+	loosen("release-is-fenced", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\ndefer next.AddSuspect(record.Suspect{Peer: next.Holder, Term: next.Number})"),
 }

@@ -99,12 +99,12 @@ func (w *world) command(decide decision) {
 	})
 }
 
-// vouch is `baton fence NODE --confirm`, by an operator who tells the truth. On a host
+// confirmOff is `baton fence NODE --confirm`, by an operator who tells the truth. On a host
 // that is frozen with no baton, that means stopping the service and removing the address by hand.
-func vouch(t target) {
+func confirmOff(t target) {
 	e := &t.w.etcd
 	byHand := t.frozenMark != 0 && t.supervisor == nil && t.guard == nil && !e.full
-	switch change := core.Vouch(e.records, t.name); {
+	switch change := core.ConfirmOff(e.records, t.name); {
 	case t.on && !byHand || !e.up() || change == nil:
 		t.w.log("*", "nothing is done: the host is on, etcd is down, or nothing waits for it")
 	case byHand:
@@ -113,7 +113,9 @@ func vouch(t target) {
 		t.serviceStopped()
 		t.w.operator.refusal = e.writeTerm(change, nil)
 	default:
-		t.w.command(func(s *record.Snapshot) (*record.Change, error) { return onlyIf(!t.on, core.Vouch(s, t.name)), nil })
+		t.w.command(func(s *record.Snapshot) (*record.Change, error) {
+			return onlyIf(!t.on, core.ConfirmOff(s, t.name)), nil
+		})
 	}
 }
 

@@ -18,10 +18,10 @@ func Random(seed uint64, tracing bool) Result {
 	w := newWorld(seed, tracing)
 	w.operated = w.oneIn(2)
 	if w.oneIn(3) {
-		plot := pick(w, plots...)
-		w.randomGroup(plot.nodes, plot.tune)
+		template := pick(w, templates...)
+		w.randomGroup(template.nodes, template.tune)
 		timings := w.hosts[0].Timings
-		plot.write(plotter{w, timings.FailoverTimeout, timings.LeaseTTL})
+		template.write(scheduler{w, timings.FailoverTimeout, timings.LeaseTTL})
 		w.runUntil(w.randomFaults(w.intn(4)))
 	} else {
 		w.randomGroup(2, func(*settings) {})

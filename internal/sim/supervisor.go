@@ -9,7 +9,7 @@ import (
 	"baton/internal/core"
 	"baton/internal/guard/rules"
 	"baton/internal/record"
-	"baton/internal/vip"
+	"baton/vip"
 )
 
 // supervisor is one instance: the real core, and a model of the daemon around it.
@@ -53,10 +53,10 @@ var (
 func (h *host) startSupervisor() {
 	w, p := h.w, &supervisor{process: process{h: h}, instance: h.newInstance(), host: h.id, demotion: h.settings}
 	cfg := p.readSettings()
-	cfg.Legacy = h.legacy()
-	p.inForce, p.handover = addressSetOf(cfg.Addresses), rules.Inherit(cfg.Legacy)
+	cfg.Inherited = h.inherited()
+	p.inForce, p.handover = addressSetOf(cfg.Addresses), rules.Inherit(cfg.Inherited)
 	if p.deadline = p.handover.Deadline; p.deadline.Frozen {
-		p.inForce = addressSetOf(cfg.Legacy.Pinned)
+		p.inForce = addressSetOf(cfg.Inherited.Pinned)
 	}
 	p.node, h.supervisor = core.New(h.clock(), cfg), p
 	p.startGuard()

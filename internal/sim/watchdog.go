@@ -12,8 +12,8 @@ func (h *host) disarmWatchdog() {
 	h.watchdog.bite.stop()
 }
 
-// tendWatchdog follows every change in how long the guard feeds the watchdog.
-func (h *host) tendWatchdog() {
+// updateWatchdog follows every change in how long the guard feeds the watchdog.
+func (h *host) updateWatchdog() {
 	d, now := &h.watchdog, h.clock()
 	if !d.armed {
 		return
@@ -38,5 +38,5 @@ func (h *host) guardEnded() {
 		h.watchdog.open = false
 		h.watchdog.bite.stop()
 	}
-	h.tendWatchdog()
+	h.updateWatchdog()
 }

@@ -10,8 +10,8 @@ import (
 	"baton/internal/record"
 )
 
-// Vouch tells the operator how to declare a node off.
-func Vouch(node string) string {
+// FenceAdvice tells the operator how to declare a node off.
+func FenceAdvice(node string) string {
 	return fmt.Sprintf("If you have made sure that %s is off, type `baton fence %s --confirm`.", node, node)
 }
 
@@ -25,7 +25,7 @@ func Blocked(s *record.Snapshot) string {
 		return held + " " + vacancy(s)
 	}
 	for _, node := range unproven(s) {
-		held += " " + node + " is not proven stopped. " + Vouch(node)
+		held += " " + node + " is not proven stopped. " + FenceAdvice(node)
 	}
 	return held
 }
@@ -79,7 +79,7 @@ func vacancy(s *record.Snapshot) string {
 		text := fmt.Sprintf("%s is taking over: %s.", t.Holder.Node, waiting)
 		for _, suspect := range t.Unproven {
 			if suspect.Node != t.Holder.Node && waitsFor(m, suspect.Node) {
-				text += " " + Vouch(suspect.Node)
+				text += " " + FenceAdvice(suspect.Node)
 			}
 		}
 		return text + failures(s)
@@ -122,7 +122,7 @@ func lockLost(s *record.Snapshot) string {
 	default:
 		text += fmt.Sprintf("Its witnesses are gone too, so the others wait %v (lease_ttl and outage_grace). ", t.Timings.LeaseTTL+t.Timings.Grace)
 	}
-	return text + Vouch(t.Holder.Node)
+	return text + FenceAdvice(t.Holder.Node)
 }
 
 func nobodyEligible(s *record.Snapshot) string {
@@ -200,7 +200,7 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 	switch obstacle {
 	case record.CannotFence:
 		node := core.Unprovable(s.Term, &m.Profile).Node
-		return "Mend become_standby_from_active on " + node + ", which keeps trying it, or power it off. " + Vouch(node)
+		return "Mend become_standby_from_active on " + node + ", which keeps trying it, or power it off. " + FenceAdvice(node)
 	case record.OutOfSync:
 		return "Only " + strings.Join(s.Term.InSync, ", ") + " has every acknowledged write: bring that back, " +
 			"or give up the writes that " + m.Node + " lacks with `baton switchover --to " + m.Node + " --force`."
@@ -211,7 +211,7 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 	case record.BackingOff:
 		text := "Mend what failed; baton tries again by itself."
 		if s.Term != nil && len(s.Term.Unproven) > 0 && s.Term.Unproven[0].Node != m.Node {
-			text += " " + Vouch(s.Term.Unproven[0].Node)
+			text += " " + FenceAdvice(s.Term.Unproven[0].Node)
 		}
 		return text
 	case record.NotFit:

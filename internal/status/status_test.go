@@ -73,7 +73,7 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 		{"witnesses are gone too", "`baton fence a --confirm`", func(s *snapshot) { s.Lock, s.Members = record.Lock{}, s.Members[:1] }},
 		{"a is taking over: running trigger_fence", "`baton fence db3 --confirm`", func(s *snapshot) {
 			s.Term.Serving, s.Members[0].Waiting = false, "running trigger_fence for db3"
-			s.Term.Accuse(record.Suspect{Peer: record.Peer{Node: "db3"}})
+			s.Term.AddSuspect(record.Suspect{Peer: record.Peer{Node: "db3"}})
 		}},
 		{"b is about to take over", "", func(s *snapshot) { onlyB(s) }},
 		{"flapping", "up to 2s", func(s *snapshot) { onlyB(s); s.Term.Flaps = record.FlapLimit }},
@@ -99,7 +99,7 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 		{"after a reboot", "`baton resume`", func(s *snapshot) { s.Control.Paused, s.Term.Frozen, s.Members[0].Instance = true, true, 9 }},
 		{"a failed to demote", "`baton fence a --confirm`", func(s *snapshot) {
 			onlyB(s)
-			s.Term.Accuse(record.Suspect{Peer: s.Term.Holder, DemotionFailed: true})
+			s.Term.AddSuspect(record.Suspect{Peer: s.Term.Holder, DemotionFailed: true})
 		}},
 	} {
 		s := healthy()
@@ -121,7 +121,7 @@ func TestTakeoverNamesOnlyTheNodeThatItWaitsFor(t *testing.T) {
 	} {
 		s := healthy()
 		s.Term.Serving, s.Members[0].Waiting = false, waiting
-		s.Term.Accuse(record.Suspect{Peer: record.Peer{Node: "c"}})
+		s.Term.AddSuspect(record.Suspect{Peer: record.Peer{Node: "c"}})
 		if blocked := Build("db", s).Blocked; strings.Count(blocked, "baton fence c ") != want {
 			t.Errorf("got %q", blocked)
 		}

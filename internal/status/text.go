@@ -6,8 +6,8 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"baton/hooks"
 	"baton/internal/core"
-	"baton/internal/hooks"
 	"baton/internal/record"
 )
 
@@ -96,7 +96,7 @@ func (r Report) standing() []string {
 		say(r.State != string(record.Started), "The service is set to %s; `baton set started` undoes that.", r.State)
 		say((r.Paused || r.State == string(record.Ignored)) && !secured, "%s has yet to freeze its term: do not stop baton there.", r.Active)
 		say(r.Frozen && holder < 0, "No baton is running on %s, so nobody knows whether its service still runs, and no other node takes over. Start `baton run` there. %s",
-			r.Active, Vouch(r.Active))
+			r.Active, FenceAdvice(r.Active))
 	}
 	say(r.MovingTo != "", "The role is moving to %s.", r.MovingTo)
 	for _, node := range r.Maintenance {

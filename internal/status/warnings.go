@@ -60,11 +60,11 @@ func suspects(s *record.Snapshot) []string {
 	var list []string
 	for _, u := range s.Term.Unproven {
 		if u.Node != s.Active() {
-			list = append(list, fmt.Sprintf("%s failed to demote after its term %d, and its service may still be active. Stop it there. %s", u.Node, u.Term, Vouch(u.Node)))
+			list = append(list, fmt.Sprintf("%s failed to demote after its term %d, and its service may still be active. Stop it there. %s", u.Node, u.Term, FenceAdvice(u.Node)))
 		}
 	}
 	for _, u := range s.Term.Presumed {
-		list = append(list, fmt.Sprintf("%s is presumed stopped because its fence.wait passed, which is timing and not proof. It demotes when it comes back. %s", u.Node, Vouch(u.Node)))
+		list = append(list, fmt.Sprintf("%s is presumed stopped because its fence.wait passed, which is timing and not proof. It demotes when it comes back. %s", u.Node, FenceAdvice(u.Node)))
 	}
 	return list
 }

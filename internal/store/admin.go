@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"baton/internal/lease"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 // History returns the finished terms that are kept and the latest one, oldest

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"baton/internal/lease"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 const dataPrefix = "data/"

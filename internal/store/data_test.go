@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lease"
-	"baton/internal/lease/embedded"
 	"baton/internal/record"
+	"baton/lease"
+	"baton/lease/embedded"
 )
 
 func TestDataIndexDoesNotDrift(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"baton/internal/lease"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 // MaxRecordBytes is the largest record that is read.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lease"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 // pinned returns a record as format 1 has it. Running groups hold such records,

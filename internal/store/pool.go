@@ -7,9 +7,9 @@ import (
 	"sort"
 	"strings"
 
-	"baton/internal/lease"
-	"baton/internal/placement"
+	"baton/internal/core/placement"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 // The keys under <prefix>/.pool/. No service's name starts with a dot.
@@ -17,7 +17,7 @@ const (
 	poolFolder   = "/.pool/"
 	heldPrefix   = "held/"   // <node>/<service>
 	vacantPrefix = "vacant/" // <service>
-	seatsPrefix  = "seats/"  // <service>/<node>
+	offersPrefix = "seats/"  // <service>/<node>
 )
 
 // MaxPoolKeys bounds a read of the pool's records: about four for each service.
@@ -27,28 +27,28 @@ func (s *Store) heldKey(node string) string { return s.pool + heldPrefix + node 
 
 func (s *Store) vacantKey() string { return s.pool + vacantPrefix + s.service }
 
-func (s *Store) seatKey(node string) string { return s.pool + seatsPrefix + s.service + "/" + node }
+func (s *Store) offerKey(node string) string { return s.pool + offersPrefix + s.service + "/" + node }
 
-// berthWrites keeps the pool in step with a change of the lock.
-func (s *Store) berthWrites(c *record.Change) []lease.Op {
+// assignmentWrites keeps the pool in step with a change of the lock.
+func (s *Store) assignmentWrites(c *record.Change) []lease.Op {
 	if c.Lock == record.KeepLock || c.Term == nil {
 		return nil
 	}
 	t := c.Term
-	berth := record.Berth{Format: record.Format, Needs: t.Needs}
+	assignment := record.Assignment{Format: record.Format, Needs: t.Needs}
 	if !t.IsHeld() {
-		berth.From, berth.Unclean = t.Holder.Node, t.State == record.Ended
-		return []lease.Op{lease.Delete(s.heldKey(t.Holder.Node)), lease.Put(s.vacantKey(), encode(berth))}
+		assignment.From, assignment.Unclean = t.Holder.Node, t.State == record.Ended
+		return []lease.Op{lease.Delete(s.heldKey(t.Holder.Node)), lease.Put(s.vacantKey(), encode(assignment))}
 	}
 	writes := []lease.Op{lease.Delete(s.vacantKey())}
 	if last := c.Archive; last != nil && last.Holder.Node != t.Holder.Node {
 		// A node that only tried, and gave the term up, has not lost the service along with its others.
 		if last.Story.Served || last.State == record.Ended {
-			berth.From, berth.Unclean = last.Holder.Node, last.State == record.Ended
+			assignment.From, assignment.Unclean = last.Holder.Node, last.State == record.Ended
 		}
 		writes = append(writes, lease.Delete(s.heldKey(last.Holder.Node))) // there only after a restore
 	}
-	return append(writes, lease.Put(s.heldKey(t.Holder.Node), encode(berth)))
+	return append(writes, lease.Put(s.heldKey(t.Holder.Node), encode(assignment)))
 }
 
 // HasRoom reports whether node has the memory for the term that it has just
@@ -62,8 +62,8 @@ func (s *Store) HasRoom(ctx context.Context, node string, needs, capacity record
 	own, held := response.Find(s.heldKey(node))
 	var used record.Resources
 	for _, kv := range response.KVs() {
-		if berth, err := decode[record.Berth](kv); err == nil && (!held || kv.CreateRevision < own.CreateRevision) {
-			used = used.Plus(berth.Needs)
+		if assignment, err := decode[record.Assignment](kv); err == nil && (!held || kv.CreateRevision < own.CreateRevision) {
+			used = used.Plus(assignment.Needs)
 		}
 	}
 	return placement.Fits(used, needs, capacity), nil
@@ -108,27 +108,27 @@ func (p *Pool) Apply(kv lease.KV) (taken string) {
 	}
 	s := &p.services[at]
 	switch kind + "/" {
-	case seatsPrefix:
-		s.Seats = slices.DeleteFunc(slices.Clone(s.Seats), func(seat placement.Seat) bool { return seat.Node == second })
-		if seat, err := decode[record.Seat](kv); err == nil {
-			s.Seats = append(s.Seats, placement.Seat{Node: second, Seat: seat})
-			slices.SortFunc(s.Seats, func(a, b placement.Seat) int { return cmp.Compare(a.Node, b.Node) })
+	case offersPrefix:
+		s.Offers = slices.DeleteFunc(slices.Clone(s.Offers), func(offer placement.Offer) bool { return offer.Node == second })
+		if offer, err := decode[record.Offer](kv); err == nil {
+			s.Offers = append(s.Offers, placement.Offer{Node: second, Offer: offer})
+			slices.SortFunc(s.Offers, func(a, b placement.Offer) int { return cmp.Compare(a.Node, b.Node) })
 		}
 	case heldPrefix:
-		switch berth, err := decode[record.Berth](kv); {
+		switch assignment, err := decode[record.Assignment](kv); {
 		case err == nil && s.Holder != first:
-			s.Holder, s.Berth, taken = first, berth, name
+			s.Holder, s.Assignment, taken = first, assignment, name
 		case err == nil:
-			s.Berth.Needs = berth.Needs
+			s.Assignment.Needs = assignment.Needs
 		case s.Holder == first:
 			s.Holder = ""
 		}
 	case vacantPrefix:
-		if berth, err := decode[record.Berth](kv); err == nil {
-			s.Holder, s.Berth, s.Since = "", berth, kv.ModRevision
+		if assignment, err := decode[record.Assignment](kv); err == nil {
+			s.Holder, s.Assignment, s.Since = "", assignment, kv.ModRevision
 		}
 	}
-	if s.Holder == "" && len(s.Seats) == 0 && len(kv.Value) == 0 {
+	if s.Holder == "" && len(s.Offers) == 0 && len(kv.Value) == 0 {
 		p.services = slices.Delete(p.services, at, at+1)
 	}
 	return taken

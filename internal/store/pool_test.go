@@ -4,39 +4,39 @@ import (
 	"reflect"
 	"testing"
 
-	"baton/internal/lease"
-	"baton/internal/placement"
+	"baton/internal/core/placement"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 var (
-	pinnedNeeds = record.Resources{MilliCPU: 500, Memory: 1 << 30}
-	pinnedBerth = record.Berth{Format: 1, Needs: pinnedNeeds, From: "a", Unclean: true}
-	pinnedSeat  = record.Seat{
+	pinnedNeeds      = record.Resources{MilliCPU: 500, Memory: 1 << 30}
+	pinnedAssignment = record.Assignment{Format: 1, Needs: pinnedNeeds, From: "a", Unclean: true}
+	pinnedOffer      = record.Offer{
 		Format: 1, Eligible: true, Priority: -3, BestEffort: true, Needs: pinnedNeeds, Capacity: record.Resources{MilliCPU: 8000, Memory: 16 << 30},
 	}
 )
 
 func TestFormatOfThePoolDoesNotDrift(t *testing.T) {
-	wantPinned(t, "seat", pinnedSeat)
-	wantPinned(t, "berth", pinnedBerth)
+	wantPinned(t, "seat", pinnedOffer)
+	wantPinned(t, "berth", pinnedAssignment)
 }
 
 func TestPoolFollowsAFailover(t *testing.T) {
 	p := &Pool{root: PoolPrefix("/baton")}
-	seat, berth := pinned(t, "seat"), pinned(t, "berth")
-	seats := []placement.Seat{{Node: "b", Seat: pinnedSeat}}
+	offer, assignment := pinned(t, "seat"), pinned(t, "berth")
+	offers := []placement.Offer{{Node: "b", Offer: pinnedOffer}}
 	for i, step := range []struct {
 		key   string
 		value []byte
 		want  []placement.Service
 	}{
-		{"seats/db/b", seat, []placement.Service{{Name: "db", Seats: seats}}},
-		{"seats/db/c", []byte("damaged"), []placement.Service{{Name: "db", Seats: seats}}},
-		{"vacant/db", berth, []placement.Service{{Name: "db", Berth: pinnedBerth, Since: 2, Seats: seats}}},
-		{"held/b/db", berth, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 2, Seats: seats}}},
-		{"held/a/db", nil, []placement.Service{{Name: "db", Holder: "b", Berth: pinnedBerth, Since: 2, Seats: seats}}},
-		{"held/b/db", nil, []placement.Service{{Name: "db", Berth: pinnedBerth, Since: 2, Seats: seats}}},
+		{"seats/db/b", offer, []placement.Service{{Name: "db", Offers: offers}}},
+		{"seats/db/c", []byte("damaged"), []placement.Service{{Name: "db", Offers: offers}}},
+		{"vacant/db", assignment, []placement.Service{{Name: "db", Assignment: pinnedAssignment, Since: 2, Offers: offers}}},
+		{"held/b/db", assignment, []placement.Service{{Name: "db", Holder: "b", Assignment: pinnedAssignment, Since: 2, Offers: offers}}},
+		{"held/a/db", nil, []placement.Service{{Name: "db", Holder: "b", Assignment: pinnedAssignment, Since: 2, Offers: offers}}},
+		{"held/b/db", nil, []placement.Service{{Name: "db", Assignment: pinnedAssignment, Since: 2, Offers: offers}}},
 		{"seats/db/b", nil, []placement.Service{}},
 	} {
 		p.Apply(lease.KV{Key: "/baton/.pool/" + step.key, Value: step.value, ModRevision: int64(i)})
@@ -59,11 +59,11 @@ func TestANodeThatOnlyTriedIsNotWhereAServiceCameFrom(t *testing.T) {
 	} {
 		c.last.Holder.Node = "a"
 		next := &record.Term{Holder: record.Peer{Node: "b"}, State: record.Held}
-		_, err := s.client.Txn(t.Context(), lease.Txn{Then: s.berthWrites(&record.Change{Term: next, Lock: record.TakeLock, Archive: &c.last})})
+		_, err := s.client.Txn(t.Context(), lease.Txn{Then: s.assignmentWrites(&record.Change{Term: next, Lock: record.TakeLock, Archive: &c.last})})
 		must(t, err)
 		p, err := ReadPool(t.Context(), s.client, "/baton")
 		must(t, err)
-		if got := p.Service("db"); got.Holder != "b" || got.Berth.From != c.from {
+		if got := p.Service("db"); got.Holder != "b" || got.Assignment.From != c.from {
 			t.Errorf("%s: got %+v, want it on b and from %q", name, got, c.from)
 		}
 	}

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"baton/internal/lease"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lease"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 // readTogether queues a read of each store before any is sent, so that they share transactions.

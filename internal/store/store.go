@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"baton/internal/config"
-	"baton/internal/lease"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 // The keys under <prefix>/<service>/.
@@ -129,7 +129,7 @@ func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*
 		writes = append(writes, lease.Delete(s.root+leaderKey))
 	case record.KeepLock:
 	}
-	writes = append(writes, s.berthWrites(c)...)
+	writes = append(writes, s.assignmentWrites(c)...)
 	if c.Key != (record.Key{}) {
 		writes = append(writes, lease.Put(s.root+heartbeatKey, encode(keyRecord{Format: record.Format, Key: c.Key[:]})))
 	}
@@ -143,12 +143,12 @@ func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*
 // WriteMember sends a change of a member's key, which lives under the lease id.
 func (s *Store) WriteMember(ctx context.Context, c record.MemberChange, id lease.ID) (*record.Snapshot, error) {
 	key := s.root + membersPrefix + c.Node
-	writes := []lease.Op{lease.Delete(key), lease.Delete(s.seatKey(c.Node))}
+	writes := []lease.Op{lease.Delete(key), lease.Delete(s.offerKey(c.Node))}
 	if c.Member != nil {
 		if id == 0 {
 			return nil, ErrNoLease
 		}
-		writes = []lease.Op{lease.PutLeased(key, encode(*c.Member), id), lease.PutLeased(s.seatKey(c.Node), encode(c.Member.Seat()), id)}
+		writes = []lease.Op{lease.PutLeased(key, encode(*c.Member), id), lease.PutLeased(s.offerKey(c.Node), encode(c.Member.Offer()), id)}
 	}
 	return s.commit(ctx, []lease.Cmp{lease.ModRevision(key, lease.Equal, c.IfRev)}, writes)
 }
@@ -165,7 +165,7 @@ func encodeTerm(t *record.Term) []byte {
 
 // stored are the types that are kept as JSON.
 type stored interface {
-	record.Term | record.Member | record.Control | record.Data | record.Seat | record.Berth | keyRecord | dataIndex
+	record.Term | record.Member | record.Control | record.Data | record.Offer | record.Assignment | keyRecord | dataIndex
 }
 
 type keyRecord struct {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"baton/internal/census"
+	"baton/internal/status/pool"
 	"baton/tests/harness"
 )
 
@@ -57,19 +57,19 @@ func startPool(t harness.T, count int, addresses []netip.Addr) *harness.Group {
 	g.Wait("every service to have an active and two spares", func() bool {
 		time.Sleep(time.Second + time.Duration(count)*5*time.Millisecond) // a reading takes in every service's records
 		services := readPool(g).Services
-		return len(services) == count && !slices.ContainsFunc(services, func(s census.Service) bool { return s.Active == "" || s.FailuresTolerated < 2 })
+		return len(services) == count && !slices.ContainsFunc(services, func(s pool.Service) bool { return s.Active == "" || s.FailuresTolerated < 2 })
 	})
 	return g
 }
 
 // readPool is empty if etcd did not answer.
-func readPool(g *harness.Group) census.Pool {
-	var r census.Report
+func readPool(g *harness.Group) pool.Pool {
+	var r pool.Report
 	g.Must(json.Unmarshal([]byte(g.Run("status", "--all", "--json").Stdout), &r))
 	return r.Pools[0]
 }
 
-func spread(p census.Pool) string {
+func spread(p pool.Pool) string {
 	var shares []string
 	for _, n := range p.Nodes {
 		shares = append(shares, fmt.Sprintf("%s %d", n.Node, n.Holds))

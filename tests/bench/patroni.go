@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
 )

@@ -7,7 +7,7 @@ import (
 	"runtime"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"baton/internal/census"
 	"baton/internal/config"
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
+	"baton/internal/status/pool"
 	"baton/tests/harness"
 )
 
@@ -21,8 +21,8 @@ func init() {
 		benchCase{name: "services-1000-power-off", order: 921, run: powerOffLargestPool})
 }
 
-func fullest(p census.Pool) census.Node {
-	return slices.MaxFunc(p.Nodes, func(a, b census.Node) int { return a.Holds - b.Holds })
+func fullest(p pool.Pool) pool.Node {
+	return slices.MaxFunc(p.Nodes, func(a, b pool.Node) int { return a.Holds - b.Holds })
 }
 
 // powerOffPool strikes the host that holds the most addresses.

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
 )

@@ -18,7 +18,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

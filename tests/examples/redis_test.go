@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 // Result is how a command ended.

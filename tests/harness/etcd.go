@@ -7,7 +7,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 // StartEtcd starts the etcd members that are not running, and waits until all serve.

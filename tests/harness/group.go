@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 // Service is the name of every group's service.

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"net"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 // Nodes check these TCP ports on their own hosts. Commands, ten a second on

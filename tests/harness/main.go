@@ -36,8 +36,8 @@ import (
 
 	// With the product linked in, `go test` runs again after any change to it.
 	_ "baton/internal/cli"
-	"baton/internal/lab"
-	"baton/internal/lab/netns"
+	"baton/internal/sim/lab"
+	"baton/internal/sim/lab/netns"
 )
 
 // T is the part of *testing.T that the harness needs.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"syscall"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 // Names of a node's processes, for PIDs, Freeze, Thaw and Kill.

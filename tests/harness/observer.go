@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 // Violations returns the promises broken so far. Every group is checked when its

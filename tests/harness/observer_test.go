@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 func TestMain(m *testing.M) { Main(m) }

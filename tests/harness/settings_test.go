@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 func TestBatonAcceptsTheFiles(t *testing.T) {

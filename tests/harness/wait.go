@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
 )

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"testing"
 
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
 	"baton/internal/status"
 	"baton/tests/harness"
 )

@@ -90,7 +90,7 @@ func (m *Machine) recordDeath() {
 	if e := &m.ending; !e.addressesStay {
 		e.awaits = m.newID()
 		m.emit(RecordDeath{ID: e.awaits, Outcome: core.Outcome{
-			Dirty: m.mayBeActive || m.failed, Demoted: m.demotedOnce, Failed: m.failed, Frozen: m.freeze.term != 0,
+			MayBeActive: m.mayBeActive || m.failed, Demoted: m.demotedOnce, Failed: m.failed, Frozen: m.freeze.term != 0,
 		}})
 	}
 }

@@ -23,7 +23,7 @@ type Handover struct {
 }
 
 // Inherit returns the account of a new instance.
-func Inherit(found core.Legacy) Handover {
+func Inherit(found core.Inherited) Handover {
 	h := Handover{MayBeActive: found.Active || found.Frozen != 0, Secured: found.Frozen != 0}
 	if h.Secured {
 		h.Deadline = core.SetDeadline{Term: found.Frozen, Until: core.Never, Frozen: true}

@@ -9,8 +9,8 @@ import (
 	"fmt"
 	"log/slog"
 
+	"baton/hooks"
 	"baton/internal/core"
-	"baton/internal/hooks"
 )
 
 // selfFence is the last resort after a failed demotion. It proves nothing by

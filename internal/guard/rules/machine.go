@@ -10,8 +10,8 @@ import (
 	"cmp"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/core"
-	"baton/internal/hooks"
 )
 
 // Settings are what the guard needs to act for a service unasked.

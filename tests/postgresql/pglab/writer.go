@@ -13,8 +13,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"baton/internal/clock"
-	"baton/internal/lab"
+	"baton/internal/sim/lab"
+	"baton/internal/sys/clock"
 )
 
 // Schema creates the table that a Writer needs, in the database postgres.

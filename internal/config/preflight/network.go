@@ -1,0 +1,173 @@
+package preflight
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"baton/internal/config"
+	"baton/vip"
+)
+
+// lookupLimit bounds finding the route to one host, which may take a name server.
+const lookupLimit = time.Second
+
+// Floating returns the addresses that the node is to hold, as configured.
+func Floating(cfg config.Config) []vip.Address { return floating(cfg).List() }
+
+func floating(cfg config.Config) vip.Config {
+	if cfg.WitnessOnly {
+		return vip.Config{}
+	}
+	return Configured(cfg)
+}
+
+// Configured returns what the settings say of the addresses, even on a witness.
+func Configured(cfg config.Config) vip.Config {
+	return vip.Config{Addresses: cfg.VIP.Addresses, Interface: cfg.VIP.Interface, Owner: vip.OwnerOf(cfg.Service)}
+}
+
+func (c *checker) addresses() (addresses []vip.Address) {
+	if len(c.cfg.VIP.Addresses) == 0 {
+		return nil
+	}
+	placed, err := vip.Resolve(floating(c.cfg))
+	_, notReady := errors.AsType[*vip.NotReadyError](err)
+	c.reportUnless(notReady, "vip.addresses", err)
+	c.report("vip.addresses", vip.CheckPrivileges())
+	for _, p := range placed {
+		addresses = append(addresses, p.Address)
+	}
+	return addresses
+}
+
+// added refuses an address that a reload brings, unless it could be served at once. Else it would cost the node its place.
+func (c *checker) added(old config.Config) {
+	var had []netip.Addr
+	for _, p := range old.VIP.Addresses {
+		had = append(had, p.Addr())
+	}
+	c.report("vip.addresses", Gained(c.cfg, had))
+}
+
+// Gained fails if an address that is not among had could not be served at once.
+func Gained(cfg config.Config, had []netip.Addr) error {
+	fresh := floating(cfg)
+	fresh.Addresses = slices.DeleteFunc(slices.Clone(fresh.Addresses), func(p netip.Prefix) bool { return slices.Contains(had, p.Addr()) })
+	placed, err := vip.Resolve(fresh)
+	for _, p := range placed {
+		if p.Down != "" {
+			return fmt.Errorf("%s cannot be added while %s; mend that, and try again", p.Prefix.Addr(), p.Down)
+		}
+	}
+	return err
+}
+
+// Unreachable returns a problem for each listen address that this host does not have.
+func Unreachable(cfg config.Config) (found config.Problems) {
+	for _, l := range [...]struct{ key, address string }{{"http.listen", cfg.HTTP.Listen}, {"heartbeat.listen", cfg.Heartbeat.Listen}} {
+		given, err := netip.ParseAddrPort(l.address)
+		if ip := given.Addr(); err == nil && !ip.IsUnspecified() && !ip.IsLoopback() && !isLocal(ip) {
+			found = append(found, cfg.Problem(l.key, "this host has no address %s, so nothing arrives there; give one of this host's own addresses, or :PORT", ip))
+		}
+	}
+	return found
+}
+
+func isLocal(ip netip.Addr) bool {
+	addresses, err := net.InterfaceAddrs()
+	return err != nil || slices.ContainsFunc(addresses, func(a net.Addr) bool { return is(a, ip) })
+}
+
+func is(a net.Addr, ip netip.Addr) bool {
+	prefix, err := netip.ParsePrefix(a.String())
+	return err == nil && prefix.Addr() == ip.Unmap().WithZone("")
+}
+
+// Warnings returns what is doubtful about this host, though Check passes.
+func Warnings(cfg config.Config) (warnings []string) {
+	placed, _ := vip.Resolve(floating(cfg)) // Check reports that
+	var interfaces []string
+	for _, p := range placed {
+		if p.Warning != "" {
+			warnings = append(warnings, p.Warning)
+		}
+		if p.Down != "" && !slices.Contains(interfaces, p.Interface) {
+			warnings = append(warnings, p.Down+", so this node cannot take the role")
+		}
+		if !p.Blind && !slices.Contains(interfaces, p.Interface) {
+			interfaces = append(interfaces, p.Interface)
+		}
+	}
+	unwatched, _ := Unwatched(context.Background(), cfg, interfaces)
+	return append(warnings, unwatched...)
+}
+
+// Unwatched warns of each interface whose silent failure would move nothing, since neither etcd, nor the
+// heartbeats, nor the health check go through it. known is false while the host has no route to etcd.
+func Unwatched(ctx context.Context, cfg config.Config, interfaces []string) (warnings []string, known bool) {
+	if len(interfaces) == 0 {
+		return nil, true
+	}
+	var watched []netip.Addr // this host's addresses that carry such traffic
+	for _, endpoint := range cfg.Etcd.Endpoints {
+		if source, _, ok := route(ctx, endpoint); ok {
+			known = true
+			if !source.IsLoopback() {
+				watched = append(watched, source)
+			}
+		}
+	}
+	if listen, err := netip.ParseAddrPort(cfg.Heartbeat.Listen); err == nil && listen.Addr().IsGlobalUnicast() {
+		watched = append(watched, listen.Addr())
+	}
+	if len(watched) == 0 { // behind a local proxy, there is no telling
+		return nil, known
+	}
+	check := cfg.Health.Active
+	for _, target := range []string{"//" + check.TCP, check.HTTP} {
+		if source, remote, ok := route(ctx, target); ok && source != remote {
+			watched = append(watched, source)
+		}
+	}
+	words := slices.Concat(check.Command.Argv, cfg.Health.CheckHealth.Argv, strings.Fields(check.Command.Shell+" "+cfg.Health.CheckHealth.Shell))
+	for _, name := range interfaces {
+		if !slices.Contains(words, name) && !carriesAny(name, watched) {
+			warnings = append(warnings, fmt.Sprintf("nothing watches %s: if it stops forwarding and keeps its carrier, nobody is served and the role stays; "+
+				"add `ping -c1 -W1 -I %[1]s GATEWAY` to health.active", name))
+		}
+	}
+	return warnings, known
+}
+
+// route returns the two ends of a connection to a URL's host. It sends nothing but DNS queries.
+func route(ctx context.Context, target string) (source, remote netip.Addr, ok bool) {
+	u, err := url.Parse(target)
+	if err != nil || u.Hostname() == "" {
+		return source, remote, false
+	}
+	conn, err := (&net.Dialer{Timeout: lookupLimit}).DialContext(ctx, "udp", net.JoinHostPort(u.Hostname(), "9"))
+	if err != nil {
+		return source, remote, false
+	}
+	defer conn.Close()
+	ip := func(a net.Addr) netip.Addr { return a.(*net.UDPAddr).AddrPort().Addr().Unmap() }
+	return ip(conn.LocalAddr()), ip(conn.RemoteAddr()), true
+}
+
+func carriesAny(name string, ips []netip.Addr) bool {
+	link, err := net.InterfaceByName(name)
+	if err != nil {
+		return true // that is reported as such
+	}
+	addresses, err := link.Addrs()
+	return err != nil || slices.ContainsFunc(addresses, func(a net.Addr) bool {
+		return slices.ContainsFunc(ips, func(ip netip.Addr) bool { return is(a, ip) })
+	})
+}

@@ -1,0 +1,167 @@
+// Package preflight checks that this host can do what the settings ask. It
+// changes nothing and runs no hook.
+package preflight
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"baton/hooks"
+	"baton/internal/config"
+	"baton/internal/guard/watchdog"
+	"baton/vip"
+)
+
+const (
+	maxPEMBytes      = 1 << 20
+	maxPasswordBytes = 4 << 10
+)
+
+// Check returns each floating address with its interface, or a config.Problems
+// with every fault. A witness_only node runs no commands and holds no address,
+// so it can share the group's file without having either.
+func Check(cfg config.Config) ([]vip.Address, error) {
+	c := checker{cfg: cfg}
+	addresses := c.all()
+	if err := append(c.found, Unreachable(cfg)...).Err(); err != nil {
+		return nil, err
+	}
+	return addresses, nil
+}
+
+// Start is Check for a node that is about to run. It passes over what the host may yet mend, as it does while booting.
+func Start(cfg config.Config) error {
+	c := checker{cfg: cfg, patient: true}
+	c.all()
+	return c.found.Err()
+}
+
+// Reload checks the settings that are to replace running ones.
+func Reload(old, next config.Config) error {
+	c := checker{cfg: next, patient: true, reloading: true}
+	c.all()
+	if err := c.found.Err(); err != nil {
+		return err
+	}
+	c = checker{cfg: next}
+	c.added(old)
+	return c.found.Err()
+}
+
+type checker struct {
+	cfg       config.Config
+	patient   bool // only wrong settings count
+	reloading bool // commands that work are not given up for ones on a disk that hangs
+	found     config.Problems
+}
+
+func (c *checker) all() []vip.Address {
+	err := creatable(c.cfg.RunDir)
+	c.reportUnless(errors.Is(err, unix.EROFS), "run_dir", err)
+	c.credentials()
+	if c.cfg.WitnessOnly {
+		return nil
+	}
+	c.commands()
+	err = watchdog.Check(c.cfg.Fence.Watchdog.Device)
+	c.reportUnless(!errors.Is(err, watchdog.ErrNotWatchdog), "fence.watchdog.device", err)
+	return c.addresses()
+}
+
+func (c *checker) report(key string, err error) {
+	if err != nil {
+		c.found = append(c.found, c.cfg.Problem(key, "%v", err))
+	}
+}
+
+// reportUnless is report, but a patient checker leaves out a fault that may pass.
+func (c *checker) reportUnless(mayPass bool, key string, err error) {
+	if !c.patient || !mayPass {
+		c.report(key, err)
+	}
+}
+
+func (c *checker) commands() {
+	for _, named := range c.cfg.Commands() {
+		if named.Key == "health.standby" && c.cfg.Health.StandbyAsActive() {
+			continue
+		}
+		err := hooks.Validate(named.Command, c.cfg.Dir)
+		hung := errors.Is(err, hooks.ErrNoAnswer)
+		c.reportUnless(hung && !c.reloading, named.Key, err)
+		if hung {
+			return // each further command could take as long
+		}
+	}
+}
+
+func (c *checker) credentials() {
+	files := c.cfg.Etcd.TLS
+	if ca, ok := c.readPEM("etcd.tls.ca", files.CA); ok && !x509.NewCertPool().AppendCertsFromPEM(ca) {
+		c.report("etcd.tls.ca", fmt.Errorf("%s holds no certificate in PEM form; name the CA's certificate", files.CA))
+	}
+	cert, haveCert := c.readPEM("etcd.tls.cert", files.Cert)
+	key, haveKey := c.readPEM("etcd.tls.key", files.Key)
+	if haveCert && haveKey {
+		if _, err := tls.X509KeyPair(cert, key); err != nil {
+			c.report("etcd.tls.cert", fmt.Errorf("%s and %s are not a PEM certificate and its unencrypted key: %w", files.Cert, files.Key, err))
+		}
+	}
+	c.report("etcd.password_file", holdsPassword(c.cfg.Etcd.PasswordFile))
+}
+
+func (c *checker) readPEM(key, path string) ([]byte, bool) {
+	if path == "" {
+		return nil, false
+	}
+	data, err := config.ReadFile(path, maxPEMBytes)
+	switch {
+	case err == nil:
+	case strings.Contains(path, "-----BEGIN"):
+		c.report(key, errors.New("give the path of a file, not its contents"))
+	default:
+		c.report(key, fmt.Errorf("cannot read %s: %w", path, err))
+	}
+	return data, err == nil
+}
+
+// holdsPassword never names the path, in case it is the password itself.
+func holdsPassword(path string) error {
+	if path == "" {
+		return nil
+	}
+	data, err := config.ReadFile(path, maxPasswordBytes)
+	switch {
+	case err != nil:
+		return fmt.Errorf("cannot read the file: %w", err)
+	case len(bytes.TrimSpace(data)) == 0:
+		return errors.New("the file is empty; write the password into it")
+	}
+	return nil
+}
+
+// creatable checks dir, or else the nearest folder above it that exists.
+func creatable(dir string) error {
+	info, err := os.Stat(dir)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) && filepath.Dir(dir) != dir:
+		return creatable(filepath.Dir(dir))
+	case err != nil:
+		return fmt.Errorf("%w; choose another folder", err)
+	case !info.IsDir():
+		return fmt.Errorf("%s is not a folder; choose another", dir)
+	}
+	if err := unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK|unix.X_OK, unix.AT_EACCESS); err != nil {
+		return fmt.Errorf("cannot write to %s: %w; create the folder for this user, or choose another", dir, err)
+	}
+	return nil
+}

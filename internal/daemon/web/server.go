@@ -1,0 +1,204 @@
+package web
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/net/netutil"
+
+	"baton/internal/config"
+	"baton/internal/core"
+	"baton/internal/record"
+	"baton/internal/status/pool"
+	"baton/internal/sys/listen"
+)
+
+const (
+	// maxConnections keeps clients from using up the descriptors that hooks and etcd need. Further ones wait.
+	maxConnections = 128
+	maxHeaderBytes = 16 << 10
+	readTimeout    = 5 * time.Second // also for a connection that is idle
+	writeTimeout   = 10 * time.Second
+)
+
+// Service is one supervised service. Its methods may be called from any goroutine.
+type Service interface {
+	Config() config.Config
+	Local() core.Local
+	// Responds waits until the service's loop has got through its queue, or ctx ends.
+	Responds(ctx context.Context) bool
+	// History reads finished terms from etcd, in any order.
+	History(ctx context.Context) ([]record.Term, error)
+	// Census reads the service's pool from etcd, but for the records that are known.
+	Census(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error)
+}
+
+// Server answers HTTP for all the services of a process.
+type Server struct {
+	serving  sync.Once
+	log      *slog.Logger
+	listener net.Listener
+	http     *http.Server
+	registry *prometheus.Registry
+	counters *counters
+
+	ctx          context.Context // ends at Close
+	cancel       context.CancelFunc
+	workers      sync.WaitGroup
+	historyReads chan struct{} // a place for each read under way
+	census       censusCache
+
+	mu       sync.Mutex
+	services map[string]*entry
+}
+
+// Listen takes the port. Connections wait until Serve.
+func Listen(address string, log *slog.Logger) (*Server, error) {
+	listener, err := listen.Early().Listen(context.Background(), "tcp", address)
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return nil, fmt.Errorf("http.listen: %s is already in use; find its user with `ss -ltnp`, or choose another port", address)
+	case errors.Is(err, syscall.EACCES):
+		return nil, fmt.Errorf("http.listen: this user may not listen on %s; choose a port above 1023, or grant CAP_NET_BIND_SERVICE", address)
+	case err != nil:
+		return nil, fmt.Errorf("http.listen: %w; give one of this host's own addresses, or :PORT", err)
+	}
+	s := &Server{
+		log: log, listener: netutil.LimitListener(listener, maxConnections),
+		registry: prometheus.NewRegistry(), counters: newCounters(),
+		historyReads: make(chan struct{}, maxHistoryReads), services: map[string]*entry{},
+		census: censusCache{pools: map[string]pool.Pool{}, reading: map[string]bool{}},
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.registry.MustRegister(gauges{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.checks, s.counters.durations)
+	s.http = &http.Server{
+		Handler: s.routes(), MaxHeaderBytes: maxHeaderBytes, ReadTimeout: readTimeout, WriteTimeout: writeTimeout,
+		// haproxy's check may be `OPTIONS *`, and must not get a 200 that says nothing of the role.
+		DisableGeneralOptionsHandler: true,
+		ErrorLog:                     slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	}
+	return s, nil
+}
+
+// Serve starts to answer, unless it has already, and returns.
+func (s *Server) Serve() {
+	s.serving.Do(func() {
+		s.spawn(func() {
+			if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
+				s.log.Error("the HTTP routes have stopped; restart baton to get them back", "err", err)
+			}
+		})
+	})
+}
+
+// Add shows a service, until Remove.
+func (s *Server) Add(name string, service Service) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.services[name] = &entry{name: name, Service: service}
+}
+
+// Remove forgets a service and its counters.
+func (s *Server) Remove(name string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.services, name)
+	s.counters.forget(name)
+}
+
+// Close drops every connection, and waits until the server's own calls to services have ended. s may be nil.
+func (s *Server) Close() {
+	if s == nil {
+		return
+	}
+	s.mu.Lock()
+	s.cancel()
+	s.mu.Unlock()
+	s.http.Close()
+	s.listener.Close() // in case Serve never ran
+	s.workers.Wait()
+}
+
+// spawn runs f in the background, unless the server is closing.
+func (s *Server) spawn(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx.Err() == nil {
+		s.workers.Go(f)
+	}
+}
+
+// all returns the services, by name.
+func (s *Server) all() []*entry {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	list := make([]*entry, 0, len(s.services))
+	for _, name := range slices.Sorted(maps.Keys(s.services)) {
+		list = append(list, s.services[name])
+	}
+	return list
+}
+
+// entry is a service, and what the server remembers of it.
+type entry struct {
+	Service
+	name string
+
+	mu      sync.Mutex
+	probe   chan struct{} // closed when the loop answers; nil unless it has been asked
+	history history
+}
+
+// ask returns a channel that closes once the service's loop has made progress.
+// Requests share one question, or they would pile up in a stalled loop's queue.
+func (s *Server) ask(e *entry) <-chan struct{} {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.probe == nil {
+		e.probe = make(chan struct{})
+		s.spawn(func() {
+			if e.Responds(s.ctx) {
+				e.mu.Lock()
+				defer e.mu.Unlock()
+				close(e.probe)
+				e.probe = nil
+			}
+		})
+	}
+	return e.probe
+}
+
+// patience is how long a loop may take to answer before it counts as stalled.
+const patience = 2 * time.Second
+
+// stalled names the services whose loops do not answer.
+func (s *Server) stalled(ctx context.Context, services ...*entry) (names []string) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	answers := make([]<-chan struct{}, len(services))
+	for i, e := range services {
+		answers[i] = s.ask(e)
+	}
+	for i, answer := range answers {
+		select {
+		case <-answer:
+		case <-ctx.Done():
+		}
+		select {
+		case <-answer:
+		default:
+			names = append(names, services[i].name)
+		}
+	}
+	return names
+}

@@ -1,0 +1,84 @@
+package pool
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+
+	"baton/hooks"
+	"baton/internal/config"
+)
+
+// maxCell keeps a service to a line or two of a terminal. `status --service` has it all.
+const maxCell = 300
+
+// Text lays the report out for a person. A pool that could not be read is left to the caller.
+func (r Report) Text() string {
+	var parts []string
+	for _, p := range r.Pools {
+		if p.Error == "" {
+			parts = append(parts, p.text(len(r.Pools) > 1))
+		}
+	}
+	return strings.Join(parts, "\n")
+}
+
+func (p Pool) text(withEndpoints bool) string {
+	where := p.Prefix
+	if withEndpoints {
+		where += " at " + strings.Join(p.Endpoints, ", ")
+	}
+	if len(p.Services) == 0 {
+		return fmt.Sprintf("There is no service under %s. Start `baton run` on each node, or check `etcd.prefix`.\n", where)
+	}
+	served := 0
+	services := [][]string{{"SERVICE", "ACTIVE", "TERM", "SPARE NODES", "WARNINGS", "PROBLEM"}}
+	for _, s := range p.Services {
+		if s.Active != "" {
+			served++
+		}
+		services = append(services, []string{
+			s.Service, cmp.Or(s.Active, "-"), strconv.FormatUint(s.Term, 10), strconv.Itoa(s.FailuresTolerated), strconv.Itoa(len(s.Warnings)), s.Problem,
+		})
+	}
+	cores := func(milli int64) string { return strconv.FormatFloat(float64(milli)/1000, 'f', -1, 64) }
+	nodes := [][]string{{"NODE", "HOLDS", "RUNS", "CPU", "MEMORY"}}
+	for _, n := range p.Nodes {
+		nodes = append(nodes, []string{
+			n.Node, strconv.Itoa(n.Holds), strconv.Itoa(n.Runs),
+			share(n.Used.MilliCPU, n.Capacity.MilliCPU, cores), share(n.Used.Memory, n.Capacity.Memory, config.ShowSize),
+		})
+	}
+	return fmt.Sprintf("Serving under %s: %d of %d.\n\n%s\n%s", where, served, len(p.Services), table(services), table(nodes))
+}
+
+func share(used, capacity int64, show func(int64) string) string {
+	switch {
+	case capacity != 0 && used == 0:
+		return "0 of " + show(capacity)
+	case capacity != 0:
+		return show(used) + " of " + show(capacity)
+	case used != 0:
+		return show(used)
+	}
+	return "-"
+}
+
+// table cleans each cell, so that text from etcd cannot drive the terminal.
+func table(rows [][]string) string {
+	var padded, out strings.Builder
+	w := tabwriter.NewWriter(&padded, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		for i, cell := range row {
+			row[i] = hooks.Clean(cell, maxCell)
+		}
+		fmt.Fprintln(w, strings.Join(row, "\t"))
+	}
+	w.Flush()
+	for line := range strings.Lines(padded.String()) {
+		out.WriteString(strings.TrimRight(line, " \n") + "\n")
+	}
+	return out.String()
+}
