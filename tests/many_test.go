@@ -96,22 +96,22 @@ func (n folderNode) waitJournal(lines ...string) {
 }
 
 // waitServing waits until exactly these services are served, given as "service@node/term".
-func (n folderNode) waitServing(want ...string) (pool pool.Pool) {
+func (n folderNode) waitServing(want ...string) (found pool.Pool) {
 	n.g.Wait("the pool to serve "+strings.Join(want, " "), func() bool {
 		var report pool.Report
 		if json.Unmarshal([]byte(n.baton("status", "--all", "--json").Stdout), &report) != nil {
 			return false
 		}
 		var got []string
-		pool = report.Pools[0]
-		for _, s := range pool.Services {
+		found = report.Pools[0]
+		for _, s := range found.Services {
 			if s.Active != "" {
 				got = append(got, fmt.Sprintf("%s@%s/%d", s.Service, s.Active, s.Term))
 			}
 		}
 		return slices.Equal(got, want)
 	})
-	return pool
+	return found
 }
 
 func wantResult(t *testing.T, r harness.Result, code int, phrases ...string) {

@@ -131,8 +131,7 @@ var mutants = []mutant{
 	loosen("frozen-holder-retires", "core/tenure.go", "t.phase == retiring || t.freeze.on:", "t.phase == retiring || t.freeze.on && n.health(AsActive) != record.Unfit:").
 		and("core/tenure.go", "t.phase == serving && n.wantsFrozen():", "t.phase == serving && n.wantsFrozen() && !t.freeze.on:"),
 	loosen("frozen-mark-outlives-the-boot", "sim/host.go", "\th.frozenMark = 0\n", ""),
-	loosen("address-raised-before-the-record-is-read", "core/freeze.go", "\tif t.phase != serving || t.expired",
-		"if n.address.state == addressInherited && n.hasAddress() { n.address.state = addressRaising; n.emit(RaiseAddress{}) }\nif t.phase != serving || t.expired"),
+	loosen("address-raised-before-the-record-is-read", "core/address.go", "n.tenure.phase != retiring && n.ownsRecord() && ", "n.tenure.phase != retiring && "),
 
 	// The guard.
 	loosen("guard-leaves-the-address-on", "guard/rules/machine.go", "\t}\n\tm.removeAddresses()", "}"),
