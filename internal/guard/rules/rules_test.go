@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/core"
-	"baton/internal/hooks"
 )
 
 const deadline = 10 * time.Second
