@@ -57,7 +57,9 @@ func (n *Node) applySnapshot(s *record.Snapshot, sent Time) {
 		v.sent = sent
 	}
 	v.Snapshot, v.actual, v.received = *s, s, n.now
-	if s.RaftTerm != old.RaftTerm || v.steadySince == Never {
+	// etcd renews every lease at an election, and at a restore, which may end on the raft term that it began on.
+	renewed := s.RaftTerm != old.RaftTerm || s.Revision < old.Revision
+	if renewed || v.steadySince == Never {
 		v.steadySince = n.now
 	}
 	n.noteRegression(&old)
@@ -80,7 +82,7 @@ func (n *Node) applySnapshot(s *record.Snapshot, sent Time) {
 		v.lastKnownKey = s.Key
 		n.emit(SetKey{Key: s.Key})
 	}
-	if s.RaftTerm != old.RaftTerm {
+	if renewed {
 		n.membership.contested = Never
 	}
 	if c := n.etcd.pending; c != nil && !c.Possible(s) {

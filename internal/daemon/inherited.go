@@ -70,7 +70,10 @@ func (p *runDir) readInherited(ctx context.Context, cfg config.Config, callbacks
 	m := p.files.Frozen()
 	p.inherited.Frozen, p.inherited.Pinned = m.Term, pinned.Among(m.Addresses+" "+wanted(cfg))
 	var unclaimed record.Addresses
-	if lostMark := m.Term == 0 && (p.inherited.Pinned != "" || p.fresh); lostMark || m.Term != 0 && !m.Detailed {
+	// The mark may have gone with run_dir, or baton was killed between pinning and marking.
+	mayHaveBeenFrozen := p.inherited.Pinned != "" || p.fresh || p.inherited.Active
+	lostMark, oldMark := m.Term == 0 && mayHaveBeenFrozen, m.Term != 0 && !m.Detailed
+	if lostMark || oldMark {
 		unclaimed = pinned.Without(p.inherited.Pinned)
 	}
 

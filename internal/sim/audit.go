@@ -43,6 +43,8 @@ type conduct struct {
 	addressExcused addressSet
 	wait           time.Duration // the fence.wait that its latest term recorded
 	lostRunDir     bool
+	stoppedByHand  bool
+	bidUnder       record.Takeover // its rule when it last asked for a term
 	// insistsLate: takeover was changed, so a holder may have restarted its service in ignorance of that.
 	insistsLate bool
 	edited      bool // its takeover has been changed
@@ -133,7 +135,7 @@ func (w *world) checkPromotion(h *host, term uint64) {
 			w.breach(OneService, h.name+" starts become_active while the service runs on "+other.name)
 		}
 	}
-	if h.insistsOnSync() && h.service.stale && h.conduct.forgiven != term {
+	if h.insistsOnSync() && h.conduct.bidUnder == h.Takeover && h.service.stale && h.conduct.forgiven != term {
 		w.breach(NoStale, h.name+" is promoted without a write that a client was told of")
 	}
 	if term <= w.audit.promotedTerm {

@@ -153,8 +153,8 @@ func (w *world) heal() {
 	w.etcd.setDown(false)
 	for _, h := range w.hosts {
 		h.troubles = troubles{}
-		if w.audit.lost && h.conduct.lostRunDir {
-			h.powerOff() // no account of its service is left anywhere, so only an operator can see to it
+		if w.audit.lost && (h.conduct.lostRunDir || h.conduct.stoppedByHand) {
+			h.powerOff() // no true account of its service is left anywhere, so only an operator can see to it
 		}
 		thaw(target{host: h})
 		h.supervisor.reportLink()

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -205,7 +206,8 @@ func (h *host) loseRunDir() {
 
 // inherited is what a new baton finds on the host.
 func (h *host) inherited() core.Inherited {
-	if pinned := h.pinned() & addressSetOf(h.Addresses); h.frozenMark == 0 && pinned != 0 {
+	known := addressSetOf(h.Addresses + " " + cmp.Or(h.w.etcd.records.Term, new(record.Term)).Addresses)
+	if pinned := h.pinned() & known; h.frozenMark == 0 && pinned != 0 {
 		h.frozenMark, h.pinnedMark = 1, pinned // only a frozen term pins an address
 	}
 	return core.Inherited{Active: h.activeMark, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}

@@ -95,7 +95,7 @@ func (p *supervisor) advanceProbe() {
 		return // stopped or begun again while frozen
 	}
 	if pr.listening {
-		pr.listening = false
+		pr.listening, pr.lost = false, onlyIf(pr.round.Quiet, pr.lost)
 		p.probing.set(h.w.now + pr.Interval - pr.Listen)
 		p.step(pr.round)
 		return
@@ -120,7 +120,7 @@ func (p *supervisor) advanceProbe() {
 		case (h.lossy || other.lossy) && pr.lost < 2: // a third loss would be a cut
 			pr.lost++
 		default:
-			pr.round.Quiet, pr.round.Why, pr.lost = false, "it answers the probe", 0
+			pr.round.Quiet, pr.round.Why = false, "it answers the probe"
 		}
 	}
 }

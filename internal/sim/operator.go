@@ -108,7 +108,7 @@ func confirmOff(t target) {
 	case t.on && !byHand || !e.up() || change == nil:
 		t.w.log("*", "nothing is done: the host is on, etcd is down, or nothing waits for it")
 	case byHand:
-		t.conduct.frozen = false
+		t.conduct.frozen, t.conduct.stoppedByHand = false, true
 		t.dropAddresses(everyAddress, "the operator took it off")
 		t.serviceStopped()
 		t.w.operator.refusal = e.writeTerm(change, nil)

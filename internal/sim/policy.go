@@ -27,7 +27,9 @@ func (h *host) checkFrozen(act string) {
 
 // termBegan forgives a replica its missing writes if an operator has.
 func (h *host) termBegan(old *record.Term) {
-	if h.conduct.forced && old != nil && old.Move.To == h.name && old.Move.Force {
+	// A holder that must go forces its move on a node that takes any, which may have changed its mind since.
+	forced := h.conduct.forced || h.conduct.edited
+	if forced && old != nil && old.Move.To == h.name && old.Move.Force {
 		h.service.stale, h.conduct.forgiven = false, old.Number+1
 	}
 	h.conduct.clean = false

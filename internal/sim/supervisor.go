@@ -142,6 +142,9 @@ func (p *supervisor) obey(order core.Order) {
 		p.call(&call{request: o.Request})
 	case core.WriteTerm:
 		p.call(&call{request: o.Request, term: o.Change})
+		if o.Change != p.written && o.Change.Archive != nil {
+			h.conduct.bidUnder = p.applied.Takeover
+		}
 		p.checkFailback(o.Change)
 		w.fireAimed(atWrite, h)
 	case core.WriteMember:

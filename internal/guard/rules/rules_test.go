@@ -119,7 +119,7 @@ func TestNoPromotionWithoutTheMarkAndTheWatchdog(t *testing.T) {
 func TestAtTheDeadlineTheAddressComesOffAndThenTheServiceIsDemoted(t *testing.T) {
 	r := promoted(t)
 	r.wantFed(deadline)
-	r.hanging = []string{"become_clustered"}
+	r.hanging, r.failing = []string{"become_clustered"}, []string{"cancel"}
 	r.step(Job{ID: 2, Hook: core.BecomeClustered})
 	r.tick()
 	r.want("become_clustered cancel tripped remove failed")
