@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"sync/atomic"
 	"time"
+
+	"baton/internal/sys/bounded"
 )
 
 const (
@@ -28,7 +30,7 @@ type answer[T any] struct {
 // callEach makes calls that a hung disk can block for ever, and that nothing can interrupt.
 // One that hangs is left behind, and holds up no other.
 func callEach[T any](count int, call func(i int) T) []answer[T] {
-	answers, late := make([]answer[T], count), map[int]<-chan T{}
+	answers, late := make([]answer[T], count), map[int]*bounded.Pending[answer[T]]{}
 	var running atomic.Int32
 	for i := 0; i < count && running.Load() < maxStuck && diskCalls.Load() < maxStuckInAll; i++ {
 		wait := headStart
@@ -36,33 +38,19 @@ func callEach[T any](count int, call func(i int) T) []answer[T] {
 			wait = diskPatience // a disk that is only slow must not cost the rest their turn
 		}
 		diskCalls.Add(1)
-		result := make(chan T, 1)
-		go func() {
-			value := call(i)
-			running.Add(-1)
-			diskCalls.Add(-1)
-			result <- value
-		}()
-		answers[i] = await(result, wait)
+		result := bounded.Start(func() answer[T] {
+			defer diskCalls.Add(-1)
+			defer running.Add(-1)
+			return answer[T]{call(i), true}
+		})
+		answers[i] = result.Wait(wait, answer[T]{})
 		if !answers[i].came {
 			late[i] = result
 		}
 	}
 	deadline := time.Now().Add(diskPatience)
 	for i, result := range late {
-		answers[i] = await(result, time.Until(deadline))
+		answers[i] = result.Wait(time.Until(deadline), answer[T]{})
 	}
 	return answers
-}
-
-func await[T any](result <-chan T, wait time.Duration) answer[T] {
-	select {
-	case value := <-result:
-		return answer[T]{value, true}
-	case <-time.After(wait):
-	}
-	if len(result) > 0 { // both were ready
-		return answer[T]{<-result, true}
-	}
-	return answer[T]{}
 }

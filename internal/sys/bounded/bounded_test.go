@@ -22,3 +22,17 @@ func TestStuckCallKeepsItsLaneAndNotItsCallers(t *testing.T) {
 		t.Errorf("once the lane was free, a call returned %v, want its own error", err)
 	}
 }
+
+func TestLateCallCanBeWaitedForAgain(t *testing.T) {
+	release := make(chan struct{})
+	call := Start(func() string { <-release; return "answer" })
+	if got := call.Wait(time.Millisecond, "late"); got != "late" {
+		t.Fatalf("while it was stuck: %q", got)
+	}
+	close(release)
+	for _, limit := range []time.Duration{time.Minute, 0} {
+		if got := call.Wait(limit, "late"); got != "answer" {
+			t.Errorf("with a limit of %v: %q", limit, got)
+		}
+	}
+}
