@@ -1,10 +1,3 @@
-// Package lease is baton's etcd client: transactions, leases and change hints
-// that ride out dead, silent and lagging members. It knows nothing of baton's
-// records.
-//
-// It talks to etcd through the generated gRPC stubs, one connection per
-// endpoint, because etcd's own client keeps sending calls to a silent member
-// and logs in anew for every stream.
 package lease
 
 import (
@@ -15,13 +8,20 @@ import (
 	"sync"
 
 	"google.golang.org/grpc/grpclog"
+
+	"baton/internal/etcdadmin"
 )
 
 // gRPC's logger is global and may only be set before gRPC is used. A program
 // that wants gRPC's log sets its own in main, which runs later.
 func init() { grpclog.SetLoggerV2(grpclog.NewLoggerV2(io.Discard, io.Discard, io.Discard)) }
 
-// Client is safe for concurrent use. A process needs only one.
+// admin has the methods of a Client that only baton may call. etcdadmin.Client describes them.
+type admin struct{ *Client }
+
+func init() { etcdadmin.Of = func(c any) etcdadmin.Client { return admin{c.(*Client)} } }
+
+// Client talks to one etcd cluster. It is safe for concurrent use, and a process needs only one.
 type Client struct {
 	cfg       Config
 	log       *slog.Logger

@@ -14,6 +14,7 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 
+	"baton/internal/etcdmember/upkeep"
 	"baton/lease/embedded"
 )
 
@@ -25,7 +26,7 @@ type starter func(*testing.T, embedded.Config) (kill func())
 func startEmbedded(t *testing.T, cfg embedded.Config) func() {
 	s, err := embedded.Start(cfg)
 	must(t, err)
-	return s.Kill
+	return upkeep.Of(s).Kill
 }
 
 type cluster struct {
@@ -91,7 +92,7 @@ func (c *cluster) client() *Client {
 func awaitUsable(t *testing.T, c *Client) {
 	t.Helper()
 	eventually(t, "every endpoint is usable", func() bool {
-		for _, s := range c.Probe(t.Context()) {
+		for _, s := range (admin{c}).Probe(t.Context()) {
 			if s.Err != nil {
 				return false
 			}

@@ -17,8 +17,8 @@ import (
 
 // Size limits.
 const (
-	MaxEndpoints     = 16
-	MaxResponseBytes = 16 << 20
+	maxEndpoints     = 16
+	maxResponseBytes = 16 << 20
 	maxPEMBytes      = 4 << 20
 	maxPasswordBytes = 4 << 10
 )
@@ -27,23 +27,17 @@ const (
 // connection and the password file for every login, so they can be replaced
 // while the client runs.
 type Config struct {
-	// Endpoints are members of one cluster, as [http://|https://]HOST[:PORT].
+	// Endpoints are 1 to 16 members of one cluster, as [http://|https://]HOST[:PORT].
 	// The port defaults to 2379, and the scheme to https if a TLS file is set.
 	Endpoints []string
 
 	CA        string // PEM file; empty trusts the system's roots
 	Cert, Key string // PEM files, for mutual TLS
 
-	Username     string
+	Username     string // empty for no login
 	PasswordFile string // a final line break is not part of the password
 
-	Logger *slog.Logger // nil is quiet
-}
-
-// Validate checks the settings and their files without using the network.
-func (c Config) Validate() error {
-	_, err := c.targets()
-	return err
+	Logger *slog.Logger // hears of endpoints that fail and return; nil is quiet
 }
 
 // target is a parsed endpoint.
@@ -58,8 +52,8 @@ func (c Config) targets() ([]target, error) {
 	switch {
 	case len(c.Endpoints) == 0:
 		return nil, errors.New("no etcd endpoint is set; set etcd.endpoints")
-	case len(c.Endpoints) > MaxEndpoints:
-		return nil, fmt.Errorf("%d etcd endpoints are set; list at most %d", len(c.Endpoints), MaxEndpoints)
+	case len(c.Endpoints) > maxEndpoints:
+		return nil, fmt.Errorf("%d etcd endpoints are set; list at most %d", len(c.Endpoints), maxEndpoints)
 	case (c.Cert == "") != (c.Key == ""):
 		return nil, errors.New("set both etcd.tls.cert and etcd.tls.key, or neither")
 	case (c.Username == "") != (c.PasswordFile == ""):

@@ -25,7 +25,7 @@ func TestBadSettingsNameTheCause(t *testing.T) {
 		"is empty":              {Endpoints: local, Username: "u", PasswordFile: file("\n")},
 		"larger than the limit": {Endpoints: local, Username: "u", PasswordFile: file(strings.Repeat("secret", 1000))},
 	} {
-		if err := cfg.Validate(); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
+		if _, err := cfg.targets(); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}

@@ -221,4 +221,4 @@ func (e *endpoint) establish(ctx context.Context, old *link) *link {
 	}
 }
 
-func isTLS(err error) bool { return errors.Is(err, ErrTLS) }
+func isTLS(err error) bool { return errors.Is(err, errTLS) }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -17,65 +18,53 @@ import (
 
 // Test for these with errors.Is. No error proves that a write did not happen.
 var (
-	ErrUnreachable   = errors.New("cannot reach etcd") // see UnreachableError
-	ErrTLS           = errors.New("TLS failed")        // comes within an UnreachableError
-	ErrNoLeader      = errors.New("has no leader, so a majority of etcd's members is down or cut off")
-	ErrNoSpace       = errors.New("etcd is out of space (alarm NOSPACE); compact and defragment it, then run `etcdctl alarm disarm`")
+	// ErrUnreachable means that no endpoint served the call. The error says why each one failed, and
+	// matches their errors too, and the context's if that ended the call.
+	ErrUnreachable = errors.New("cannot reach etcd")
+	// ErrNoLeader is the error of an endpoint whose member is up, but without a majority.
+	ErrNoLeader = errors.New("has no leader, so a majority of etcd's members is down or cut off")
+	// ErrNoSpace means that etcd refuses writes because it has reached its quota.
+	ErrNoSpace = errors.New("etcd is out of space (alarm NOSPACE); compact and defragment it, then run `etcdctl alarm disarm`")
+	// ErrLeaseNotFound means that a write named a lease that is gone. Call Session.RenewNow.
 	ErrLeaseNotFound = errors.New("the etcd lease has expired or was revoked")
-	ErrAuth          = errors.New("cannot log in to etcd")
-	ErrPermission    = errors.New("etcd denied permission")
-	ErrTooLarge      = errors.New("too large for one etcd request")
-	ErrRejected      = errors.New("etcd rejected the request")
+	// ErrAuth means that the user name or the password is missing or wrong.
+	ErrAuth = errors.New("cannot log in to etcd")
+	// ErrPermission means that the user may not read or write one of the keys.
+	ErrPermission = errors.New("etcd denied permission")
+	// ErrTooLarge means that a transaction is over etcd's limits, or its answer over 16 MiB.
+	ErrTooLarge = errors.New("too large for one etcd request")
+	// ErrRejected means that a transaction is malformed, such as one that writes a key twice.
+	ErrRejected = errors.New("etcd rejected the request")
+	// ErrMixedClusters means that the endpoints lead to separate etcds, each of which would hand out the lock.
 	ErrMixedClusters = errors.New("the etcd endpoints belong to different clusters")
-	ErrMinority      = errors.New("this etcd accounts for too few of the endpoints") // comes within an UnreachableError
-	ErrClosed        = errors.New("the etcd client is closed")
+	// ErrClosed means that Client.Close has been called.
+	ErrClosed = errors.New("the etcd client is closed")
 )
 
+// The failures of one endpoint, which callers meet within ErrUnreachable.
 var (
+	errTLS      = errors.New("TLS failed")
+	errMinority = errors.New("this etcd accounts for too few of the endpoints")
 	errNoAnswer = errors.New("no answer")
 	errHungUp   = errors.New("connection closed")
 )
 
-// UnreachableError says why each endpoint failed. It matches ErrUnreachable,
-// each endpoint's error, and the context's error if that ended the call.
-type UnreachableError struct {
-	Endpoints []EndpointError
-	cause     error
+// unreachableError matches ErrUnreachable, each endpoint's error, and the context's if that ended the call.
+type unreachableError struct {
+	reasons []string // one for each endpoint
+	errs    []error
 }
 
-// EndpointError is one endpoint's failure.
-type EndpointError struct {
-	Endpoint string
-	Err      error
+func (e *unreachableError) Error() string {
+	return ErrUnreachable.Error() + " (" + strings.Join(e.reasons, "; ") + ")"
 }
 
-func (e *UnreachableError) Error() string {
-	parts := make([]string, len(e.Endpoints))
-	for i, f := range e.Endpoints {
-		parts[i] = f.Endpoint + ": " + f.Err.Error()
-	}
-	return ErrUnreachable.Error() + " (" + strings.Join(parts, "; ") + ")"
-}
-
-func (e *UnreachableError) Unwrap() []error {
-	errs := []error{ErrUnreachable}
-	for _, f := range e.Endpoints {
-		errs = append(errs, f.Err)
-	}
-	if e.cause != nil {
-		errs = append(errs, e.cause)
-	}
-	return errs
-}
+func (e *unreachableError) Unwrap() []error { return e.errs }
 
 // isVerdict reports whether err is the cluster's answer, which another member would only repeat.
 func isVerdict(err error) bool {
-	for _, verdict := range []error{ErrNoSpace, ErrLeaseNotFound, ErrAuth, ErrPermission, ErrTooLarge, ErrRejected} {
-		if errors.Is(err, verdict) {
-			return true
-		}
-	}
-	return false
+	verdicts := []error{ErrNoSpace, ErrLeaseNotFound, ErrAuth, ErrPermission, ErrTooLarge, ErrRejected}
+	return slices.ContainsFunc(verdicts, func(verdict error) bool { return errors.Is(err, verdict) })
 }
 
 // said reports whether etcd answered with the given error.
@@ -135,11 +124,11 @@ func explainNet(err error) error {
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
 		return errNoAnswer
 	case strings.Contains(text, "remote error: tls:"):
-		return fmt.Errorf("%w: etcd refused this client (%s); check etcd.tls.cert and etcd.tls.key", ErrTLS, strings.TrimPrefix(text, "remote error: tls: "))
+		return fmt.Errorf("%w: etcd refused this client (%s); check etcd.tls.cert and etcd.tls.key", errTLS, strings.TrimPrefix(text, "remote error: tls: "))
 	case strings.Contains(text, "x509:"):
-		return fmt.Errorf("%w: %s; check etcd.tls.ca and the names in etcd's certificate", ErrTLS, text[strings.Index(text, "x509:"):])
+		return fmt.Errorf("%w: %s; check etcd.tls.ca and the names in etcd's certificate", errTLS, text[strings.Index(text, "x509:"):])
 	case strings.HasPrefix(text, "tls:"):
-		return fmt.Errorf("%w: %s; check that etcd serves https on this port", ErrTLS, strings.TrimPrefix(text, "tls: "))
+		return fmt.Errorf("%w: %s; check that etcd serves https on this port", errTLS, strings.TrimPrefix(text, "tls: "))
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, net.ErrClosed),
 		errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
 		return errHungUp

@@ -64,7 +64,7 @@ func (l *link) pauseAfter(err error) bool {
 		l.endpoint.avoid.Store(new(l.peer))
 		l.fail(errHungUp)
 		return false
-	case isVerdict(err), errors.Is(err, ErrMinority):
+	case isVerdict(err), errors.Is(err, errMinority):
 		return clock.Sleep(l.ctx, time.Second)
 	}
 	return clock.Sleep(l.ctx, 2*retryPause)
@@ -170,10 +170,7 @@ func hasPeerAddress(m *pb.Member) bool {
 
 // catchUp returns once the member has all that its cluster has committed. etcd sees to that before it checks permissions.
 func (l *link) catchUp(ctx context.Context) error {
-	err := l.do(ctx, func(ctx context.Context) error {
-		_, err := pb.NewKVClient(l.conn).Range(ctx, &pb.RangeRequest{Key: []byte{0}, CountOnly: true})
-		return err
-	})
+	_, err := invoke(ctx, l, pb.NewKVClient(l.conn).Range, &pb.RangeRequest{Key: []byte{0}, CountOnly: true})
 	if errors.Is(err, ErrPermission) {
 		return nil
 	}
@@ -187,31 +184,20 @@ func (l *link) sharesStore(ctx context.Context, other *link) (same bool, err err
 		return false, ErrNoSpace
 	}
 	mark, leases := int64(newID()), pb.NewLeaseClient(l.conn)
-	err = l.do(ctx, func(ctx context.Context) error {
-		_, err := leases.LeaseGrant(ctx, &pb.LeaseGrantRequest{ID: mark, TTL: int64(markTTL.Seconds())})
-		return err
-	})
+	_, err = invoke(ctx, l, leases.LeaseGrant, &pb.LeaseGrantRequest{ID: mark, TTL: int64(markTTL.Seconds())})
 	if errors.Is(err, ErrNoSpace) {
 		l.markRefused.Store(new(time.Now()))
 	}
 	if err != nil {
 		return false, err
 	}
-	defer func() { // now, or its expiry would be a write in a quiet group
-		_ = l.do(ctx, func(ctx context.Context) error {
-			_, err := leases.LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: mark})
-			return err
-		})
-	}()
+	// Revoked now, or its expiry would be a write in a quiet group.
+	defer func() { _, _ = invoke(ctx, l, leases.LeaseRevoke, &pb.LeaseRevokeRequest{ID: mark}) }()
 	if err := other.catchUp(ctx); err != nil {
 		return false, err
 	}
-	err = other.do(ctx, func(ctx context.Context) error {
-		resp, err := pb.NewLeaseClient(other.conn).LeaseTimeToLive(ctx, &pb.LeaseTimeToLiveRequest{ID: mark})
-		same = resp.GetGrantedTTL() > 0
-		return err
-	})
-	return same, err
+	resp, err := invoke(ctx, other, pb.NewLeaseClient(other.conn).LeaseTimeToLive, &pb.LeaseTimeToLiveRequest{ID: mark})
+	return resp.GetGrantedTTL() > 0, err
 }
 
 // checkName holds the addresses of one name to the rule for endpoints: l's etcd must account for most of them.
@@ -270,10 +256,7 @@ func (l *link) compareWith(ctx context.Context, addresses []netip.Addr, enough i
 	return same, mixedError(fmt.Sprint(l.endpoint.name, " at ", l.peer), fmt.Sprint(l.endpoint.name, " at ", other))
 }
 
-// Audit compares all that the endpoints lead to: each other, every address of a name, and further
-// connections, which a balancer may send elsewhere. It returns ErrMixedClusters if it finds two
-// stores. It passes over what does not answer, so call Probe first. It grants and revokes leases.
-func (c *Client) Audit(ctx context.Context) error {
+func (c admin) Audit(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(requireLeader(ctx), examineTimeout)
 	defer cancel()
 	var links []*link

@@ -103,12 +103,12 @@ func holds(c *pb.Compare, found []*mvccpb.KeyValue) bool {
 		}
 		order = bytes.Compare(kv.Value, c.GetValue())
 	}
-	switch Relation(c.Result) {
-	case Equal:
+	switch c.Result {
+	case pb.Compare_EQUAL:
 		return order == 0
-	case NotEqual:
+	case pb.Compare_NOT_EQUAL:
 		return order != 0
-	case Less:
+	case pb.Compare_LESS:
 		return order < 0
 	default:
 		return order > 0

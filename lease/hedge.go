@@ -10,8 +10,8 @@ import (
 	"baton/internal/sys/clock"
 )
 
-// DefaultTimeout bounds a call whose context has no deadline.
-const DefaultTimeout = 5 * time.Second
+// defaultTimeout bounds a call whose context has no deadline.
+const defaultTimeout = 5 * time.Second
 
 const (
 	minHedgeDelay = 10 * time.Millisecond
@@ -65,10 +65,10 @@ func call[T any](ctx context.Context, c *Client, kind callKind, rpc func(context
 				a.lane.err = a.err
 			}
 			if !slices.ContainsFunc(h.lanes, func(l lane) bool { return !isTLS(l.err) }) {
-				return none, h.unreachable(nil) // waiting mends no certificate
+				return none, h.unreachable() // waiting mends no certificate
 			}
 			if !slices.ContainsFunc(h.lanes, func(l lane) bool { return !errors.Is(l.err, ErrMixedClusters) }) {
-				return none, slices.MinFunc(h.lanes, func(a, b lane) int { return cmp.Compare(a.endpoint.name, b.endpoint.name) }).err
+				return none, slices.MinFunc(h.lanes, byName).err
 			}
 			h.spread(ctx)
 		}
@@ -79,7 +79,7 @@ func withDefaultTimeout(ctx context.Context) (context.Context, context.CancelFun
 	if _, ok := ctx.Deadline(); ok {
 		return context.WithCancel(ctx)
 	}
-	return context.WithTimeout(ctx, DefaultTimeout)
+	return context.WithTimeout(ctx, defaultTimeout)
 }
 
 // hedge is the state of one call. Only the caller's goroutine changes it.
@@ -182,15 +182,19 @@ func (h *hedge[T]) try(ctx context.Context, lane *lane) attempt[T] {
 	return a
 }
 
-func (h *hedge[T]) unreachable(cause error) error {
-	failure := &UnreachableError{cause: cause}
-	for _, lane := range h.lanes {
-		_, _, trouble := lane.endpoint.state()
-		if len(lane.copies) > 0 || trouble != nil {
-			failure.Endpoints = append(failure.Endpoints, EndpointError{lane.endpoint.name, cmp.Or(trouble, lane.err, errNoAnswer)})
+// unreachable says why each endpoint failed. ended is the context's error, if that ended the call.
+func (h *hedge[T]) unreachable(ended ...error) error {
+	failure := &unreachableError{errs: []error{ErrUnreachable}}
+	// A steady order lets callers tell a new trouble from the same one again.
+	for _, lane := range slices.SortedFunc(slices.Values(h.lanes), byName) {
+		if _, _, trouble := lane.endpoint.state(); len(lane.copies) > 0 || trouble != nil {
+			err := cmp.Or(trouble, lane.err, errNoAnswer)
+			failure.reasons = append(failure.reasons, lane.endpoint.name+": "+err.Error())
+			failure.errs = append(failure.errs, err)
 		}
 	}
-	// A steady order lets callers tell a new trouble from the same one again.
-	slices.SortFunc(failure.Endpoints, func(a, b EndpointError) int { return cmp.Compare(a.Endpoint, b.Endpoint) })
+	failure.errs = append(failure.errs, ended...)
 	return failure
 }
+
+func byName(a, b lane) int { return cmp.Compare(a.endpoint.name, b.endpoint.name) }

@@ -84,7 +84,7 @@ func (e *endpoint) dialAt(ctx context.Context, addresses []netip.Addr) (*link, e
 		grpc.WithReadBufferSize(4<<10), grpc.WithWriteBufferSize(4<<10),
 		// Fixed windows spare the ping that gRPC would send with each answer to measure bandwidth.
 		grpc.WithStaticStreamWindowSize(1<<20), grpc.WithStaticConnWindowSize(4<<20),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxResponseBytes)))
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponseBytes)))
 	if err != nil {
 		l.fail(err)
 		socket.Close()
@@ -119,7 +119,7 @@ func (c *Client) openSocket(ctx context.Context, t target, addresses []netip.Add
 	conf, err := c.cfg.tlsConfig(t.host)
 	if err != nil {
 		socket.Close()
-		return nil, fmt.Errorf("%w: %w", ErrTLS, err)
+		return nil, fmt.Errorf("%w: %w", errTLS, err)
 	}
 	secure := tls.Client(socket, conf)
 	if err := secure.HandshakeContext(ctx); err != nil {

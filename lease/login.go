@@ -9,6 +9,7 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
 )
 
@@ -67,6 +68,15 @@ func (l *link) do(ctx context.Context, rpc func(context.Context) error) error {
 		}
 		l.login.discard(token)
 	}
+}
+
+// invoke is do for a single request.
+func invoke[Req, Resp any](ctx context.Context, l *link, rpc func(context.Context, Req, ...grpc.CallOption) (Resp, error), req Req) (resp Resp, err error) {
+	err = l.do(ctx, func(ctx context.Context) (err error) {
+		resp, err = rpc(ctx, req)
+		return err
+	})
+	return resp, err
 }
 
 func (l *link) token(ctx context.Context) (string, error) {

@@ -55,17 +55,17 @@ func testPassword(t *testing.T, start starter) {
 	if text := err.Error() + log.String(); errors.Is(err, ErrUnreachable) || strings.Contains(text, "-secret") {
 		t.Errorf("a wrong password gave %q", text)
 	}
-	if s := c.Probe(t.Context())[0]; !s.Reachable || !errors.Is(s.Err, ErrAuth) {
+	if s := (admin{c}).Probe(t.Context())[0]; !s.Reachable || !errors.Is(s.Err, ErrAuth) {
 		t.Errorf("status is %+v", s)
 	}
 	swap(t, file, []byte(right))
 	create(t, c, "/baton/k")
 	_, err = try(t, c, Get("/other"))
 	wantError(t, err, ErrPermission)
-	if s := c.Probe(t.Context())[0]; s.Err != nil || !s.HasLeader || s.ClusterID == 0 {
+	if s := (admin{c}).Probe(t.Context())[0]; s.Err != nil || !s.HasLeader || s.ClusterID == 0 {
 		t.Errorf("status is %+v", s)
 	}
-	_, err = c.Alarms(within(t, patience))
+	_, err = (admin{c}).Alarms(within(t, patience))
 	must(t, err)
 
 	denied := watch(t.Context(), c, "/other/")

@@ -11,39 +11,14 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+
+	"baton/internal/etcdadmin"
 )
 
-// Alarm is a condition under which etcd refuses writes.
-type Alarm string
-
-// The alarms.
-const (
-	AlarmNoSpace Alarm = "NOSPACE"
-	AlarmCorrupt Alarm = "CORRUPT"
-)
-
-// EndpointStatus is one member's view of itself.
-type EndpointStatus struct {
-	Endpoint  string
-	Reachable bool // it answered, if only with Err
-	HasLeader bool
-	RoundTrip time.Duration
-	ClusterID uint64
-	Alarms    []Alarm
-	Err       error // nil if the member is usable
-
-	// Some versions of etcd show these only to root. Version is then empty.
-	Version  string
-	IsLeader bool
-}
-
-// Probe asks every endpoint for its status, in the configured order. It waits
-// for silent ones until ctx ends, or for DefaultTimeout, but not for those
-// that are known to be down.
-func (c *Client) Probe(ctx context.Context) []EndpointStatus {
+func (c admin) Probe(ctx context.Context) []etcdadmin.EndpointStatus {
 	ctx, cancel := withDefaultTimeout(ctx)
 	defer cancel()
-	statuses := make([]EndpointStatus, len(c.endpoints))
+	statuses := make([]etcdadmin.EndpointStatus, len(c.endpoints))
 	var probes sync.WaitGroup
 	for i, e := range c.endpoints {
 		probes.Go(func() { statuses[i] = e.probe(ctx) })
@@ -52,8 +27,8 @@ func (c *Client) Probe(ctx context.Context) []EndpointStatus {
 	return statuses
 }
 
-func (e *endpoint) probe(ctx context.Context) EndpointStatus {
-	s := EndpointStatus{Endpoint: e.name}
+func (e *endpoint) probe(ctx context.Context) etcdadmin.EndpointStatus {
+	s := etcdadmin.EndpointStatus{Endpoint: e.name}
 	var l *link
 	if l, s.Err = e.await(ctx, func(error) bool { return true }); s.Err != nil {
 		return s
@@ -76,18 +51,16 @@ func (e *endpoint) probe(ctx context.Context) EndpointStatus {
 	return s
 }
 
-// Alarms returns the cluster's alarms. Where etcd shows a member's status only
-// to root, each call by another user adds an entry to etcd's log.
-func (c *Client) Alarms(ctx context.Context) ([]Alarm, error) {
-	return call(ctx, c, localCall, func(ctx context.Context, l *link) ([]Alarm, error) {
-		var s EndpointStatus
+func (c admin) Alarms(ctx context.Context) ([]etcdadmin.Alarm, error) {
+	return call(ctx, c.Client, localCall, func(ctx context.Context, l *link) ([]etcdadmin.Alarm, error) {
+		var s etcdadmin.EndpointStatus
 		err := l.describe(ctx, &s)
 		return s.Alarms, err
 	})
 }
 
 // describe fills in as much of the version, leadership and alarms as the user may see.
-func (l *link) describe(ctx context.Context, s *EndpointStatus) error {
+func (l *link) describe(ctx context.Context, s *etcdadmin.EndpointStatus) error {
 	maintenance := pb.NewMaintenanceClient(l.conn)
 	var notes []string
 	resp, err := maintenance.Status(ctx, &pb.StatusRequest{})
@@ -105,7 +78,7 @@ func (l *link) describe(ctx context.Context, s *EndpointStatus) error {
 	default:
 		return err
 	}
-	for _, alarm := range []Alarm{AlarmNoSpace, AlarmCorrupt} {
+	for _, alarm := range []etcdadmin.Alarm{etcdadmin.AlarmNoSpace, etcdadmin.AlarmCorrupt} {
 		if slices.ContainsFunc(notes, func(note string) bool { return strings.Contains(note, string(alarm)) }) {
 			s.Alarms = append(s.Alarms, alarm)
 		}

@@ -76,8 +76,7 @@ func (r *router) answered(e *endpoint, kind callKind, took time.Duration) {
 	r.usual[kind] += (took - r.usual[kind]) / 4
 }
 
-// AnsweredWithin reports whether a majority of etcd has answered any call that recently.
-func (c *Client) AnsweredWithin(span time.Duration) bool {
+func (c admin) AnsweredWithin(span time.Duration) bool {
 	c.router.mu.Lock()
 	defer c.router.mu.Unlock()
 	return time.Since(c.router.lastAnswer) < span

@@ -3,7 +3,6 @@ package lease
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"math/rand/v2"
 	"sync"
@@ -17,9 +16,12 @@ import (
 )
 
 const (
-	renewPause   = 20 * time.Millisecond  // least time between renewals, however many callers Check
+	renewPause   = 20 * time.Millisecond  // least time between renewals, however many callers ask
 	failurePause = 500 * time.Millisecond // after etcd has refused; a refused grant is a raft write
 )
+
+// ID names a lease. 0 is no lease.
+type ID int64
 
 // Session keeps one lease alive, and grants another when that is lost. It is a
 // hint: the lease may be gone while ID still returns it, so only a transaction
@@ -30,7 +32,7 @@ type Session struct {
 	onChange func(ID)
 	id       atomic.Int64
 	granted  atomic.Int64 // a time.Duration
-	check    signal
+	renewNow signal
 	stop     context.CancelFunc
 	done     chan struct{}
 
@@ -47,7 +49,7 @@ type Session struct {
 func (c *Client) NewSession(ttl time.Duration, onChange func(ID)) *Session {
 	c.trust.demand()
 	ctx, stop := context.WithCancel(c.ctx)
-	s := &Session{client: c, ttl: max(ttl, time.Second), onChange: onChange, check: newSignal(), stop: stop, done: make(chan struct{})}
+	s := &Session{client: c, ttl: max(ttl, time.Second), onChange: onChange, renewNow: newSignal(), stop: stop, done: make(chan struct{})}
 	if !c.spawn(func() { s.run(ctx) }) {
 		s.err = ErrClosed
 		close(s.done)
@@ -68,8 +70,8 @@ func (s *Session) Err() error {
 	return s.err
 }
 
-// Check asks for a renewal now, for instance after ErrLeaseNotFound. It does not block.
-func (s *Session) Check() { s.check.raise() }
+// RenewNow asks for a renewal now, for instance after ErrLeaseNotFound. It does not block.
+func (s *Session) RenewNow() { s.renewNow.raise() }
 
 // Abandon stops renewing, and leaves the lease and its keys to expire.
 func (s *Session) Abandon() { s.end() }
@@ -77,7 +79,7 @@ func (s *Session) Abandon() { s.end() }
 // Close stops renewing and revokes the lease, which deletes its keys.
 func (s *Session) Close(ctx context.Context) error {
 	if id := s.end(); id != 0 {
-		return s.client.Revoke(ctx, id)
+		return s.client.revoke(ctx, id)
 	}
 	return nil
 }
@@ -106,7 +108,7 @@ func (s *Session) run(ctx context.Context) {
 		}
 		select {
 		case <-time.After(clock.UntilStep(start, renewEvery(s.ttl))):
-		case <-s.check:
+		case <-s.renewNow:
 			clock.Sleep(ctx, start+renewPause-clock.Now())
 		case <-ctx.Done():
 		}
@@ -144,28 +146,12 @@ func (s *Session) set(id ID) {
 	}
 }
 
-// Grant makes a lease that nobody renews, for keys that should expire after ttl.
-func (c *Client) Grant(ctx context.Context, ttl time.Duration) (ID, error) {
-	id, _, err := c.grant(ctx, ttl)
-	return id, err
-}
-
-// GrantedTTL returns how long etcd makes a lease for which ttl is asked. It grants one and revokes it.
-func (c *Client) GrantedTTL(ctx context.Context, ttl time.Duration) (time.Duration, error) {
+func (c admin) GrantedTTL(ctx context.Context, ttl time.Duration) (time.Duration, error) {
 	id, granted, err := c.grant(ctx, ttl)
 	if err == nil {
-		err = c.Revoke(ctx, id)
+		err = c.revoke(ctx, id)
 	}
 	return granted, err
-}
-
-// Lengthened reports whether etcd granted more than was asked for, beyond rounding it up to seconds.
-func Lengthened(asked, granted time.Duration) bool { return granted >= asked+time.Second }
-
-// LengthenedWarning tells an operator what follows from a lease that was Lengthened.
-func LengthenedWarning(asked, granted time.Duration) string {
-	return fmt.Sprintf("etcd grants no lease shorter than %v, so baton uses that in place of lease_ttl (%v), and a failover without witnesses takes longer; set lease_ttl: %v or more, or lower etcd's --election-timeout",
-		granted, asked, granted)
 }
 
 func newID() ID { return ID(1 + rand.Int64N(math.MaxInt64)) }
@@ -188,8 +174,8 @@ func (c *Client) grant(ctx context.Context, ttl time.Duration) (ID, time.Duratio
 	return ID(req.ID), time.Duration(seconds) * time.Second, nil
 }
 
-// Revoke ends a lease and deletes its keys. A lease that is gone already is no error.
-func (c *Client) Revoke(ctx context.Context, id ID) error {
+// revoke ends a lease and deletes its keys. A lease that is gone already is no error.
+func (c *Client) revoke(ctx context.Context, id ID) error {
 	_, err := call(ctx, c, writeCall, func(ctx context.Context, l *link) (*pb.LeaseRevokeResponse, error) {
 		return pb.NewLeaseClient(l.conn).LeaseRevoke(ctx, &pb.LeaseRevokeRequest{ID: int64(id)})
 	})

@@ -14,6 +14,7 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
+	"baton/internal/etcdadmin"
 	"baton/lease/embedded"
 )
 
@@ -63,10 +64,10 @@ func checkReads(t *testing.T, c *Client, one KV) {
 		condition Cmp
 		want      bool
 	}{
-		{ModRevision("/a/1", Equal, one.ModRevision), true}, {ModRevision("/a/1", Less, one.ModRevision), false},
-		{ModRevision("/a/2", Greater, one.ModRevision), true}, {CreateRevision("/a/1", NotEqual, one.CreateRevision), false},
-		{Value("/a/1", Equal, []byte("v")), true}, {Value("/none", NotEqual, []byte("v")), false},
-		{Lease("/a/1", Equal, 0), true}, {Lease("/a/1", Equal, 7), false}, {Absent("/none"), true}, {Exists("/none"), false},
+		{ModRevisionIs("/a/1", one.ModRevision), true}, {related(pb.Compare_LESS, ModRevisionIs("/a/1", one.ModRevision)), false},
+		{related(pb.Compare_GREATER, ModRevisionIs("/a/2", one.ModRevision)), true}, {related(pb.Compare_NOT_EQUAL, createdAt("/a/1", one.CreateRevision)), false},
+		{valueIs("/a/1", "v"), true}, {related(pb.Compare_NOT_EQUAL, valueIs("/none", "v")), false},
+		{leaseIs("/a/1", 0), true}, {leaseIs("/a/1", 7), false}, {Absent("/none"), true}, {present("/none"), false},
 	} {
 		resp, err := c.Txn(within(t, patience), Txn{If: []Cmp{tc.condition}})
 		must(t, err)
@@ -74,7 +75,7 @@ func checkReads(t *testing.T, c *Client, one KV) {
 			t.Errorf("condition %d: got %+v, want %v", i, resp, tc.want)
 		}
 	}
-	resp, err := c.Txn(within(t, patience), Txn{If: []Cmp{Absent("/a/1")}, Else: []Op{GetPrefix("/a/").Descending().Limit(2), GetRange("/a/1", "/a/3")}})
+	resp, err := c.Txn(within(t, patience), Txn{If: []Cmp{Absent("/a/1")}, Else: []Op{descending(GetPrefix("/a/")).Limit(2), getRange("/a/1", "/a/3")}})
 	must(t, err)
 	if keys(resp) != "/a/3 /a/2 /a/1 /a/2" || resp.Results[0].Count != 3 || resp.ClusterID == 0 || resp.Revision < one.ModRevision {
 		t.Errorf("got %+v", resp)
@@ -90,7 +91,7 @@ func testTransactions(t *testing.T, start starter) {
 
 	before := settledIndex(t, c)
 	checkReads(t, c, one)
-	if s := c.Probe(t.Context())[0]; !s.Reachable || !s.IsLeader || !s.HasLeader || !strings.HasPrefix(s.Version, "3.") || s.Alarms != nil {
+	if s := (admin{c}).Probe(t.Context())[0]; !s.Reachable || !s.IsLeader || !s.HasLeader || !strings.HasPrefix(s.Version, "3.") || s.Alarms != nil {
 		t.Errorf("status is %+v", s)
 	}
 	if after := raftIndex(t, c); after != before {
@@ -105,7 +106,7 @@ func testTransactions(t *testing.T, start starter) {
 	must(t, l.touch(t.Context()))
 	l.fullSince.Store(nil)
 
-	if got := keys(run(t, c, DeletePrefix("/a/"), GetPrefix("/"))); got != "/a0" {
+	if got := keys(run(t, c, DeleteRange("/a/", prefixEnd("/a/")), GetPrefix("/"))); got != "/a0" {
 		t.Errorf("the delete left %q", got)
 	}
 	_, err = try(t, c, PutLeased("/b", nil, 12345))
@@ -115,7 +116,7 @@ func testTransactions(t *testing.T, start starter) {
 	_, err = try(t, c, Put("/b", nil), Put("/b", nil))
 	wantError(t, err, ErrRejected, "duplicate key")
 	run(t, c, Put("/big", make([]byte, 1<<20)))
-	_, err = try(t, c, slices.Repeat([]Op{Get("/big")}, MaxResponseBytes>>20+1)...)
+	_, err = try(t, c, slices.Repeat([]Op{Get("/big")}, maxResponseBytes>>20+1)...)
 	wantError(t, err, ErrTooLarge)
 	c.Close()
 	_, err = try(t, c, Get("/b"))
@@ -174,7 +175,7 @@ func testElection(t *testing.T, start starter) {
 	h.await(t, "", 3)
 	leader := -1
 	eventually(t, "a member leads", func() bool {
-		leader = slices.IndexFunc(c.Probe(t.Context()), func(s EndpointStatus) bool { return s.IsLeader })
+		leader = slices.IndexFunc((admin{c}).Probe(t.Context()), func(s etcdadmin.EndpointStatus) bool { return s.IsLeader })
 		return leader >= 0
 	})
 	cluster.kill(leader)
@@ -182,11 +183,11 @@ func testElection(t *testing.T, start starter) {
 
 	cluster.kill((leader + 1) % 3)
 	eventually(t, "the last member has no leader", func() bool {
-		s := c.Probe(t.Context())[(leader+2)%3]
+		s := (admin{c}).Probe(t.Context())[(leader+2)%3]
 		return s.Reachable && !s.HasLeader && errors.Is(s.Err, ErrNoLeader)
 	})
 	eventually(t, "a read fails for want of a leader", func() bool {
-		_, err := c.Txn(within(t, 500*time.Millisecond), Txn{If: []Cmp{Exists("/k/1")}})
+		_, err := c.Txn(within(t, 500*time.Millisecond), Txn{If: []Cmp{present("/k/1")}})
 		wantError(t, err, ErrUnreachable)
 		return errors.Is(err, ErrNoLeader)
 	})
@@ -218,8 +219,8 @@ func testSession(t *testing.T, start starter) {
 		changes = append(changes, id)
 	})
 	first := awaitLease(t, slow, 0)
-	must(t, c.Revoke(within(t, patience), first))
-	slow.Check()
+	must(t, c.revoke(within(t, patience), first))
+	slow.RenewNow()
 	second := awaitLease(t, slow, first)
 	if kv, _ := run(t, c, PutLeased("/closed", nil, second), Get("/closed")).Find("/closed"); kv.Lease != second {
 		t.Errorf("read back %+v", kv)
@@ -274,8 +275,8 @@ func testNoSpace(t *testing.T, start starter) {
 		return errors.Is(err, ErrNoSpace)
 	})
 	eventually(t, "the alarm shows", func() bool {
-		alarms, err := c.Alarms(t.Context())
-		return err == nil && slices.Equal(alarms, []Alarm{AlarmNoSpace})
+		alarms, err := (admin{c}).Alarms(t.Context())
+		return err == nil && slices.Equal(alarms, []etcdadmin.Alarm{etcdadmin.AlarmNoSpace})
 	})
 
 	// A restart with a lower quota makes sure that the file is over it, not just near it.

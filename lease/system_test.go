@@ -43,10 +43,10 @@ func TestSystemGRPCProxy(t *testing.T) {
 		b.await(t, "/b/"+key, 1)
 	}
 
-	id, err := c.Grant(within(t, patience), time.Hour)
+	id, _, err := c.grant(within(t, patience), time.Hour)
 	must(t, err)
 	must(t, c.renew(within(t, patience), id))
-	must(t, c.Revoke(within(t, patience), id))
+	must(t, c.revoke(within(t, patience), id))
 	wantError(t, c.renew(within(t, patience), id), ErrLeaseNotFound)
 }
 

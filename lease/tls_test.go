@@ -68,7 +68,7 @@ func testTLS(t *testing.T, start starter) {
 		t.Helper()
 		eventually(t, "a call fails with "+words, func() bool {
 			_, err := try(t, c, Get("/baton/1"))
-			return errors.Is(err, ErrTLS) && strings.Contains(err.Error(), words)
+			return errors.Is(err, errTLS) && strings.Contains(err.Error(), words)
 		})
 	}
 	fails(newClient(t, Config{Endpoints: cluster.urls(), CA: files.CA}), "etcd refused this client")

@@ -228,15 +228,13 @@ func (t *trust) admit(ctx context.Context, l *link) error {
 	return nil
 }
 
-// Strays returns the endpoints that are left out because they have another store than the rest.
-func (c *Client) Strays() []string {
+func (c admin) Strays() []string {
 	c.trust.mu.Lock()
 	defer c.trust.mu.Unlock()
 	return slices.Clone(c.trust.strays)
 }
 
-// OnStrays sets the function that is called after each change of Strays.
-func (c *Client) OnStrays(changed func()) {
+func (c admin) OnStrays(changed func()) {
 	c.trust.mu.Lock()
 	defer c.trust.mu.Unlock()
 	c.trust.onStrays = changed
@@ -249,5 +247,5 @@ func mixedError(one, other string) error {
 
 func minorityError(members int, all string) error {
 	return fmt.Errorf("%w: it has %d member(s) for %s, and the others may be etcds that it was never joined with; start them, or correct etcd.endpoints",
-		ErrMinority, members, all)
+		errMinority, members, all)
 }

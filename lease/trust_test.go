@@ -54,11 +54,11 @@ func testNeverJoined(t *testing.T, start starter) {
 	clusters, urls := lookalikes(t, start, 3)
 	all := newClient(t, Config{Endpoints: urls})
 	awaitUsable(t, all)
-	if s := all.Probe(t.Context()); s[0].ClusterID != s[1].ClusterID {
+	if s := (admin{all}).Probe(t.Context()); s[0].ClusterID != s[1].ClusterID {
 		t.Fatalf("the cluster ids differ: %+v", s)
 	}
 	awaitError(t, all, ErrMixedClusters, "never joined")
-	wantError(t, all.Audit(t.Context()), ErrMixedClusters)
+	wantError(t, (admin{all}).Audit(t.Context()), ErrMixedClusters)
 
 	// One name for all three.
 	var addresses []netip.Addr
@@ -79,8 +79,8 @@ func testNeverJoined(t *testing.T, start starter) {
 	clusters[1].kill(0)
 	clusters[2].kill(0)
 	alone := newClient(t, Config{Endpoints: urls})
-	awaitError(t, alone, ErrMinority, "1 member(s) for 3 endpoints")
-	wantError(t, l.checkName(within(t, patience), 1), ErrMinority)
+	awaitError(t, alone, errMinority, "1 member(s) for 3 endpoints")
+	wantError(t, l.checkName(within(t, patience), 1), errMinority)
 	clusters[1].start(0)
 	awaitError(t, alone, ErrMixedClusters)
 }
@@ -103,7 +103,7 @@ func testStrayEndpoint(t *testing.T, start starter) {
 	for i := range 5 {
 		create(t, direct, fmt.Sprint("/k/stray", i))
 	}
-	eventually(t, "the stray is named", func() bool { return slices.Equal(c.Strays(), []string{stray.ClientURL}) })
+	eventually(t, "the stray is named", func() bool { return slices.Equal((admin{c}).Strays(), []string{stray.ClientURL}) })
 	if got := keys(run(t, c, GetPrefix("/k/"))); got != "/k/1" || h.count("/k/stray4") != 0 {
 		t.Errorf("read %q, and watched %v", got, h.seen)
 	}
@@ -116,7 +116,7 @@ func testStrayEndpoint(t *testing.T, start starter) {
 	cluster.kill(1)
 	cluster.kill(2)
 	awaitError(t, c, ErrUnreachable)
-	awaitError(t, newClient(t, Config{Endpoints: cluster.urls()}), ErrMinority)
+	awaitError(t, newClient(t, Config{Endpoints: cluster.urls()}), errMinority)
 }
 
 // Either cluster could pass for the whole, so another node may be using the other.
@@ -124,7 +124,7 @@ func testTwoClusters(t *testing.T, start starter) {
 	one, other := newCluster(t, start, 2), newCluster(t, start, 2)
 	c := newClient(t, Config{Endpoints: []string{one.urls()[0], other.urls()[0]}})
 	watch(t.Context(), c, "/k/")
-	eventually(t, "both are left out", func() bool { return len(c.Strays()) == 2 })
+	eventually(t, "both are left out", func() bool { return len((admin{c}).Strays()) == 2 })
 	awaitError(t, c, ErrMixedClusters)
 }
 
@@ -133,7 +133,7 @@ func testAliases(t *testing.T, start starter) {
 	c := newClient(t, Config{Endpoints: []string{url, newProxy(t, url).address, net.JoinHostPort(loopback(), "23790")}})
 	create(t, c, "/k/1")
 	awaitTrusted(t, c, true, true, false)
-	must(t, c.Audit(t.Context()))
+	must(t, (admin{c}).Audit(t.Context()))
 }
 
 func testMemberDownAtStart(t *testing.T, start starter) {

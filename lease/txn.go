@@ -10,14 +10,14 @@ import (
 
 // Txn runs Then if every condition holds, and Else otherwise, atomically.
 type Txn struct {
-	If         []Cmp
-	Then, Else []Op
+	If         []Cmp // may be empty
+	Then, Else []Op  // run in order
 }
 
 // Response is the outcome of one run of a transaction.
 type Response struct {
-	Revision  int64 // of the store, after the transaction
-	ClusterID uint64
+	Revision  int64    // of the store, after the transaction
+	ClusterID uint64   // of the etcd that answered
 	RaftTerm  uint64   // grows with each of etcd's elections
 	Succeeded bool     // Then ran, in the copy that answered first
 	Results   []Result // one for each operation of the branch that ran
@@ -25,7 +25,7 @@ type Response struct {
 
 // Result is what one operation returned.
 type Result struct {
-	KVs   []KV
+	KVs   []KV  // what a read found
 	Count int64 // keys that a read matched, regardless of its limit, or that a delete removed
 }
 
@@ -33,9 +33,9 @@ type Result struct {
 type KV struct {
 	Key            string
 	Value          []byte
-	CreateRevision int64
-	ModRevision    int64
-	Lease          ID
+	CreateRevision int64 // of the write that made the key
+	ModRevision    int64 // of its last change
+	Lease          ID    // 0 if it has none
 }
 
 // Find returns key as the last read that saw it did.
@@ -58,7 +58,7 @@ func (r Response) KVs() []KV {
 }
 
 // Txn runs t, linearizably. It keeps trying until ctx ends, or for
-// DefaultTimeout if ctx has no deadline. A transaction that has no write in
+// 5 s if ctx has no deadline. A transaction that has no write in
 // either branch adds nothing to etcd's log.
 //
 // A slow transaction is sent to several members, so it may run more than once,
@@ -83,7 +83,7 @@ func (c *Client) Txn(ctx context.Context, t Txn) (Response, error) {
 		req.Success = requests([]Op{Get(string(t.If[0].pb.GetKey())).KeysOnly()})
 	}
 	kind := readCall
-	if writes := func(o Op) bool { return o.verb != get }; slices.ContainsFunc(t.Then, writes) || slices.ContainsFunc(t.Else, writes) {
+	if slices.ContainsFunc(t.Then, Op.writes) || slices.ContainsFunc(t.Else, Op.writes) {
 		kind = writeCall
 	}
 	resp, err := call(ctx, c, kind, func(ctx context.Context, l *link) (*pb.TxnResponse, error) {
@@ -107,8 +107,7 @@ func (c *Client) Txn(ctx context.Context, t Txn) (Response, error) {
 func requests(ops []Op) []*pb.RequestOp {
 	out := make([]*pb.RequestOp, len(ops))
 	for i, op := range ops {
-		op.value = slices.Clone(op.value) // a copy of the call may outlive Txn
-		out[i] = op.request()
+		out[i] = op.pb
 	}
 	return out
 }

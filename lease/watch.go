@@ -16,6 +16,7 @@ const duplicateWindow = 10 * time.Second
 // Watch calls hint for each change under prefix, which must not be empty, as
 // soon as any endpoint sees it, until ctx ends. It returns at once.
 //
+// A hint has only Key, Value and ModRevision, and a deleted key has no Value.
 // An empty key means that anything may have changed. It comes whenever the
 // watch is established on an endpoint, so the first one says that it is live.
 // Hints can be repeated or, in an outage, late: read to learn the truth, and

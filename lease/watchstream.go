@@ -123,7 +123,7 @@ func (s *watchStream) reconcile(wanted map[int64]*watcher) (requests []*pb.Watch
 		}
 		s.asked[id] = w
 		s.pending = append(s.pending, id)
-		create := &pb.WatchCreateRequest{WatchId: id, Key: []byte(w.prefix), RangeEnd: []byte(PrefixEnd(w.prefix))}
+		create := &pb.WatchCreateRequest{WatchId: id, Key: []byte(w.prefix), RangeEnd: []byte(prefixEnd(w.prefix))}
 		requests = append(requests, &pb.WatchRequest{RequestUnion: &pb.WatchRequest_CreateRequest{CreateRequest: create}})
 	}
 	return requests, len(s.resting) > 0

@@ -13,6 +13,7 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/config/preflight"
+	"baton/internal/etcdadmin"
 	"baton/internal/store"
 	"baton/lease"
 )
@@ -91,7 +92,7 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 	defer client.Close()
 
 	failed := 0
-	for _, status := range client.Probe(ctx) {
+	for _, status := range store.Admin(client).Probe(ctx) {
 		fault := endpointFault(status)
 		if fault != nil {
 			failed++
@@ -104,7 +105,7 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 	key := fmt.Sprint(e, cfg.LeaseTTL)
 	trial, tried := trials[key]
 	if !tried {
-		trial.mixed = client.Audit(ctx)
+		trial.mixed = store.Admin(client).Audit(ctx)
 		trials[key] = trial
 	}
 	if trial.mixed != nil {
@@ -121,27 +122,27 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 		return errors.Join(err, fmt.Errorf("cannot read %s: %w", records, readErr))
 	}
 	if trial.granted == 0 {
-		granted, grantErr := client.GrantedTTL(ctx, cfg.LeaseTTL)
+		granted, grantErr := store.Admin(client).GrantedTTL(ctx, cfg.LeaseTTL)
 		if grantErr != nil {
 			return cmp.Or(err, fmt.Errorf("etcd grants no lease: %w", grantErr))
 		}
 		trial.granted = granted
 		trials[key] = trial
 	}
-	if lease.Lengthened(cfg.LeaseTTL, trial.granted) {
-		printWarnings(c, []string{label + lease.LengthenedWarning(cfg.LeaseTTL, trial.granted)})
+	if store.Lengthened(cfg.LeaseTTL, trial.granted) {
+		printWarnings(c, []string{label + store.LengthenedWarning(cfg.LeaseTTL, trial.granted)})
 	}
-	if client.IsPrivate(ctx) {
+	if store.Admin(client).IsPrivate(ctx) {
 		fmt.Fprintln(report, "etcd has one member, and is reached over loopback: a node on another host with these settings would use its own etcd, and be promoted too")
 	}
 	return err
 }
 
-func endpointFault(status lease.EndpointStatus) error {
+func endpointFault(status etcdadmin.EndpointStatus) error {
 	switch {
 	case status.Err != nil:
 		return status.Err
-	case slices.Contains(status.Alarms, lease.AlarmNoSpace):
+	case slices.Contains(status.Alarms, etcdadmin.AlarmNoSpace):
 		return lease.ErrNoSpace
 	case len(status.Alarms) > 0:
 		return fmt.Errorf("refuses writes under the alarm %s; see `etcdctl alarm list`", status.Alarms[0])

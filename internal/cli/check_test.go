@@ -29,7 +29,7 @@ func startEtcd(t *testing.T) string {
 	if err := server.Ready(ctx); err != nil {
 		t.Fatal(err)
 	}
-	return server.ClientURL()
+	return "http://" + free.Addr().String()
 }
 
 func TestCheckOnlineReportsEachEndpoint(t *testing.T) {

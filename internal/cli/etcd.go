@@ -13,8 +13,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
+	"baton/internal/etcdadmin"
 	"baton/internal/store"
-	"baton/lease"
 )
 
 // replaceTimeout outlasts the 5 s for which etcd wants its members connected before it changes them.
@@ -43,10 +43,10 @@ func init() {
 }
 
 // etcdMembers lists the members by name. One that has yet to start is named from the settings.
-func (g *group) etcdMembers(ctx context.Context) ([]lease.Member, error) {
+func (g *group) etcdMembers(ctx context.Context) ([]etcdadmin.Member, error) {
 	ctx, cancel := context.WithTimeout(ctx, etcdTimeout)
 	defer cancel()
-	members, err := g.client.Members(ctx)
+	members, err := store.Admin(g.client).Members(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("%w\nthe member list needs a majority of the members; the log of each says why it is down", err)
 	}
@@ -57,20 +57,20 @@ func (g *group) etcdMembers(ctx context.Context) ([]lease.Member, error) {
 			}
 		}
 	}
-	slices.SortFunc(members, func(a, b lease.Member) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(members, func(a, b etcdadmin.Member) int { return cmp.Compare(a.Name, b.Name) })
 	return members, nil
 }
 
 // probeMember asks a member at the address that the cluster has for it, which the settings may lack.
-func (g *group) probeMember(ctx context.Context, m lease.Member) lease.EndpointStatus {
+func (g *group) probeMember(ctx context.Context, m etcdadmin.Member) etcdadmin.EndpointStatus {
 	settings := g.cfg.Etcd
 	settings.Endpoints = strings.Split(m.ClientURL, ",")[:1]
 	client, err := store.Dial(settings, nil)
 	if err != nil {
-		return lease.EndpointStatus{Err: err}
+		return etcdadmin.EndpointStatus{Err: err}
 	}
 	defer client.Close()
-	return client.Probe(ctx)[0]
+	return store.Admin(client).Probe(ctx)[0]
 }
 
 func runEtcdMembers(c *cli.Context, g *group) error {
@@ -122,10 +122,10 @@ func runEtcdReplace(c *cli.Context, g *group) error {
 	// Removing comes first: one more absent member could cost the majority.
 	waiting := old.ClientURL == "" && old.PeerURL == peerURL // and may be joining this moment
 	if old.ID != 0 && !waiting {
-		err = g.client.RemoveMember(ctx, old.ID)
+		err = store.Admin(g.client).RemoveMember(ctx, old.ID)
 	}
 	if err == nil && !waiting {
-		err = g.client.AddMember(ctx, peerURL)
+		err = store.Admin(g.client).AddMember(ctx, peerURL)
 	}
 	if err != nil {
 		return fmt.Errorf("%w\nthe replacement is unfinished; see that the other members serve, and run this again", err)
@@ -139,24 +139,24 @@ func runEtcdReplace(c *cli.Context, g *group) error {
 
 // outgoing returns the member that next replaces, or a zero one if an earlier
 // try has removed it. All the others must be as listed, or next could not join.
-func outgoing(settings config.Etcd, members []lease.Member, next config.EtcdMember) (lease.Member, error) {
+func outgoing(settings config.Etcd, members []etcdadmin.Member, next config.EtcdMember) (etcdadmin.Member, error) {
 	errOthers := errors.New("the other members are not as etcd.embedded.members lists them; compare it with `baton etcd members`, and change one address at a time")
 	rest := slices.Clone(members)
 	for _, listed := range settings.Embedded.Members {
 		if listed == next {
 			continue
 		}
-		i := slices.IndexFunc(rest, func(m lease.Member) bool { return m.Name == listed.Node && m.PeerURL == settings.PeerURL(listed) })
+		i := slices.IndexFunc(rest, func(m etcdadmin.Member) bool { return m.Name == listed.Node && m.PeerURL == settings.PeerURL(listed) })
 		if i < 0 {
-			return lease.Member{}, errOthers
+			return etcdadmin.Member{}, errOthers
 		}
 		rest = slices.Delete(rest, i, i+1)
 	}
 	switch {
 	case len(rest) == 0:
-		return lease.Member{}, nil
+		return etcdadmin.Member{}, nil
 	case len(rest) > 1 || cmp.Or(rest[0].Name, next.Node) != next.Node:
-		return lease.Member{}, errOthers
+		return etcdadmin.Member{}, errOthers
 	}
 	return rest[0], nil
 }

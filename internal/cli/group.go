@@ -9,6 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
+	"baton/internal/etcdadmin"
 	"baton/internal/record"
 	"baton/internal/store"
 	"baton/lease"
@@ -85,8 +86,8 @@ func (g *group) exists(ctx context.Context, s *record.Snapshot) error {
 func (g *group) alarm(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	alarms, _ := g.client.Alarms(ctx) // without an answer, a write is the test
-	return endpointFault(lease.EndpointStatus{Alarms: alarms})
+	alarms, _ := store.Admin(g.client).Alarms(ctx) // without an answer, a write is the test
+	return endpointFault(etcdadmin.EndpointStatus{Alarms: alarms})
 }
 
 func (g *group) read(ctx context.Context) (*record.Snapshot, error) {

@@ -45,10 +45,10 @@ func newStage(t *testing.T) stage {
 
 func (st stage) put(t *testing.T, service string, s *record.Snapshot) {
 	t.Helper()
-	id, err := st.client.Grant(t.Context(), time.Hour)
-	if err != nil {
-		t.Fatal(err)
-	}
+	granted := make(chan lease.ID, 1)
+	session := st.client.NewSession(time.Hour, func(id lease.ID) { granted <- id })
+	defer session.Abandon()
+	id := <-granted
 	change := &record.Change{Term: s.Term, Control: &s.Control, Archive: s.Term, Key: record.Key{1}}
 	if s.Term.IsHeld() {
 		change.Lock = record.TakeLock

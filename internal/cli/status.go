@@ -14,8 +14,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/daemon/web"
+	"baton/internal/etcdadmin"
 	"baton/internal/status"
 	"baton/internal/status/pool"
+	"baton/internal/store"
 	"baton/lease"
 )
 
@@ -93,9 +95,9 @@ func (g *group) probe(ctx context.Context) status.Etcd {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	etcd := status.Etcd{Failing: []string{}}
-	for _, endpoint := range g.client.Probe(ctx) {
+	for _, endpoint := range store.Admin(g.client).Probe(ctx) {
 		etcd.Endpoints++
-		if fault := endpointFault(lease.EndpointStatus{Alarms: endpoint.Alarms}); fault != nil {
+		if fault := endpointFault(etcdadmin.EndpointStatus{Alarms: endpoint.Alarms}); fault != nil {
 			etcd.Alarm = cmp.Or(etcd.Alarm, fault.Error())
 		} else if endpoint.Err != nil {
 			etcd.Failing = append(etcd.Failing, endpoint.Endpoint)

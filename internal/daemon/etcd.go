@@ -65,7 +65,7 @@ func (s *Service) callEtcd(request core.Request, call etcdCall) core.Reply {
 	ctx, cancel := context.WithTimeout(s.ctx, slowCallTimeout)
 	defer cancel()
 	silence := time.AfterFunc(callTimeout, func() {
-		if !s.shared.etcd.AnsweredWithin(callTimeout) {
+		if !store.Admin(s.shared.etcd).AnsweredWithin(callTimeout) {
 			cancel()
 		}
 	})
@@ -100,7 +100,7 @@ func (s *Service) writeLeased(request core.Request, session *lease.Session, call
 		s.do(s.followEtcd) // ahead of the reply, so that no term begins in ignorance of what was granted
 		switch {
 		case errors.Is(err, lease.ErrLeaseNotFound):
-			session.Check()
+			session.RenewNow()
 		case errors.Is(err, store.ErrNoLease):
 			err = cmp.Or(session.Err(), err)
 		}

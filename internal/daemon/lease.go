@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"baton/internal/core"
+	"baton/internal/store"
 	"baton/lease"
 )
 
@@ -30,7 +31,7 @@ func (s *Service) followEtcd() {
 		return
 	}
 	before := s.leaseTTL()
-	if granted := s.process.session(s.shared.etcd, s.cfg.LeaseTTL).TTL(); lease.Lengthened(s.cfg.LeaseTTL, granted) {
+	if granted := s.process.session(s.shared.etcd, s.cfg.LeaseTTL).TTL(); store.Lengthened(s.cfg.LeaseTTL, granted) {
 		s.lease.least = granted
 	} else if granted != 0 {
 		s.lease.least = 0
@@ -41,9 +42,9 @@ func (s *Service) followEtcd() {
 	}
 	var advice []string
 	if s.leaseTTL() != s.cfg.LeaseTTL {
-		advice = append(advice, lease.LengthenedWarning(s.cfg.LeaseTTL, s.leaseTTL()))
+		advice = append(advice, store.LengthenedWarning(s.cfg.LeaseTTL, s.leaseTTL()))
 	}
-	if strays := s.shared.etcd.Strays(); len(strays) > 0 {
+	if strays := store.Admin(s.shared.etcd).Strays(); len(strays) > 0 {
 		advice = append(advice, fmt.Sprintf("etcd at %s has another store than the other endpoints, and is not used; join it to their cluster, or take it out of etcd.endpoints",
 			strings.Join(strays, ", ")))
 	}
@@ -72,7 +73,7 @@ func (p *Process) session(client *lease.Client, ttl time.Duration) *lease.Sessio
 	defer p.sessionsMu.Unlock()
 	key := sessionKey{client, ttl}
 	if p.sessions[key] == nil {
-		client.OnStrays(p.etcdChanged)
+		store.Admin(client).OnStrays(p.etcdChanged)
 		p.sessions[key] = client.NewSession(ttl, func(lease.ID) { go p.etcdChanged() })
 	}
 	return p.sessions[key]

@@ -14,6 +14,7 @@ import (
 	"go.etcd.io/etcd/server/v3/storage/wal"
 
 	"baton/internal/config"
+	"baton/internal/etcdmember/upkeep"
 	"baton/internal/sys/hostlock"
 	"baton/internal/sys/logging"
 	"baton/lease/embedded"
@@ -39,7 +40,7 @@ func init() {
 type member struct {
 	spec
 	log    *slog.Logger
-	server *embedded.Server
+	server *upkeep.Server
 }
 
 func serve(orders *bufio.Reader) error {
@@ -106,11 +107,13 @@ func (m *member) run(ctx context.Context, etcdLog *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	if m.server, err = embedded.Start(cfg); err != nil {
+	server, err := embedded.Start(cfg)
+	if err != nil {
 		return fmt.Errorf("%w; check that %s is this host's address, and that its port and the next are free", err, m.self().Address)
 	}
+	m.server = upkeep.Of(server)
 	defer m.server.Kill()
-	if m.server.Ready(ctx) == nil {
+	if server.Ready(ctx) == nil {
 		m.log.Info("this node's etcd member serves", "address", m.self().Address)
 		m.maintain(ctx)
 	}

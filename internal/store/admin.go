@@ -60,8 +60,8 @@ const maxAbsent = 100
 // etcd.prefix may lie under this service's.
 func (s *Store) Remove(ctx context.Context, seen *record.Snapshot, nodes []string) (*record.Snapshot, error) {
 	conditions := []lease.Cmp{
-		lease.ModRevision(s.root+termKey, lease.Equal, seen.TermRev),
-		lease.ModRevision(s.root+controlKey, lease.Equal, seen.ControlRev),
+		lease.ModRevisionIs(s.root+termKey, seen.TermRev),
+		lease.ModRevisionIs(s.root+controlKey, seen.ControlRev),
 	}
 	for _, node := range nodes[:min(len(nodes), maxAbsent)] {
 		conditions = append(conditions, lease.Absent(s.root+membersPrefix+node))

@@ -184,7 +184,7 @@ func (s *Store) dataTxn(d *Data, c DataChange, receipt record.Instance) lease.Tx
 	}
 	return lease.Txn{
 		If: []lease.Cmp{
-			lease.ModRevision(s.root+termKey, lease.Equal, d.termRev), lease.ModRevision(s.root+dataIndexKey, lease.Equal, d.indexRev),
+			lease.ModRevisionIs(s.root+termKey, d.termRev), lease.ModRevisionIs(s.root+dataIndexKey, d.indexRev),
 		},
 		Then: []lease.Op{write, lease.Put(s.root+dataIndexKey, encode(index))},
 		Else: s.dataReads(),

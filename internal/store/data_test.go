@@ -36,7 +36,7 @@ func storeOnEtcd(ctx context.Context, t *testing.T) *Store {
 	must(t, err)
 	t.Cleanup(func() { server.Close() })
 	must(t, server.Ready(ctx))
-	client, err := lease.New(lease.Config{Endpoints: []string{server.ClientURL()}})
+	client, err := lease.New(lease.Config{Endpoints: []string{"http://" + free.Addr().String()}})
 	must(t, err)
 	t.Cleanup(client.Close)
 	return New(client, "/baton", "db")

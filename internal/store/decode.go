@@ -63,27 +63,19 @@ func digestOf(response lease.Response) (digest [sha256.Size]byte) {
 func (s *Store) parse(response lease.Response) (*record.Snapshot, error) {
 	snapshot := &record.Snapshot{Revision: response.Revision, RaftTerm: response.RaftTerm}
 	for _, kv := range response.KVs() {
+		var err error
 		switch name := strings.TrimPrefix(kv.Key, s.root); name {
 		case leaderKey:
 			snapshot.Lock = record.Lock{Node: string(kv.Value), Rev: kv.ModRevision, Leased: kv.Lease != 0}
 		case termKey:
-			term, err := decodeTerm(kv)
-			if err != nil {
-				return nil, err
-			}
-			snapshot.Term, snapshot.TermRev = term, kv.ModRevision
+			snapshot.Term, err = decodeTerm(kv)
+			snapshot.TermRev = kv.ModRevision
 		case controlKey:
-			control, err := decode[record.Control](kv)
-			if err != nil {
-				return nil, err
-			}
-			snapshot.Control, snapshot.ControlRev = control, kv.ModRevision
+			snapshot.Control, err = decode[record.Control](kv)
+			snapshot.ControlRev = kv.ModRevision
 		case dataIndexKey:
-			data, err := decode[record.Data](kv)
-			if err != nil {
-				return nil, err
-			}
-			snapshot.Data, snapshot.DataRev = data, kv.ModRevision
+			snapshot.Data, err = decode[record.Data](kv)
+			snapshot.DataRev = kv.ModRevision
 		case heartbeatKey:
 			// A damaged key counts as none, and the holder writes another.
 			if k, err := decode[keyRecord](kv); err == nil && len(k.Key) == len(snapshot.Key) {
@@ -97,6 +89,9 @@ func (s *Store) parse(response lease.Response) (*record.Snapshot, error) {
 			}
 			m.Node, m.Rev = strings.TrimPrefix(name, membersPrefix), kv.ModRevision
 			snapshot.Members = append(snapshot.Members, m)
+		}
+		if err != nil {
+			return nil, err
 		}
 	}
 	return snapshot, nil

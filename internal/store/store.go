@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"baton/internal/config"
+	"baton/internal/etcdadmin"
 	"baton/internal/record"
 	"baton/lease"
 )
@@ -41,6 +42,18 @@ func Dial(e config.Etcd, log *slog.Logger) (*lease.Client, error) {
 		Endpoints: e.Endpoints, CA: e.TLS.CA, Cert: e.TLS.Cert, Key: e.TLS.Key,
 		Username: e.Username, PasswordFile: e.PasswordFile, Logger: log,
 	})
+}
+
+// Admin returns the calls of client that package lease does not export.
+func Admin(client *lease.Client) etcdadmin.Client { return etcdadmin.Of(client) }
+
+// Lengthened reports whether etcd granted more than was asked for, beyond rounding it up to seconds.
+func Lengthened(asked, granted time.Duration) bool { return granted >= asked+time.Second }
+
+// LengthenedWarning tells an operator what follows from a lease that was Lengthened.
+func LengthenedWarning(asked, granted time.Duration) string {
+	return fmt.Sprintf("etcd grants no lease shorter than %v, so baton uses that in place of lease_ttl (%v), and a failover without witnesses takes longer; set lease_ttl: %v or more, or lower etcd's --election-timeout",
+		granted, asked, granted)
 }
 
 // Store is one service's records.
@@ -105,12 +118,12 @@ var ErrNoLease = errors.New("etcd has not granted a lease yet")
 
 // WriteTerm sends a change of the term. id is the lease for the lock, if the change takes it.
 func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*record.Snapshot, error) {
-	conditions := []lease.Cmp{lease.ModRevision(s.root+termKey, lease.Equal, c.IfTermRev)}
+	conditions := []lease.Cmp{lease.ModRevisionIs(s.root+termKey, c.IfTermRev)}
 	if c.IfLockRev != 0 {
-		conditions = append(conditions, lease.ModRevision(s.root+leaderKey, lease.Equal, c.IfLockRev))
+		conditions = append(conditions, lease.ModRevisionIs(s.root+leaderKey, c.IfLockRev))
 	}
 	if c.OnControl {
-		conditions = append(conditions, lease.ModRevision(s.root+controlKey, lease.Equal, c.IfControlRev))
+		conditions = append(conditions, lease.ModRevisionIs(s.root+controlKey, c.IfControlRev))
 	}
 	var writes []lease.Op
 	if c.Term != nil {
@@ -150,7 +163,7 @@ func (s *Store) WriteMember(ctx context.Context, c record.MemberChange, id lease
 		}
 		writes = []lease.Op{lease.PutLeased(key, encode(*c.Member), id), lease.PutLeased(s.offerKey(c.Node), encode(c.Member.Offer()), id)}
 	}
-	return s.commit(ctx, []lease.Cmp{lease.ModRevision(key, lease.Equal, c.IfRev)}, writes)
+	return s.commit(ctx, []lease.Cmp{lease.ModRevisionIs(key, c.IfRev)}, writes)
 }
 
 // encodeTerm stamps the wall clock, which the core does not have, on a copy.

@@ -19,7 +19,7 @@ import (
 // Config describes one member.
 type Config struct {
 	Name      string // "default" if empty
-	DataDir   string
+	DataDir   string // required; made if it is missing
 	ClientURL string // such as http://127.0.0.1:2379; https needs TLS
 	PeerURL   string // such as http://127.0.0.1:2380; https needs TLS
 
@@ -32,8 +32,8 @@ type Config struct {
 	// Join says that the cluster already runs and has been told of this member.
 	Join bool
 
-	TLS        *TLS
-	QuotaBytes int64         // 0 is etcd's default, 2 GiB
+	TLS        *TLS          // nil if no URL is https
+	QuotaBytes int64         // the most that the store may grow to; 0 is etcd's default, 2 GiB
 	TokenTTL   time.Duration // life of an unused login token, in whole seconds; 0 is etcd's default
 	BcryptCost uint          // of passwords; 0 is etcd's default
 	NoSync     bool          // skip fsync: a crash loses acknowledged writes, so for tests and demos only

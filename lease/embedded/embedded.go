@@ -11,17 +11,25 @@ import (
 
 	"go.etcd.io/etcd/server/v3/embed"
 	"google.golang.org/grpc"
+
+	"baton/internal/etcdmember/upkeep"
 )
 
-// Server is one running etcd member.
+// Server is one running etcd member. It is safe for concurrent use.
 type Server struct {
 	etcd      *embed.Etcd
-	clientURL string
 	closeOnce sync.Once
 	stopping  atomic.Bool
 
 	mu   sync.Mutex
 	apis []*grpc.Server
+}
+
+func init() {
+	upkeep.Of = func(server any) *upkeep.Server {
+		s := server.(*Server)
+		return &upkeep.Server{Etcd: s.etcd.Server, Kill: func() { s.stop(false) }}
+	}
 }
 
 // Start opens the data directory and the listeners. It does not wait for the
@@ -30,7 +38,7 @@ type Server struct {
 // etcd exits the process on faults that it cannot survive, such as a failed
 // write to its log.
 func Start(cfg Config) (*Server, error) {
-	s := &Server{clientURL: cfg.ClientURL}
+	s := &Server{}
 	ec, err := cfg.etcdConfig(&s.stopping)
 	if err != nil {
 		return nil, fmt.Errorf("embedded etcd: %w", err)
@@ -51,39 +59,15 @@ func (s *Server) Ready(ctx context.Context) error {
 	select {
 	case <-s.etcd.Server.ReadyNotify():
 		return nil
-	case <-s.Done():
+	case <-s.etcd.Server.StopNotify():
 		return errors.New("embedded etcd: stopped before it was ready")
 	case <-ctx.Done():
 		return fmt.Errorf("embedded etcd: no majority yet; start the other members and check that their peer ports are reachable: %w", ctx.Err())
 	}
 }
 
-// Done is closed once the member has stopped, by Close or by itself.
-func (s *Server) Done() <-chan struct{} { return s.etcd.Server.StopNotify() }
-
-// ClientURL is where clients reach this member.
-func (s *Server) ClientURL() string { return s.clientURL }
-
-// IsLeader reports whether this member leads the etcd cluster.
-func (s *Server) IsLeader() bool { return s.etcd.Server.Leader() == s.etcd.Server.MemberID() }
-
-// MoveLeader asks etcd to make the named member its leader, and waits for that.
-// Raft may drop the request without a word, so ctx must have a deadline.
-func (s *Server) MoveLeader(ctx context.Context, name string) error {
-	server := s.etcd.Server
-	for _, member := range server.Cluster().Members() {
-		if member.Name == name {
-			return server.MoveLeader(ctx, server.Lead(), uint64(member.ID))
-		}
-	}
-	return fmt.Errorf("embedded etcd: no member is named %q", name)
-}
-
 // Close hands leadership over and stops the member. It may be called again.
 func (s *Server) Close() { s.stop(true) }
-
-// Kill stops the member without handing leadership over, as a crash would.
-func (s *Server) Kill() { s.stop(false) }
 
 func (s *Server) stop(handOver bool) {
 	s.closeOnce.Do(func() {

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"baton/internal/etcdmember/upkeep"
 )
 
 func threeMembers(t *testing.T) []Config {
@@ -38,7 +40,7 @@ func TestAMemberWithoutAMajorityIsNotReadyAndCloses(t *testing.T) {
 		t.Fatalf("got %v", err)
 	}
 	s.Close()
-	<-s.Done()
+	<-upkeep.Of(s).Done()
 }
 
 func TestLeadershipMoves(t *testing.T) {
@@ -53,10 +55,10 @@ func TestLeadershipMoves(t *testing.T) {
 		}
 	}
 	for i, s := range servers {
-		for !s.IsLeader() {
+		for !upkeep.Of(s).IsLeader() {
 			// Raft drops a hand-over that is slow, and the caller must ask again.
 			try, cancel := context.WithTimeout(ctx, 2*time.Second)
-			err := s.MoveLeader(try, configs[i].Name)
+			err := upkeep.Of(s).MoveLeader(try, configs[i].Name)
 			if cancel(); ctx.Err() != nil {
 				t.Fatalf("%s does not lead: %v", configs[i].Name, err)
 			}

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"syscall"
 
+	"baton/internal/etcdmember/upkeep"
 	"baton/lease/embedded"
 )
 
@@ -191,7 +192,7 @@ func serveEtcd(settings string) error {
 	defer server.Close()
 	select {
 	case <-ctx.Done():
-	case <-server.Done():
+	case <-upkeep.Of(server).Done():
 	}
 	return nil
 }

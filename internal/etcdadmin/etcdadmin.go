@@ -1,0 +1,77 @@
+// Package etcdadmin names what baton asks of an etcd client beyond taking a lock: diagnosis, and
+// changes of etcd's members. Package lease does the work, over the connections that carry the
+// lock, but does not export it, since what it exports is promised for good.
+package etcdadmin
+
+import (
+	"context"
+	"time"
+)
+
+// Of returns the other side of a *lease.Client. Package lease sets it, so its type cannot be
+// named here. Call store.Admin, which checks the type.
+var Of func(client any) Client
+
+// Client is safe for concurrent use, and ends with its lease.Client.
+type Client interface {
+	// Probe asks every endpoint for its status, in the configured order. It waits for silent
+	// ones until ctx ends, or for 5 s if it has no deadline, but not for those known to be down.
+	Probe(ctx context.Context) []EndpointStatus
+	// Alarms returns the cluster's alarms. Where etcd shows a member's status only
+	// to root, each call by another user adds an entry to etcd's log.
+	Alarms(ctx context.Context) ([]Alarm, error)
+	// Audit compares all that the endpoints lead to: each other, every address of a name, and further
+	// connections, which a balancer may send elsewhere. It returns lease.ErrMixedClusters if it finds two
+	// stores. It passes over what does not answer, so call Probe first. It grants and revokes leases.
+	Audit(ctx context.Context) error
+	// GrantedTTL returns how long etcd makes a lease for which ttl is asked. It grants one and revokes it.
+	GrantedTTL(ctx context.Context, ttl time.Duration) (time.Duration, error)
+	// IsPrivate reports whether the etcd is known to have one member, which is reached only over loopback.
+	IsPrivate(ctx context.Context) bool
+
+	// AnsweredWithin reports whether a majority of etcd has answered any call that recently.
+	AnsweredWithin(span time.Duration) bool
+	// Strays returns the endpoints that are left out because they have another store than the rest.
+	Strays() []string
+	// OnStrays sets the function that is called after each change of Strays.
+	OnStrays(changed func())
+
+	// Members lists the cluster's members, as a majority knows them.
+	Members(ctx context.Context) ([]Member, error)
+	// AddMember makes sure that a member has this peer URL.
+	AddMember(ctx context.Context, peerURL string) error
+	// RemoveMember makes sure that the member is gone.
+	RemoveMember(ctx context.Context, id uint64) error
+}
+
+// Alarm is a condition under which etcd refuses writes.
+type Alarm string
+
+// The alarms.
+const (
+	AlarmNoSpace Alarm = "NOSPACE"
+	AlarmCorrupt Alarm = "CORRUPT"
+)
+
+// EndpointStatus is one member's view of itself.
+type EndpointStatus struct {
+	Endpoint  string
+	Reachable bool // it answered, if only with Err
+	HasLeader bool
+	RoundTrip time.Duration
+	ClusterID uint64
+	Alarms    []Alarm
+	Err       error // nil if the member is usable
+
+	// Some versions of etcd show these only to root. Version is then empty.
+	Version  string
+	IsLeader bool
+}
+
+// Member is one member of the etcd cluster.
+type Member struct {
+	ID        uint64
+	Name      string // empty for an added member that has yet to start
+	PeerURL   string
+	ClientURL string // empty until it has started
+}

@@ -1,0 +1,3 @@
+package upkeep
+
+func (s *Server) IsFull() bool { return s.isFull() }
