@@ -46,7 +46,8 @@ type etcdLanes struct {
 
 func (e Changed) apply(n *Node) {
 	if e.Revision == 0 {
-		n.etcd.stale = true
+		// The watch has begun again, so etcd may have restarted and renewed every lease.
+		n.etcd.stale, n.membership.contested, n.view.steadySince = true, Never, Never
 	}
 	n.etcd.hinted = max(n.etcd.hinted, e.Revision)
 	if t := e.Term; t.IsHeld() && n.tenure == nil && n.view.Term != nil && t.Number > n.view.Term.Number && t.Holder != n.cfg.Peer {

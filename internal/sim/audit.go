@@ -78,7 +78,7 @@ func (h *host) guardOut() { h.conduct.hindered = h.conduct.hindered || h.service
 
 // guardBack forgives a gap that ended while the service still had every right to run.
 func (h *host) guardBack() {
-	if p := h.supervisor; p.alive() && h.service.promoted && p.hook.Hook != core.BecomeStandby && h.conduct.instance == p.instance && h.clock() < p.deadline.Until {
+	if p := h.supervisor; p.alive() && h.service.promoted && p.handover.Promoted && p.hook.Hook != core.BecomeStandby && h.conduct.instance == p.instance && h.clock() < p.deadline.Until {
 		h.conduct.hindered = false
 	}
 }
