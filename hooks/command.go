@@ -1,13 +1,24 @@
-// Package hooks runs the user's commands, each in a process group of its own,
-// with a timeout and captured output.
+// Package hooks runs a command so that it is sure to have stopped acting once it has failed or timed out.
+//
+// [Run] starts the command in a process group of its own. If it fails, or its time is up, Run kills
+// it with all its descendants, even those that have left the group or lost their parent. If it
+// succeeds, the daemons that it started live on. [Environ] gives it the variables of a baton hook.
+//
+// The package needs Linux, /bin/sh and /proc, and no privileges. A command inherits no other
+// descriptors than its output, and no ignored signals. To that end Run has this process catch and
+// discard the signals that it ignores.
 package hooks
 
 import "time"
 
-// Command is a shell string or an argv list. At most one of the two is set.
+// Command is a shell string or an argument list. At most one of the two is set.
 type Command struct {
-	Shell   string        `json:"shell,omitempty"`
-	Argv    []string      `json:"argv,omitempty"`
+	// Shell is run by /bin/sh.
+	Shell string `json:"shell,omitempty"`
+	// Argv is a program and its arguments, in which nothing is expanded.
+	// The program is looked up in the command's own PATH.
+	Argv []string `json:"argv,omitempty"`
+	// Timeout limits the run, its start included. Zero is no limit.
 	Timeout time.Duration `json:"timeout,omitempty"`
 }
 

@@ -4,23 +4,25 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"baton/internal/sys/printable"
 )
 
 // Context is what a hook is told about its situation. It travels only in the
 // environment, so that no name can ever be read as shell syntax.
 type Context struct {
-	Hook        string   `json:"hook,omitempty"`
-	Service     string   `json:"service,omitempty"`
-	Node        string   `json:"node,omitempty"`
-	Role        string   `json:"role,omitempty"`
-	Term        uint64   `json:"term,omitempty"`
-	Reason      string   `json:"reason,omitempty"`
-	VIPs        []string `json:"vips,omitempty"`
-	Active      string   `json:"active,omitempty"`
-	Previous    string   `json:"previous,omitempty"`
-	FenceTarget string   `json:"fence_target,omitempty"`
-	Standbys    []string `json:"standbys,omitempty"`
-	DataSeq     uint64   `json:"data_seq,omitempty"`
+	Hook        string   `json:"hook,omitempty"`         // BATON_HOOK: the hook's name
+	Service     string   `json:"service,omitempty"`      // BATON_SERVICE
+	Node        string   `json:"node,omitempty"`         // BATON_NODE: this node
+	Role        string   `json:"role,omitempty"`         // BATON_ROLE: this node's role
+	Term        uint64   `json:"term,omitempty"`         // BATON_TERM: a number that rises with each new holder of the lock
+	Reason      string   `json:"reason,omitempty"`       // BATON_REASON: why the hook runs
+	VIPs        []string `json:"vips,omitempty"`         // BATON_VIPS: the floating addresses
+	Active      string   `json:"active,omitempty"`       // BATON_ACTIVE: the active node
+	Previous    string   `json:"previous,omitempty"`     // BATON_PREVIOUS: the node that was active before
+	FenceTarget string   `json:"fence_target,omitempty"` // BATON_FENCE_TARGET: the node to fence
+	Standbys    []string `json:"standbys,omitempty"`     // BATON_STANDBYS: the fit standbys
+	DataSeq     uint64   `json:"data_seq,omitempty"`     // BATON_DATA_SEQ: the number of the latest change of data
 }
 
 // maxValue stays under the kernel's 128 KiB for one variable, past which exec fails.
@@ -59,7 +61,7 @@ func Environ(base []string, c Context) []string {
 		}
 	}
 	for _, v := range own {
-		env = append(env, v[0]+"="+cut(withoutNUL(v[1]), maxValue))
+		env = append(env, v[0]+"="+printable.Cut(withoutNUL(v[1]), maxValue))
 	}
 	return env
 }

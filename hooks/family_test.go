@@ -1,12 +1,16 @@
-package hooks
+package hooks_test
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
+
+	"baton/hooks"
+	"baton/internal/guard/ledger"
 )
 
 // escapes are ways for ./work to leave its hook's process group.
@@ -34,8 +38,10 @@ func TestEveryDescendantIsKilled(t *testing.T) {
 			dir := workFolder(t)
 			ctx, cancel := context.WithCancel(t.Context())
 			defer cancel()
-			done := make(chan Result, 1)
-			go func() { done <- Run(ctx, Spec{Command: Command{Shell: escape + " sleep 300"}, Dir: dir}) }()
+			done := make(chan hooks.Result, 1)
+			go func() {
+				done <- hooks.Run(ctx, hooks.Spec{Command: hooks.Command{Shell: escape + " sleep 300"}, Dir: dir})
+			}()
 			worker := pidIn(t, dir, "worker")
 			cancel()
 			if res := <-done; res.String() != "cancelled" || alive(worker) {
@@ -50,7 +56,7 @@ func TestEveryDescendantIsKilled(t *testing.T) {
 			worker := pidIn(t, dir, "worker")
 			must(t, cmd.Process.Kill())
 			_ = cmd.Wait()
-			if err := NewLedger(filepath.Join(dir, "ledger")).KillLeftover(t.Context()); err != nil || alive(worker) {
+			if err := ledger.New(filepath.Join(dir, "ledger")).KillLeftover(t.Context()); err != nil || alive(worker) {
 				t.Errorf("error %v, worker alive: %v", err, alive(worker))
 			}
 		})
@@ -67,7 +73,7 @@ func TestLeftoverWhoseGroupHasGone(t *testing.T) {
 	_ = cmd.Wait()
 	must(t, syscall.Kill(leader, syscall.SIGKILL))
 	eventually(t, "the leader died", func() bool { return !alive(leader) })
-	if err := NewLedger(filepath.Join(dir, "ledger")).KillLeftover(t.Context()); err != nil || alive(worker) {
+	if err := ledger.New(filepath.Join(dir, "ledger")).KillLeftover(t.Context()); err != nil || alive(worker) {
 		t.Errorf("error %v, worker alive: %v", err, alive(worker))
 	}
 }
@@ -85,13 +91,13 @@ func TestWhichDaemonsLiveOn(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			dir := workFolder(t)
-			ledger := NewLedger(filepath.Join(dir, "ledger"))
+			records := ledger.New(filepath.Join(dir, "ledger"))
 			script := `(setsid ./work &); until [ -s worker ]; do sleep 0.01; done; ` + c.end
-			res := Run(t.Context(), Spec{Command: Command{Shell: script}, Dir: dir, Ledger: ledger, KillLeftovers: c.check})
+			res := runRecorded(t.Context(), records, hooks.Spec{Command: hooks.Command{Shell: script}, Dir: dir, KillLeftovers: c.check})
 			worker := pidIn(t, dir, "worker")
-			Run(t.Context(), Spec{Command: Command{Shell: "exit 1"}, Dir: dir, Ledger: ledger})
-			must(t, ledger.KillLeftover(t.Context()))
-			status, _ := os.ReadFile(procPath(worker, "status"))
+			runRecorded(t.Context(), records, hooks.Spec{Command: hooks.Command{Shell: "exit 1"}, Dir: dir})
+			must(t, records.KillLeftover(t.Context()))
+			status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", worker))
 			if res.String() != c.end || alive(worker) != c.lives || strings.Contains(string(status), "(stopped)") {
 				t.Errorf("result %q, worker alive: %v\n%s", res, alive(worker), status)
 			}
@@ -102,13 +108,13 @@ func TestWhichDaemonsLiveOn(t *testing.T) {
 func TestRecordThatCannotBeRemovedSparesTheDaemons(t *testing.T) {
 	t.Parallel()
 	dir := workFolder(t)
-	ledger := NewLedger(filepath.Join(dir, "ledger"))
+	records := ledger.New(filepath.Join(dir, "ledger"))
 	script := `r=$(echo ledger/*); rm "$r"; mkdir -p "$r/x"; ./work &`
-	if res := Run(t.Context(), Spec{Command: Command{Shell: script}, Dir: dir, Ledger: ledger}); !res.OK() || res.Warning == "" {
+	if res := runRecorded(t.Context(), records, hooks.Spec{Command: hooks.Command{Shell: script}, Dir: dir}); !res.OK() || res.Warning == "" {
 		t.Fatal(res)
 	}
 	worker := pidIn(t, dir, "worker")
-	if err := ledger.KillLeftover(t.Context()); err != nil || !alive(worker) {
+	if err := records.KillLeftover(t.Context()); err != nil || !alive(worker) {
 		t.Errorf("error %v, worker alive: %v", err, alive(worker))
 	}
 }

@@ -1,4 +1,4 @@
-package hooks
+package hooks_test
 
 import (
 	"context"
@@ -11,16 +11,17 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"baton/hooks"
+	"baton/internal/guard/ledger"
+	"baton/internal/sys/proc"
 )
 
 // TestMain doubles as a supervisor that runs one hook and exits.
 func TestMain(m *testing.M) {
 	if script := os.Getenv("TEST_HOOK"); script != "" {
-		spec := Spec{Command: Command{Shell: script}, Ledger: NewLedger("ledger"), CaptureStdout: true}
-		if os.Getenv("TEST_DIE_AT_GATE") != "" {
-			spec.MayStart = func() bool { os.Exit(0); return true }
-		}
-		fmt.Print(Run(context.Background(), spec).Stdout)
+		spec := hooks.Spec{Command: hooks.Command{Shell: script}, CaptureStdout: true}
+		fmt.Print(runRecorded(context.Background(), ledger.New("ledger"), spec).Stdout)
 		os.Exit(0)
 	}
 	os.Exit(m.Run())
@@ -64,9 +65,9 @@ func pidIn(t *testing.T, dir, name string) (pid int) {
 		pid, _ = strconv.Atoi(strings.TrimSpace(string(data)))
 		return pid > 1
 	})
-	if first, err := readProcess(pid); err == nil {
+	if first, err := proc.Read(pid); err == nil {
 		t.Cleanup(func() {
-			if now, err := readProcess(pid); err == nil && now.start == first.start {
+			if now, err := proc.Read(pid); err == nil && now.Start == first.Start {
 				_ = syscall.Kill(pid, syscall.SIGKILL)
 			}
 		})
@@ -75,8 +76,8 @@ func pidIn(t *testing.T, dir, name string) (pid int) {
 }
 
 func alive(pid int) bool {
-	p, err := readProcess(pid)
-	return err == nil && !p.dead
+	p, err := proc.Read(pid)
+	return err == nil && !p.Dead
 }
 
 // writeScript keeps forks out while the file is open: a child that briefly
@@ -86,4 +87,12 @@ func writeScript(t *testing.T, dir, name, text string, mode os.FileMode) {
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
 	must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), mode))
+}
+
+// runRecorded runs a hook that must be in the ledger, if there is one.
+func runRecorded(ctx context.Context, l *ledger.Ledger, spec hooks.Spec) hooks.Result {
+	if l == nil {
+		return hooks.Run(ctx, spec)
+	}
+	return l.Run(ctx, spec, false, func(string) {})
 }

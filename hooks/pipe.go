@@ -8,6 +8,9 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/internal/sys/proc"
+	"baton/internal/sys/program"
 )
 
 // stream carries one of a command's outputs to a sink that never blocks.
@@ -95,9 +98,9 @@ func startDrainer(pipe *os.File) error {
 		return err
 	}
 	defer null.Close()
-	p, err := spawn([]string{shell, "-c", drainScript, "baton-drain"}, shell, &os.ProcAttr{
+	p, err := proc.Spawn([]string{program.Shell, "-c", drainScript, "baton-drain"}, program.Shell, &os.ProcAttr{
 		Dir:   "/",
-		Env:   []string{"PATH=" + defaultPath},
+		Env:   []string{"PATH=" + program.DefaultPath},
 		Files: []*os.File{null, null, null, pipe},
 		Sys:   &syscall.SysProcAttr{Setsid: true},
 	})

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/internal/sys/printable"
 )
 
 // Result is how a command ended.
@@ -15,9 +17,11 @@ type Result struct {
 	// ExitCode is 128+n after signal n, and -1 if there is no exit status.
 	ExitCode int `json:"exit_code"`
 	// Signal is the signal that ended the command, if any.
-	Signal    syscall.Signal `json:"signal,omitempty"`
-	TimedOut  bool           `json:"timed_out,omitempty"`
-	Cancelled bool           `json:"cancelled,omitempty"`
+	Signal syscall.Signal `json:"signal,omitempty"`
+	// TimedOut is set if Command.Timeout passed.
+	TimedOut bool `json:"timed_out,omitempty"`
+	// Cancelled is set if the context ended, even by its deadline, or Spec.MayStart refused.
+	Cancelled bool `json:"cancelled,omitempty"`
 	// StartError says why the command could not start, and what to do.
 	StartError string `json:"start_error,omitempty"`
 	// Survivors is set when a process of the command outlived SIGKILL: it is stuck in
@@ -27,11 +31,13 @@ type Result struct {
 	// control characters, at most MaxLastWords bytes.
 	LastWords string `json:"last_words,omitempty"`
 	// Warning is trouble around the command that did not change its outcome.
-	Warning  string        `json:"warning,omitempty"`
+	Warning string `json:"warning,omitempty"`
+	// Duration is how long it ran, without the wait for its processes to die.
 	Duration time.Duration `json:"duration,omitempty"`
 	// Stdout holds the first MaxStdout bytes if Spec.CaptureStdout was set.
-	Stdout    string `json:"stdout,omitempty"`
-	StdoutCut bool   `json:"stdout_cut,omitempty"`
+	Stdout string `json:"stdout,omitempty"`
+	// StdoutCut is set if there was more.
+	StdoutCut bool `json:"stdout_cut,omitempty"`
 }
 
 // Exited reports whether the command ran and chose its own exit code.
@@ -77,13 +83,17 @@ func (r *Result) interrupt(ctx context.Context) {
 	r.Cancelled = !r.TimedOut
 }
 
+// warn adds err to Warning, unless it is nil.
 func (r *Result) warn(format string, err error) {
+	if err == nil {
+		return
+	}
 	if r.Warning != "" {
 		r.Warning += "; "
 	}
-	r.Warning += Clean(fmt.Sprintf(format, err), MaxLine)
+	r.Warning += printable.Clean(fmt.Sprintf(format, err), maxLine)
 }
 
 func notStarted(err error) Result {
-	return Result{ExitCode: -1, StartError: Clean(err.Error(), MaxLine)}
+	return Result{ExitCode: -1, StartError: printable.Clean(err.Error(), maxLine)}
 }

@@ -9,42 +9,50 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/proc"
+	"baton/internal/sys/program"
 )
 
-// Spec is one run of a command. Command.Timeout 0 means no timeout.
+// Spec is one run of a command.
 type Spec struct {
+	// Command is what to run.
 	Command Command
 	// Dir is the working directory; empty means this process's. If it is gone, the command
 	// runs where relative paths find nothing.
 	Dir string
 	// Env is the whole environment; nil means this process's. See Environ.
 	Env []string
-	// OnLine receives cleaned, capped output, in order, on a goroutine of its
-	// own. If it blocks, the command goes on, and lines may arrive after Run.
+	// OnLine receives the output line by line, without control characters and cut off if it floods,
+	// on a goroutine of its own. If it blocks, the command goes on, and lines may arrive after Run.
 	OnLine func(string)
 	// CaptureStdout sends standard output to Result.Stdout, not to OnLine.
 	CaptureStdout bool
 	// KillLeftovers kills the group, and no more, whenever the command ends by itself, and the
 	// command if this process dies. It suits health checks, whose failure is an answer.
 	KillLeftovers bool
-	// Ledger, if set, records the group before any of the user's code runs.
-	Ledger *Ledger
-	// LedgerBestEffort runs the command even if the ledger cannot be written.
-	LedgerBestEffort bool
-	// OnRecord, if set, gets the Ledger's record before the command starts, even if it could not be written. See Ledger.Recall.
-	OnRecord func(string)
-	// MayStart, if set, can cancel the run at the last moment, after the ledger
-	// is written. Check a deadline here: then however this process is frozen,
-	// either the hook never starts or a guard acting at that deadline finds it.
+	// OnStart, if set, is called when the command's process exists but has run none of the command.
+	// Record it here, and another process can kill it should this one die. pid also numbers its group.
+	// start tells it from a later process with that number: it is the start time in /child/PID/stat,
+	// or 0 if that cannot be read. A warning is added to Result.Warning. An error keeps the command
+	// from running, and becomes Result.StartError. OnStart must return when ctx ends.
+	OnStart func(ctx context.Context, pid int, start uint64) (warning, err error)
+	// MayStart, if set, can cancel the run at the last moment, after OnStart. Check a deadline
+	// here: then however this process is frozen, either the command never starts or
+	// another process that acts at that deadline finds OnStart's record.
 	MayStart func() bool
+	// OnEnd, if set, follows every OnStart, as soon as the command has ended and what had to be killed
+	// is dead or given up on. It gets Result.Survivors, and must return within a second.
+	// A warning is added to Result.Warning.
+	OnEnd func(survivors bool) (warning error)
 }
 
-const (
-	// logWait bounds the wait for OnLine, since a demotion must not wait for a log reader.
-	logWait = 250 * time.Millisecond
-	// deathWait leaves a part of KillWait for the ledger and the log.
-	deathWait = KillWait - ledgerWait - 2*logWait
-)
+// KillWait is the longest that Run takes to return after a timeout or the end of its context.
+const KillWait = 5 * time.Second
+
+// logWait bounds the wait for OnLine, since a demotion must not wait for a log reader.
+const logWait = 250 * time.Millisecond
 
 var errTimeout = errors.New("the command's timeout has passed")
 
@@ -64,21 +72,15 @@ func Run(ctx context.Context, spec Spec) Result {
 		ctx, cancel = context.WithTimeoutCause(ctx, spec.Command.Timeout, errTimeout)
 		defer cancel()
 	}
-	began, done := time.Now(), make(chan Result, 1)
-	go func() { done <- runLogged(ctx, spec) }()
+	began := time.Now()
+	run := bounded.Start(func() Result { return runLogged(ctx, spec) })
 	select {
-	case res := <-done:
-		return res
+	case <-run.Done():
 	case <-ctx.Done():
 	}
 	abandoned := Result{ExitCode: -1, Survivors: true, Duration: time.Since(began)}
 	abandoned.interrupt(ctx)
-	select {
-	case res := <-done:
-		return res
-	case <-time.After(KillWait):
-		return abandoned
-	}
+	return run.Wait(KillWait, abandoned)
 }
 
 func runLogged(ctx context.Context, spec Spec) Result {
@@ -86,15 +88,15 @@ func runLogged(ctx context.Context, spec Spec) Result {
 		spec.Env = os.Environ()
 	}
 	var text transcript
-	logged := make(chan struct{})
 	if spec.OnLine != nil {
-		text.lines = make(chan string, MaxLines+1)
-		go func() {
-			defer close(logged)
+		text.lines = make(chan string, maxLines+1)
+		logged := bounded.Start(func() bool {
 			for line := range text.lines {
 				spec.OnLine(line)
 			}
-		}()
+			return true
+		})
+		defer logged.Wait(logWait, false)
 	}
 	var stdout capture
 	res := runPiped(ctx, spec, &text, &stdout)
@@ -105,15 +107,9 @@ func runLogged(ctx context.Context, spec Spec) Result {
 	// These are the shell's codes for "cannot run" and "not found". Its own
 	// message misleads when the fault is in the #! line.
 	if res.Exited() && (res.ExitCode == 126 || res.ExitCode == 127) {
-		err := onDisk(ctx, diskKey(spec.Command, spec.Dir), func() error { return checkFirstWord(spec.Command.Shell, spec.Dir) })
+		err := bounded.OnDisk(ctx, spec.diskKey(), func() error { return program.CheckFirstWord(spec.Command.Shell, spec.Dir) })
 		if err != nil {
 			res.StartError = notStarted(err).StartError
-		}
-	}
-	if spec.OnLine != nil {
-		select {
-		case <-logged:
-		case <-time.After(logWait):
 		}
 	}
 	return res
@@ -121,9 +117,7 @@ func runLogged(ctx context.Context, spec Spec) Result {
 
 func runPiped(ctx context.Context, spec Spec, text *transcript, stdout *capture) (res Result) {
 	finish := func(s *stream) {
-		if err := s.finish(); err != nil {
-			res.warn("a process that it left behind may die when it next prints, so redirect its output: %v", err)
-		}
+		res.warn("a process that it left behind may die when it next prints, so redirect its output: %v", s.finish())
 	}
 	errs, err := newStream(text.write)
 	if err != nil {
@@ -147,22 +141,23 @@ func runGroup(ctx context.Context, spec Spec, stdout, stderr *os.File) (res Resu
 		defer runtime.UnlockOSThread()
 	}
 	began := time.Now()
-	proc, gate, err := start(ctx, spec, stdout, stderr, &res)
+	child, release, err := start(ctx, spec, stdout, stderr, &res)
 	if err != nil {
 		res = notStarted(err)
-		if errors.Is(err, ErrNoAnswer) {
+		if errors.Is(err, bounded.ErrDisk) {
 			res.interrupt(ctx)
 		}
 		return res
 	}
-	exit := watch(proc)
+	pid := child.Pid
+	exit := bounded.Start(func() bool { return awaitSuccess(pid) })
 	res.ExitCode = -1
 	// The leader is not reaped before its group is signalled, so its number cannot be reused.
-	f, entry := admit(ctx, spec, proc.Pid, gate, &res)
+	f := admit(ctx, spec, pid, release, &res)
 	ended := false
 	if res.StartError == "" && !res.Cancelled && !res.TimedOut {
 		select {
-		case <-exit.done:
+		case <-exit.Done():
 			ended = true
 		case <-ctx.Done():
 			res.interrupt(ctx)
@@ -170,58 +165,49 @@ func runGroup(ctx context.Context, spec Spec, stdout, stderr *os.File) (res Resu
 	}
 	res.Duration = time.Since(began)
 
-	patience, cancel := context.WithTimeout(context.Background(), deathWait)
+	patience, cancel := context.WithTimeout(context.Background(), proc.DeathWait)
 	defer cancel()
-	succeeded := ended && exit.succeeded
+	succeeded := ended && exit.Wait(0, false)
 	onlyGroup := ended && spec.KillLeftovers
 	switch {
 	case onlyGroup:
-		f.signalGroup(unix.SIGKILL)
+		f.SignalGroup(unix.SIGKILL)
 	case !succeeded:
-		if f.start == 0 { // without /proc, this alone finds a leader that has left its group
-			_ = proc.Kill()
+		if f.Start == 0 { // without /child, this alone finds a leader that has left its group
+			_ = child.Kill()
 		}
-		res.Survivors = !f.kill(patience)
+		res.Survivors = !f.Kill(patience)
 	}
 	select {
-	case <-exit.done:
-		reap(proc, &res)
+	case <-exit.Done():
+		reap(child, &res)
 		if onlyGroup {
-			res.Survivors = !awaitGroup(patience, f.leader)
+			res.Survivors = !proc.AwaitGroup(patience, f.Leader)
 		}
 	case <-patience.Done():
 		res.Survivors = true
-		go reap(proc, new(Result))
+		go reap(child, new(Result))
 	}
-	if err := entry.close(res.Survivors); err != nil {
-		res.warn("it is still recorded as running, so its daemons may be killed later: %v", err)
+	if spec.OnEnd != nil {
+		res.warn("%v", spec.OnEnd(res.Survivors))
 	}
 	return res
 }
 
-// admit marks the waiting command, writes the ledger and lets the command through the gate, or says in res why not.
-func admit(ctx context.Context, spec Spec, pid int, gate *os.File, res *Result) (f family, e *entry) {
-	defer gate.Close()
-	f = family{leader: pid, grouped: true}
-	leader, err := readProcess(pid)
-	if err == nil {
-		f.start = leader.start
-		f.markLeader()
+// admit marks the waiting command, has it recorded and releases it, or says in res why not.
+func admit(ctx context.Context, spec Spec, pid int, release *os.File, res *Result) proc.Family {
+	defer release.Close()
+	f := proc.Family{Leader: pid, Grouped: true}
+	if leader, err := proc.Read(pid); err == nil {
+		f.Start = leader.Start
+		f.MarkLeader()
 	}
-	if spec.Ledger != nil {
-		if err == nil {
-			e, err = spec.Ledger.add(ctx, leader, spec.Command.Timeout, spec.LedgerBestEffort)
-		}
-		if e != nil && spec.OnRecord != nil {
-			spec.OnRecord(e.name())
-		}
-		switch {
-		case err == nil:
-		case spec.LedgerBestEffort:
-			res.warn("not recorded in run_dir: %v", err)
-		case !errors.Is(ctx.Err(), context.Canceled):
-			*res = notStarted(fmt.Errorf("cannot record the hook in run_dir: %w; make sure that run_dir is writable and has room", err))
-			return f, e
+	if spec.OnStart != nil {
+		warning, err := spec.OnStart(ctx, pid, f.Start)
+		res.warn("%v", warning)
+		if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
+			*res = notStarted(err)
+			return f
 		}
 	}
 	switch {
@@ -230,7 +216,7 @@ func admit(ctx context.Context, spec Spec, pid int, gate *os.File, res *Result) 
 	case ctx.Err() != nil:
 		res.interrupt(ctx)
 	default:
-		_, _ = fmt.Fprintln(gate, f.mark()) // fails only if it has ended, which its status shows
+		_, _ = fmt.Fprintln(release, f.Mark()) // fails only if it has ended, which its status shows
 	}
-	return f, e
+	return f
 }

@@ -1,4 +1,4 @@
-package hooks
+package hooks_test
 
 import (
 	"context"
@@ -9,14 +9,18 @@ import (
 	"strings"
 	"testing"
 	"time"
-	"unicode/utf8"
+
+	"baton/hooks"
+	"baton/internal/guard/ledger"
+	"baton/internal/hookcheck"
+	"baton/internal/sys/program"
 )
 
 func TestOutcomes(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	writeScript(t, dir, "plain.sh", `echo no shebang "$1"; exit 4`, 0o755)
-	for want, c := range map[string]Command{
+	for want, c := range map[string]hooks.Command{
 		"exit 0":                       {Shell: "cat; echo fine"},
 		"exit 3: cause | bye":          {Shell: "echo cause >&2; echo; printf bye; exit 3"},
 		"exit 4: no shebang":           {Shell: "./plain.sh"},
@@ -24,14 +28,14 @@ func TestOutcomes(t *testing.T) {
 		"killed by signal 9 (SIGKILL)": {Argv: []string{"sh", "-c", "kill -9 $$"}},
 		"exit 1: red \uFFFDx":          {Shell: `printf '\033[31mred\033[0m\t\377\000\007x\r\n'; exit 1`},
 	} {
-		for _, ledger := range []*Ledger{nil, NewLedger(filepath.Join(dir, "ledger"))} {
-			res := Run(t.Context(), Spec{Command: c, Dir: dir, Ledger: ledger})
+		for _, records := range []*ledger.Ledger{nil, ledger.New(filepath.Join(dir, "ledger"))} {
+			res := runRecorded(t.Context(), records, hooks.Spec{Command: c, Dir: dir})
 			if res.String() != want || res.OK() != (want == "exit 0") {
 				t.Errorf("%v: got %q, want %q", c, res, want)
 			}
 			data, err := json.Marshal(res)
 			must(t, err)
-			var back Result
+			var back hooks.Result
 			if must(t, json.Unmarshal(data, &back)); back != res {
 				t.Errorf("JSON changed %#v to %#v", res, back)
 			}
@@ -50,24 +54,24 @@ func TestBadCommandsAreNamed(t *testing.T) {
 	writeScript(t, dir, "interp", "#!/no/such/shell\n", 0o755)
 	for path, want := range map[string]string{
 		"./missing": "does not exist", "./norun": "chmod +x", "./crlf": "CRLF", "./interp": "bad interpreter",
-		dir: "not a regular file", "a\x00b": "NUL", strings.Repeat("x", MaxCommand+1): "longer than",
+		dir: "not a regular file", "a\x00b": "NUL", strings.Repeat("x", program.MaxCommand+1): "longer than",
 	} {
-		for _, c := range []Command{{Shell: path + " arg"}, {Argv: []string{path}}} {
-			if err := Validate(c, dir); err == nil || !strings.Contains(err.Error(), want) {
+		for _, c := range []hooks.Command{{Shell: path + " arg"}, {Argv: []string{path}}} {
+			if err := hookcheck.Validate(c, dir); err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("Validate: got %v, want %q", err, want)
 			}
-			if res := Run(t.Context(), Spec{Command: c, Dir: dir}); res.OK() || !strings.Contains(res.StartError, want) {
+			if res := hooks.Run(t.Context(), hooks.Spec{Command: c, Dir: dir}); res.OK() || !strings.Contains(res.StartError, want) {
 				t.Errorf("Run: got %v, want %q", res, want)
 			}
 		}
 	}
-	for want, c := range map[string]Command{"cannot parse": {Shell: "if true; then"}, "write ./crlf": {Argv: []string{"crlf"}}} {
-		if err := Validate(c, dir); err == nil || !strings.Contains(err.Error(), want) {
+	for want, c := range map[string]hooks.Command{"cannot parse": {Shell: "if true; then"}, "write ./crlf": {Argv: []string{"crlf"}}} {
+		if err := hookcheck.Validate(c, dir); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
 	for _, script := range []string{"touch ran", "A=/x/y true", "$HOME/x", "# a/b\ntrue", "(/bin/sh)", "/bin/sh;true", ">/x/y", `"/a b/"$c`} {
-		if err := Validate(Command{Shell: script}, dir); err != nil || exists(dir, "ran") {
+		if err := hookcheck.Validate(hooks.Command{Shell: script}, dir); err != nil || exists(dir, "ran") {
 			t.Errorf("%q: refused or run: %v", script, err)
 		}
 	}
@@ -76,19 +80,19 @@ func TestBadCommandsAreNamed(t *testing.T) {
 func TestGroupIsDeadOnReturn(t *testing.T) {
 	t.Parallel()
 	const stubborn = `trap '' TERM; sleep 300 & echo $! >child; `
-	for name, spec := range map[string]Spec{
-		"cancelled": {Command: Command{Shell: stubborn + "wait"}},
-		"exit 1":    {Command: Command{Shell: stubborn + "exit 1"}},
-		"exit 0":    {Command: Command{Shell: stubborn}, KillLeftovers: true},
-		"timed out": {Command: Command{Shell: stubborn + "wait", Timeout: 3 * time.Second}},
+	for name, spec := range map[string]hooks.Spec{
+		"cancelled": {Command: hooks.Command{Shell: stubborn + "wait"}},
+		"exit 1":    {Command: hooks.Command{Shell: stubborn + "exit 1"}},
+		"exit 0":    {Command: hooks.Command{Shell: stubborn}, KillLeftovers: true},
+		"timed out": {Command: hooks.Command{Shell: stubborn + "wait", Timeout: 3 * time.Second}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			spec.Dir = t.TempDir()
 			ctx, cancel := context.WithCancel(t.Context())
 			defer cancel()
-			done := make(chan Result, 1)
-			go func() { done <- Run(ctx, spec) }()
+			done := make(chan hooks.Result, 1)
+			go func() { done <- hooks.Run(ctx, spec) }()
 			child := pidIn(t, spec.Dir, "child")
 			if name == "cancelled" {
 				cancel()
@@ -106,7 +110,7 @@ func TestDaemonOutlivesSupervisorAndKeepsPrinting(t *testing.T) {
 	must(t, supervisor(t, dir, `(until [ -e go ]; do sleep 0.05; done
 		head -c 1000000 /dev/zero && head -c 1000000 /dev/zero >&2 && touch printed) & echo $! >daemon`).Run())
 	daemon := pidIn(t, dir, "daemon")
-	must(t, NewLedger(filepath.Join(dir, "ledger")).KillLeftover(t.Context()))
+	must(t, ledger.New(filepath.Join(dir, "ledger")).KillLeftover(t.Context()))
 	if !alive(daemon) {
 		t.Fatal("the daemon died")
 	}
@@ -117,8 +121,8 @@ func TestDaemonOutlivesSupervisorAndKeepsPrinting(t *testing.T) {
 func TestNothingIsInherited(t *testing.T) {
 	t.Parallel()
 	cmd := supervisor(t, t.TempDir(), `readlink /proc/$$/fd/0; ls /proc/$$/fd; exec grep -E '^Sig(Ign|Blk)' /proc/self/status`)
-	cmd.Args = []string{shell, "-c", `trap '' INT HUP PIPE TTOU; exec "$0" 3</dev/null 8</dev/null`, cmd.Path}
-	cmd.Path = shell
+	cmd.Args = []string{program.Shell, "-c", `trap '' INT HUP PIPE TTOU; exec "$0" 3</dev/null 8</dev/null`, cmd.Path}
+	cmd.Path = program.Shell
 	out, err := cmd.Output()
 	must(t, err)
 	if got, want := strings.Join(strings.Fields(string(out)), " "), "/dev/null 0 1 2 SigBlk: 0000000000000000 SigIgn: 0000000000000000"; got != want {
@@ -126,41 +130,14 @@ func TestNothingIsInherited(t *testing.T) {
 	}
 }
 
-func TestFloodWithStuckLog(t *testing.T) {
-	t.Parallel()
-	lines := make(chan string) // unread until Run has returned
-	res := Run(t.Context(), Spec{
-		Command: Command{Shell: `yes é | head -n 9000 | tr -d '\n'; echo; seq 100000; exit 1`},
-		OnLine:  func(line string) { lines <- line },
-	})
-	if res.LastWords != "99998 | 99999 | 100000" {
-		t.Errorf("last words %q", res.LastWords)
-	}
-	if first := <-lines; len(first) > MaxLine || !utf8.ValidString(first) || !strings.HasSuffix(first, lineCutNote) {
-		t.Errorf("first line %q", first)
-	}
-	count := 1
-	for <-lines != outputCutNote {
-		count++
-	}
-	if count != MaxLines {
-		t.Errorf("%d lines", count)
-	}
-	var text transcript
-	text.write([]byte("x" + strings.Repeat("€", 500)))
-	if words := text.lastWords(); len(words) != 298 || !utf8.ValidString(words) {
-		t.Errorf("long last words %q", words)
-	}
-}
-
 func TestEnviron(t *testing.T) {
 	t.Parallel()
 	base := []string{"KEEP=1", "NOTIFY_SOCKET=x", "WATCHDOG_PID=1", "WATCHDOG_USEC=1", "LISTEN_FDS=1", "BATON_INTERNAL_X=1", "BATON_ACTIVE=stale"}
-	env := Environ(base, Context{Term: 7, Reason: "$(id)\x00'", VIPs: []string{"a", "b"}})
+	env := hooks.Environ(base, hooks.Context{Term: 7, Reason: "$(id)\x00'", VIPs: []string{"a", "b"}})
 	if len(env) != 13 || env[0] != "KEEP=1" || !slices.Contains(env, "BATON_ACTIVE=") {
 		t.Errorf("got %q", env)
 	}
-	res := Run(t.Context(), Spec{Command: Command{Shell: `set -u; echo "$BATON_TERM,$BATON_REASON,$BATON_VIPS,$BATON_STANDBYS"`}, Env: env, CaptureStdout: true})
+	res := hooks.Run(t.Context(), hooks.Spec{Command: hooks.Command{Shell: `set -u; echo "$BATON_TERM,$BATON_REASON,$BATON_VIPS,$BATON_STANDBYS"`}, Env: env, CaptureStdout: true})
 	if res.Stdout != "7,$(id)\uFFFD',a b,\n" {
 		t.Errorf("got %q (%v)", res.Stdout, res)
 	}

@@ -8,6 +8,10 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/proc"
+	"baton/internal/sys/program"
 )
 
 // Every command starts as the same shell, in the root folder. Go starts a child with vfork, so one
@@ -21,9 +25,9 @@ const (
 	dirVariable    = "BATON_INTERNAL_DIR"
 	launcher       = `eval "$` + scriptVariable + `"`
 
-	// The gate holds the command back until its mark arrives. If baton dies first, the command never
+	// The shell holds the command back until its mark arrives. If baton dies first, the command never
 	// runs. All of this shares the script's first line, which keeps the shell's line numbers true.
-	gateScript = `read -r ` + markVariable + ` || exit 125; export ` + markVariable + `; command exec </dev/null || exit 125; `
+	waitScript = `read -r ` + proc.MarkVariable + ` || exit 125; export ` + proc.MarkVariable + `; command exec </dev/null || exit 125; `
 	dirScript  = `cd -P -- "$` + dirVariable + `" || exit 125; `
 	tidyScript = `unset OLDPWD ` + dirVariable + ` ` + scriptVariable + `; `
 
@@ -32,13 +36,13 @@ const (
 	spareDir = "/proc"
 )
 
-// start starts the command's shell, which waits for a line on gate.
-func start(ctx context.Context, spec Spec, stdout, stderr *os.File, res *Result) (proc *os.Process, gate *os.File, err error) {
-	var program string
+// start starts the command's shell, which waits for a line on release.
+func start(ctx context.Context, spec Spec, stdout, stderr *os.File, res *Result) (child *os.Process, release *os.File, err error) {
+	var path string
 	var dirFault error
-	err = onDisk(ctx, diskKey(spec.Command, spec.Dir), func() (err error) {
-		dirFault = checkDir(spec.Dir)
-		program, err = resolve(spec.Command, spec.Dir, spec.Env)
+	err = bounded.OnDisk(ctx, spec.diskKey(), func() (err error) {
+		dirFault = program.CheckDir(spec.Dir)
+		path, err = program.Resolve(spec.Command.Shell, spec.Command.Argv, spec.Dir, spec.Env)
 		return err
 	})
 	if err != nil {
@@ -50,9 +54,9 @@ func start(ctx context.Context, spec Spec, stdout, stderr *os.File, res *Result)
 		res.warn("it ran in "+spareDir+", because %v", dirFault)
 	}
 
-	argv, script := []string{shell, "-c", launcher}, spec.Command.Shell
+	argv, script := []string{program.Shell, "-c", launcher}, spec.Command.Shell
 	if script == "" {
-		argv, script = slices.Concat(argv, []string{"baton-hook", program}, spec.Command.Argv[1:]), `exec "$@"`
+		argv, script = slices.Concat(argv, []string{"baton-hook", path}, spec.Command.Argv[1:]), `exec "$@"`
 	}
 	// A shell looks $PWD up as it starts, and baton's may be on a disk that hangs.
 	env := slices.DeleteFunc(slices.Clone(spec.Env), func(entry string) bool {
@@ -61,23 +65,25 @@ func start(ctx context.Context, spec Spec, stdout, stderr *os.File, res *Result)
 	})
 	attr := &os.ProcAttr{Sys: &syscall.SysProcAttr{Setpgid: true}}
 	if dir == "" {
-		attr.Env = append(env, scriptVariable+"="+gateScript+tidyScript+script)
+		attr.Env = append(env, scriptVariable+"="+waitScript+tidyScript+script)
 	} else {
 		attr.Dir = "/"
-		attr.Env = append(env, scriptVariable+"="+gateScript+dirScript+tidyScript+script, dirVariable+"="+inDir("", dir))
+		attr.Env = append(env, scriptVariable+"="+waitScript+dirScript+tidyScript+script, dirVariable+"="+program.InDir("", dir))
 	}
 	if spec.KillLeftovers {
 		attr.Sys.Pdeathsig = syscall.SIGKILL
 	}
 
-	stdin, gate, err := os.Pipe()
+	stdin, release, err := os.Pipe()
 	if err != nil {
 		return nil, nil, fmt.Errorf("cannot make a pipe for its input: %w", err)
 	}
 	defer stdin.Close()
 	attr.Files = []*os.File{stdin, stdout, stderr}
-	if proc, err = spawn(argv, shell, attr); err != nil {
-		return nil, nil, errors.Join(err, gate.Close())
+	if child, err = proc.Spawn(argv, program.Shell, attr); err != nil {
+		return nil, nil, errors.Join(err, release.Close())
 	}
-	return proc, gate, nil
+	return child, release, nil
 }
+
+func (s Spec) diskKey() string { return program.DiskKey(s.Command.Shell, s.Command.Argv, s.Dir) }

@@ -1,4 +1,4 @@
-package hooks
+package hooks_test
 
 import (
 	"os"
@@ -6,6 +6,10 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"baton/hooks"
+	"baton/internal/hookcheck"
+	"baton/internal/sys/program"
 )
 
 func TestStringsRunAsUnderPlainShell(t *testing.T) {
@@ -17,10 +21,10 @@ func TestStringsRunAsUnderPlainShell(t *testing.T) {
 		"cat <<END\n$0 \\$x\nEND\nexit 7", "# nothing", "set -e; false; echo on", "trap 'echo last' EXIT; exit 3",
 		"! true", "false &", "if true; then", "-x", "no-such-program", "echo a\\\nb", "env | grep -c BATON_INTERNAL",
 	} {
-		plain := exec.CommandContext(t.Context(), shell, "-c", "--", script)
+		plain := exec.CommandContext(t.Context(), program.Shell, "-c", "--", script)
 		plain.Dir = dir
 		want, _ := plain.Output()
-		res := Run(t.Context(), Spec{Command: Command{Shell: script}, Dir: dir, CaptureStdout: true})
+		res := hooks.Run(t.Context(), hooks.Spec{Command: hooks.Command{Shell: script}, Dir: dir, CaptureStdout: true})
 		if res.Stdout != string(want) || res.ExitCode != plain.ProcessState.ExitCode() {
 			t.Errorf("%q: got %q and %v, want %q and %v", script, res.Stdout, res, want, plain.ProcessState)
 		}
@@ -29,8 +33,8 @@ func TestStringsRunAsUnderPlainShell(t *testing.T) {
 
 func TestStringIsNotAmongItsShellsArguments(t *testing.T) {
 	t.Parallel()
-	res := Run(t.Context(), Spec{Command: Command{Shell: "cat /proc/$$/cmdline; : myserver"}, CaptureStdout: true})
-	if !strings.HasPrefix(res.Stdout, shell) || strings.Contains(res.Stdout, "myserver") {
+	res := hooks.Run(t.Context(), hooks.Spec{Command: hooks.Command{Shell: "cat /proc/$$/cmdline; : myserver"}, CaptureStdout: true})
+	if !strings.HasPrefix(res.Stdout, program.Shell) || strings.Contains(res.Stdout, "myserver") {
 		t.Errorf("got %q (%v)", res.Stdout, res)
 	}
 }
@@ -38,15 +42,15 @@ func TestStringIsNotAmongItsShellsArguments(t *testing.T) {
 func TestFolderThatIsGone(t *testing.T) {
 	t.Parallel()
 	gone := filepath.Join(t.TempDir(), "gone")
-	for _, c := range []Command{{Shell: "/bin/sh -c true"}, {Shell: "true"}, {Argv: []string{shell, "-c", "true"}}} {
-		must(t, CanStart(t.Context(), c, gone))
-		if res := Run(t.Context(), Spec{Command: c, Dir: gone}); !res.OK() || !strings.Contains(res.Warning, gone) {
+	for _, c := range []hooks.Command{{Shell: "/bin/sh -c true"}, {Shell: "true"}, {Argv: []string{program.Shell, "-c", "true"}}} {
+		must(t, hookcheck.CanStart(t.Context(), c, gone))
+		if res := hooks.Run(t.Context(), hooks.Spec{Command: c, Dir: gone}); !res.OK() || !strings.Contains(res.Warning, gone) {
 			t.Errorf("%v: %v", c, res)
 		}
 	}
 	// A relative path must not come to mean one of the host's.
-	for _, c := range []Command{{Shell: "bin/sh -c true"}, {Argv: []string{"bin/sh", "-c", "true"}}, {Shell: "ls tmp"}} {
-		if res := Run(t.Context(), Spec{Command: c, Dir: gone}); res.OK() || !strings.Contains(res.String(), gone) {
+	for _, c := range []hooks.Command{{Shell: "bin/sh -c true"}, {Argv: []string{"bin/sh", "-c", "true"}}, {Shell: "ls tmp"}} {
+		if res := hooks.Run(t.Context(), hooks.Spec{Command: c, Dir: gone}); res.OK() || !strings.Contains(res.String(), gone) {
 			t.Errorf("%v: %v", c, res)
 		}
 	}

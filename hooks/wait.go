@@ -9,12 +9,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// exit tells that a process has ended. succeeded is valid once done is closed.
-type exit struct {
-	done      chan struct{}
-	succeeded bool
-}
-
 // childInfo is the start of siginfo_t as waitid fills it in.
 type childInfo struct {
 	_      [3]int32
@@ -23,27 +17,20 @@ type childInfo struct {
 	status int32      // the exit code or the signal
 }
 
-// watch waits for a process without reaping it: the zombie reserves the
-// group's number until we have decided whether to kill the group.
-func watch(proc *os.Process) *exit {
-	e := &exit{done: make(chan struct{})}
-	pid := proc.Pid
-	go func() {
-		defer close(e.done)
-		var info unix.Siginfo
-		for {
-			err := unix.Waitid(unix.P_PID, pid, &info, unix.WEXITED|unix.WNOWAIT, nil)
-			if !errors.Is(err, unix.EINTR) {
-				e.succeeded = err == nil && (*childInfo)(unsafe.Pointer(&info)).status == 0
-				return
-			}
+// awaitSuccess waits for a process to end, and reports whether it exited 0. It does not reap it:
+// the zombie reserves the group's number until we have decided whether to kill the group.
+func awaitSuccess(pid int) bool {
+	var info unix.Siginfo
+	for {
+		err := unix.Waitid(unix.P_PID, pid, &info, unix.WEXITED|unix.WNOWAIT, nil)
+		if !errors.Is(err, unix.EINTR) {
+			return err == nil && (*childInfo)(unsafe.Pointer(&info)).status == 0
 		}
-	}()
-	return e
+	}
 }
 
-func reap(proc *os.Process, res *Result) {
-	state, err := proc.Wait()
+func reap(child *os.Process, res *Result) {
+	state, err := child.Wait()
 	if err != nil {
 		res.warn("something else collected its status: %v", err)
 		return

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"baton/hooks"
+	"baton/internal/guard/ledger"
+	"baton/internal/hookcheck"
 	"baton/internal/record"
 	"baton/tests/harness"
 )
@@ -34,17 +36,17 @@ func TestCanStartOnAHungDisk(t *testing.T) {
 	release := harness.HangFolder(t, dir)
 	for range 40 {
 		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Millisecond)
-		err := hooks.CanStart(ctx, command, "/")
+		err := hookcheck.CanStart(ctx, command, "/")
 		cancel()
 		if err == nil || !strings.Contains(err.Error(), "does not answer") {
 			t.Fatalf("on a hung disk: %v", err)
 		}
 	}
-	if stuck := callsInside("baton/hooks.CanStart.func"); stuck < 1 || stuck > 3 {
+	if stuck := callsInside("baton/internal/hookcheck.CanStart.func"); stuck < 1 || stuck > 3 {
 		t.Errorf("40 calls left %d stuck", stuck)
 	}
 	release()
-	if err := hooks.CanStart(t.Context(), command, "/"); err != nil {
+	if err := hookcheck.CanStart(t.Context(), command, "/"); err != nil {
 		t.Errorf("after the hang: %v", err)
 	}
 }
@@ -69,9 +71,9 @@ func TestHookTimeoutCoversItsStart(t *testing.T) {
 				if err := os.Symlink("/bin/true", filepath.Join(dir, "true")); err != nil {
 					t.Fatal(err)
 				}
-				run, atGate, hung := spec(dir), make(chan struct{}), make(chan struct{})
+				run, waiting, hung := spec(dir), make(chan struct{}), make(chan struct{})
 				run.Command.Timeout = 2 * time.Second
-				run.MayStart = func() bool { close(atGate); <-hung; return true }
+				run.MayStart = func() bool { close(waiting); <-hung; return true }
 				if !late {
 					harness.HangFolder(t, dir)
 				}
@@ -79,7 +81,7 @@ func TestHookTimeoutCoversItsStart(t *testing.T) {
 				go func() { done <- hooks.Run(t.Context(), run) }()
 				if late {
 					select {
-					case <-atGate:
+					case <-waiting:
 						harness.HangFolder(t, dir)
 					case res := <-done:
 						t.Fatalf("it never started: %v", res)
@@ -101,17 +103,17 @@ func TestHookTimeoutCoversItsStart(t *testing.T) {
 func TestHookWithAHungLedger(t *testing.T) {
 	t.Parallel()
 	runDir := t.TempDir()
-	ledger := hooks.NewLedger(filepath.Join(runDir, "ledger"))
+	records := ledger.New(filepath.Join(runDir, "ledger"))
 	harness.HangFolder(t, runDir)
-	if err := ledger.KillLeftover(t.Context()); !errors.Is(err, hooks.ErrLedgerUnreadable) {
+	if err := records.KillLeftover(t.Context()); !errors.Is(err, ledger.ErrUnreadable) {
 		t.Errorf("KillLeftover: %v", err)
 	}
-	spec := hooks.Spec{Command: hooks.Command{Shell: "echo ran", Timeout: time.Second}, Ledger: ledger, CaptureStdout: true}
-	if res := hooks.Run(t.Context(), spec); res.OK() || res.Stdout != "" || res.Survivors {
+	spec := hooks.Spec{Command: hooks.Command{Shell: "echo ran", Timeout: time.Second}, CaptureStdout: true}
+	if res := records.Run(t.Context(), spec, false, func(string) {}); res.OK() || res.Stdout != "" || res.Survivors {
 		t.Errorf("a hook that must be recorded: %+v", res)
 	}
-	spec.LedgerBestEffort, spec.Command.Timeout = true, time.Minute
-	if res := hooks.Run(t.Context(), spec); !res.OK() || res.Stdout != "ran\n" || res.Warning == "" {
+	spec.Command.Timeout = time.Minute
+	if res := records.Run(t.Context(), spec, true, func(string) {}); !res.OK() || res.Stdout != "ran\n" || res.Warning == "" {
 		t.Errorf("a demotion: %+v", res)
 	}
 }

@@ -10,10 +10,10 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/hooks"
 	"baton/internal/control/follow"
 	"baton/internal/record"
 	"baton/internal/sys/clock"
+	"baton/internal/sys/printable"
 )
 
 // maxTries bounds how often a request is decided anew because the records changed under it.
@@ -103,7 +103,7 @@ func failed(format string, args ...any) progress {
 }
 
 // clean makes text from etcd safe for a terminal.
-func clean(text string) string { return hooks.Clean(text, 8192) }
+func clean(text string) string { return printable.Clean(text, 8192) }
 
 var errTimedOut = errors.New("gave up waiting")
 

@@ -108,7 +108,7 @@ func readAgain[T any](read func() (T, error)) (none T, err error) {
 	var settings T
 	var readErr error
 	if bounded.Call(settingsWait, func() error { settings, readErr = read(); return nil }) != nil {
-		return none, fmt.Errorf("cannot read the settings: %w", hooks.ErrNoAnswer)
+		return none, fmt.Errorf("cannot read the settings: %w", bounded.ErrDisk)
 	}
 	return settings, readErr
 }

@@ -8,6 +8,7 @@ import (
 	"baton/hooks"
 	"baton/internal/core"
 	"baton/internal/guard"
+	"baton/internal/sys/printable"
 )
 
 // hookDriver has the guard run every role hook. A callback runs here, but
@@ -110,7 +111,7 @@ func failure(err error) string {
 	if err == nil {
 		return ""
 	}
-	return hooks.Clean("the callback said: "+err.Error(), hooks.MaxLastWords)
+	return printable.Clean("the callback said: "+err.Error(), hooks.MaxLastWords)
 }
 
 func (s *Service) command(hook core.Hook) hooks.Command {

@@ -12,6 +12,8 @@ import (
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/guard"
+	"baton/internal/hookcheck"
+	"baton/internal/sys/printable"
 )
 
 const (
@@ -134,7 +136,7 @@ func (s *Service) hooksCanStart() error {
 		{core.BecomeActive, cfg.Hooks.BecomeActive}, {core.BecomeStandby, cfg.Hooks.BecomeStandbyFromActive},
 		{core.TriggerFence, cfg.Hooks.TriggerFence}, {core.DataChanged, cfg.Hooks.DataChanged},
 	} {
-		if err := hooks.CanStart(ctx, hook.command, cfg.Dir); err != nil {
+		if err := hookcheck.CanStart(ctx, hook.command, cfg.Dir); err != nil {
 			return fmt.Errorf("%s cannot start: %w", hook.name, err)
 		}
 	}
@@ -159,5 +161,5 @@ func (s *Service) hostVerdict(cfg *config.Config, dir *dirCheck) core.HostChecke
 	if err == nil {
 		return core.HostChecked{}
 	}
-	return core.HostChecked{Trouble: hooks.Clean(err.Error(), 2*hooks.MaxLastWords), CannotArm: arming != nil}
+	return core.HostChecked{Trouble: printable.Clean(err.Error(), 2*hooks.MaxLastWords), CannotArm: arming != nil}
 }

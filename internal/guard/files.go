@@ -7,7 +7,7 @@ import (
 	"os"
 	"sync"
 
-	"baton/hooks"
+	"baton/internal/guard/ledger"
 	"baton/internal/guard/watchdog"
 )
 
@@ -15,7 +15,7 @@ import (
 type Files string
 
 // Ledger records the running hook.
-func (f Files) Ledger() *hooks.Ledger { return hooks.NewLedger(string(f) + ".hooks") }
+func (f Files) Ledger() *ledger.Ledger { return ledger.New(string(f) + ".hooks") }
 
 const activeSuffix = ".active"
 

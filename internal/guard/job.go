@@ -6,6 +6,7 @@ import (
 	"log/slog"
 
 	"baton/hooks"
+	"baton/internal/guard/ledger"
 	"baton/internal/guard/rules"
 	"baton/internal/sys/hostlock"
 )
@@ -39,12 +40,11 @@ func (svc *service) execute(ctx context.Context, job Job, spec ServiceSpec) erro
 			return err
 		}
 	}
-	result := hooks.Run(ctx, hooks.Spec{
+	result := ledger.Run(ctx, hooks.Spec{
 		Command: job.Command, Dir: spec.Dir, Env: hooks.Environ(spec.Environ, job.Context),
-		OnLine: func(line string) { report(slog.LevelInfo, line) },
-		Ledger: ledger, LedgerBestEffort: stops, MayStart: mayStart,
-		OnRecord: func(name string) { svc.tell(reply{Running: &name}) },
-	})
+		OnLine:   func(line string) { report(slog.LevelInfo, line) },
+		MayStart: mayStart,
+	}, stops, func(name string) { svc.tell(reply{Running: &name}) })
 	if result.Survivors {
 		svc.swept = false
 	} else {
@@ -61,7 +61,7 @@ func (svc *service) execute(ctx context.Context, job Job, spec ServiceSpec) erro
 
 // sweep kills any hook of a guard that died, or that outlived SIGKILL, since it could undo the next one's work.
 // While there can be none, a demotion needs nothing from run_dir.
-func (svc *service) sweep(ctx context.Context, ledger *hooks.Ledger) error {
+func (svc *service) sweep(ctx context.Context, ledger *ledger.Ledger) error {
 	if svc.swept {
 		return nil
 	}

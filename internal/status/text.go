@@ -6,15 +6,15 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"baton/hooks"
 	"baton/internal/core"
 	"baton/internal/record"
+	"baton/internal/sys/printable"
 )
 
 // maxText bounds one piece of text from etcd on its way to a terminal.
 const maxText = 4096
 
-func clean(text string) string { return hooks.Clean(text, maxText) }
+func clean(text string) string { return printable.Clean(text, maxText) }
 
 // Text lays the report out for a person.
 func (r Report) Text() string {

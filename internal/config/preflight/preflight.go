@@ -15,9 +15,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/guard/watchdog"
+	"baton/internal/hookcheck"
+	"baton/internal/sys/bounded"
 	"baton/vip"
 )
 
@@ -95,8 +96,8 @@ func (c *checker) commands() {
 		if named.Key == "health.standby" && c.cfg.Health.StandbyAsActive() {
 			continue
 		}
-		err := hooks.Validate(named.Command, c.cfg.Dir)
-		hung := errors.Is(err, hooks.ErrNoAnswer)
+		err := hookcheck.Validate(named.Command, c.cfg.Dir)
+		hung := errors.Is(err, bounded.ErrDisk)
 		c.reportUnless(hung && !c.reloading, named.Key, err)
 		if hung {
 			return // each further command could take as long

@@ -21,15 +21,8 @@ const (
 )
 
 func (v Verdict) String() string {
-	switch v {
-	case Unchecked:
-		return "unchecked"
-	case Pass:
-		return "pass"
-	case Fail:
-		return "fail"
-	case NoAnswer:
-		return "no answer"
+	if v <= NoAnswer {
+		return [...]string{"unchecked", "pass", "fail", "no answer"}[v]
 	}
 	return fmt.Sprintf("verdict(%d)", uint8(v))
 }

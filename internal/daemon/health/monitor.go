@@ -9,6 +9,7 @@ import (
 
 	"baton/hooks"
 	"baton/internal/sys/clock"
+	"baton/internal/sys/printable"
 )
 
 // Config says what a Monitor checks.
@@ -56,8 +57,8 @@ func NewMonitor(cfg Config, deliver func(Result)) *Monitor {
 				if !standby {
 					r.Standby = Outcome{}
 				}
-				r.Active.Detail = hooks.Clean(r.Active.Detail, MaxDetail)
-				r.Standby.Detail = hooks.Clean(r.Standby.Detail, MaxDetail)
+				r.Active.Detail = printable.Clean(r.Active.Detail, MaxDetail)
+				r.Standby.Detail = printable.Clean(r.Standby.Detail, MaxDetail)
 				m.mu.Lock()
 				defer m.mu.Unlock()
 				deliver(r)

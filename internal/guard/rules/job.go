@@ -11,6 +11,7 @@ import (
 
 	"baton/hooks"
 	"baton/internal/core"
+	"baton/internal/sys/printable"
 )
 
 // selfFence is the last resort after a failed demotion. It proves nothing by
@@ -182,7 +183,7 @@ func (m *Machine) endJob(err error) {
 // report says how j ended, and returns that as text.
 func (m *Machine) report(j *job, err error) (failure string) {
 	if err != nil {
-		failure = hooks.Clean(err.Error(), 2*hooks.MaxLastWords)
+		failure = printable.Clean(err.Error(), 2*hooks.MaxLastWords)
 	}
 	switch {
 	case j.ID != 0 && j.Hook != selfFence:

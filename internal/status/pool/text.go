@@ -7,8 +7,8 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"baton/hooks"
 	"baton/internal/config"
+	"baton/internal/sys/printable"
 )
 
 // maxCell keeps a service to a line or two of a terminal. `status --service` has it all.
@@ -72,7 +72,7 @@ func table(rows [][]string) string {
 	w := tabwriter.NewWriter(&padded, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i, cell := range row {
-			row[i] = hooks.Clean(cell, maxCell)
+			row[i] = printable.Clean(cell, maxCell)
 		}
 		fmt.Fprintln(w, strings.Join(row, "\t"))
 	}

@@ -29,6 +29,9 @@ func Start[T any](f func() T) *Pending[T] {
 	return p
 }
 
+// Done is closed when the call has returned.
+func (p *Pending[T]) Done() <-chan struct{} { return p.done }
+
 // Wait returns the call's result if it comes within limit from now, and else late.
 func (p *Pending[T]) Wait(limit time.Duration, late T) T {
 	select {

@@ -10,7 +10,6 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -113,12 +112,8 @@ func awaitGuard(child int) {
 func guardRunning() bool {
 	// /proc may be an outer namespace's, and show other nodes' guards.
 	ours, _ := os.Readlink("/proc/self/ns/pid")
-	entries, _ := os.ReadDir("/proc")
-	for _, entry := range entries {
-		if _, err := strconv.Atoi(entry.Name()); err != nil {
-			continue
-		}
-		dir := filepath.Join("/proc", entry.Name())
+	dirs, _ := filepath.Glob("/proc/[0-9]*")
+	for _, dir := range dirs {
 		stat, _ := os.ReadFile(dir + "/stat")
 		_, state, named := strings.Cut(string(stat), " ("+GuardName+") ")
 		if !named || strings.HasPrefix(state, "Z") {

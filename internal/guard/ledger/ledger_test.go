@@ -1,4 +1,4 @@
-package hooks
+package ledger
 
 import (
 	"os"
@@ -7,6 +7,10 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"baton/hooks"
+	"baton/internal/sys/proc"
+	"baton/internal/sys/program"
 )
 
 func TestKillLeftoverAfterSupervisorIsKilled(t *testing.T) {
@@ -22,9 +26,9 @@ func TestKillLeftoverAfterSupervisorIsKilled(t *testing.T) {
 			must(t, syscall.Kill(leader, syscall.SIGKILL))
 			eventually(t, "the leader died", func() bool { return !alive(leader) })
 		}
-		ledger := NewLedger(filepath.Join(dir, "ledger"))
+		ledger := New(filepath.Join(dir, "ledger"))
 		must(t, ledger.KillLeftover(t.Context()))
-		if left, _ := os.ReadDir(ledger.Path()); alive(leader) || alive(child) || len(left) > 0 {
+		if left, _ := os.ReadDir(ledger.dir); alive(leader) || alive(child) || len(left) > 0 {
 			t.Errorf("leader alive %v, child alive %v, records %v", alive(leader), alive(child), left)
 		}
 	}
@@ -46,20 +50,21 @@ func TestKillLeftoverTellsStrangersApart(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
-			cmd := exec.CommandContext(t.Context(), shell, "-c", `sleep 300 & echo $! >child; wait`)
+			cmd := exec.CommandContext(t.Context(), program.Shell, "-c", `sleep 300 & echo $! >child; wait`)
 			cmd.Dir, cmd.SysProcAttr = dir, &syscall.SysProcAttr{Setpgid: true}
 			must(t, cmd.Start())
 			stop := func() { _, _ = cmd.Process.Kill(), cmd.Wait() }
 			defer stop()
 			child := pidIn(t, dir, "child")
-			ledger := NewLedger(filepath.Join(dir, "ledger"))
-			leader, err := readProcess(cmd.Process.Pid)
+			ledger := New(filepath.Join(dir, "ledger"))
+			leader, err := proc.Read(cmd.Process.Pid)
 			must(t, err)
-			e, err := ledger.add(t.Context(), leader, 0, false)
+			r, err := newRecord(leader.PID, leader.Start, 0)
 			must(t, err)
-			r, path := e.record, ledger.path(e.record)
-			c.change(&r)
-			must(t, os.Rename(path, filepath.Join(ledger.Path(), r.name())))
+			must(t, ledger.add(t.Context(), *r, 0, false))
+			path := ledger.path(*r)
+			c.change(r)
+			must(t, os.Rename(path, filepath.Join(ledger.dir, r.name())))
 			if c.leaderGone {
 				stop()
 			}
@@ -73,30 +78,29 @@ func TestKillLeftoverTellsStrangersApart(t *testing.T) {
 func TestNoUserCodeBeforeTheLedger(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	touch := Command{Shell: "touch ran"}
-	spec := Spec{Command: touch, Dir: dir, Ledger: NewLedger(filepath.Join(dir, "no", "ledger"))}
-	if res := Run(t.Context(), spec); !strings.Contains(res.StartError, "run_dir") || exists(dir, "ran") {
+	touch := hooks.Command{Shell: "touch ran"}
+	spec, ledger := hooks.Spec{Command: touch, Dir: dir}, New(filepath.Join(dir, "no", "ledger"))
+	if res := ledger.Run(t.Context(), spec, false, func(string) {}); !strings.Contains(res.StartError, "run_dir") || exists(dir, "ran") {
 		t.Fatalf("unwritable ledger: %v", res)
 	}
-	if res := Run(t.Context(), Spec{Command: touch, Dir: dir, MayStart: func() bool { return false }}); !res.Cancelled || exists(dir, "ran") {
+	if res := hooks.Run(t.Context(), hooks.Spec{Command: touch, Dir: dir, MayStart: func() bool { return false }}); !res.Cancelled || exists(dir, "ran") {
 		t.Fatalf("refused start: %v", res)
 	}
 
 	cmd := supervisor(t, dir, touch.Shell)
-	cmd.Env = append(cmd.Env, "TEST_DIE_AT_GATE=1")
+	cmd.Env = append(cmd.Env, "TEST_DIE_BEFORE_RELEASE=1")
 	must(t, cmd.Run())
 	records, _ := os.ReadDir(filepath.Join(dir, "ledger"))
 	if len(records) != 1 {
 		t.Fatalf("records: %v", records)
 	}
 	r, _ := parseRecord(records[0].Name())
-	eventually(t, "the gate gave up", func() bool { return groupDead(r.group) })
+	eventually(t, "the waiting shell gave up", func() bool { return proc.GroupDead(r.group) })
 	if exists(dir, "ran") {
 		t.Fatal("the hook ran after its supervisor died")
 	}
 
-	spec.LedgerBestEffort = true
-	if res := Run(t.Context(), spec); !res.OK() || res.Warning == "" || !exists(dir, "ran") {
+	if res := ledger.Run(t.Context(), spec, true, func(string) {}); !res.OK() || res.Warning == "" || !exists(dir, "ran") {
 		t.Fatalf("best effort: %v", res)
 	}
 }

@@ -1,4 +1,4 @@
-package hooks
+package proc
 
 import (
 	"os"
@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// spawn starts a process that inherits attr.Files and nothing else: no other
+// Spawn starts a process that inherits attr.Files and nothing else: no other
 // descriptor, no ignored signal and no blocked one.
-func spawn(argv []string, path string, attr *os.ProcAttr) (*os.Process, error) {
+func Spawn(argv []string, path string, attr *os.ProcAttr) (*os.Process, error) {
 	// A nil entry is closed in the child.
 	for last := lastInheritable(); len(attr.Files) <= last; {
 		attr.Files = append(attr.Files, nil)
@@ -36,21 +36,16 @@ func spawn(argv []string, path string, attr *os.ProcAttr) (*os.Process, error) {
 // among them.
 func lastInheritable() int {
 	last := 2
-	consider := func(fd int) {
-		if fd > last {
-			if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 {
-				last = fd
-			}
-		}
-	}
 	fds, err := numberedEntries("/proc/self/fd")
 	if err != nil {
 		for fd := range 1024 {
-			consider(fd)
+			fds = append(fds, fd)
 		}
 	}
 	for _, fd := range fds {
-		consider(fd)
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 {
+			last = max(last, fd)
+		}
 	}
 	return last
 }

@@ -1,8 +1,9 @@
-package hooks
+// Package program finds the program that a command would run, and says what would keep it from starting.
+// Its functions wait for the disk without limit, so call them through bounded.OnDisk.
+package program
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -10,66 +11,26 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 const (
-	shell       = "/bin/sh"
-	defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+	// Shell starts every command.
+	Shell = "/bin/sh"
+	// DefaultPath is searched where a command has no PATH.
+	DefaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 	// MaxCommand is the most bytes in a shell string or in one argument.
 	MaxCommand = 64 << 10
 )
 
-var errNoShell = errors.New(shell + " does not exist, and hooks need it; use an image that has a shell")
-
-// validateWait is how long Validate waits for a file system.
-const validateWait = 5 * time.Second
-
-// Validate checks, without running it, that a command could start in dir. On a disk that hangs it gives ErrNoAnswer.
-func Validate(c Command, dir string) error {
-	if !c.IsSet() {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), validateWait)
-	defer cancel()
-	if err := CanStart(ctx, c, dir); err != nil || c.Shell == "" {
-		return err
-	}
-	// The text stays out of the arguments, where a running `pgrep -f` check would find it.
-	parse := Command{Shell: `printf '%s\n' "$script" | ` + shell + ` -n`, Timeout: 30 * time.Second}
-	switch res := Run(context.Background(), Spec{Command: parse, Dir: "/", Env: []string{"script=" + c.Shell}}); {
-	case res.OK():
-		return nil
-	case res.Exited():
-		return fmt.Errorf("the shell cannot parse it: %s", res.LastWords)
-	default:
-		return fmt.Errorf("cannot check its syntax with %s: %s", shell, res)
-	}
+// DiskKey is the key for bounded.OnDisk under which the looks at one command take turns.
+func DiskKey(script string, argv []string, dir string) string {
+	return dir + "\x00" + script + "\x00" + strings.Join(argv, "\x00")
 }
 
-// CanStart checks that a command could start in dir now. It starts no process.
-// It returns when ctx ends, even if a disk hangs, and may be called again and
-// again meanwhile. An unset command can start.
-func CanStart(ctx context.Context, c Command, dir string) error {
-	if !c.IsSet() {
-		return nil
-	}
-	return onDisk(ctx, diskKey(c, dir), func() error {
-		_ = checkDir(dir) // a folder that is gone stops no command, but one that hangs does
-		if _, err := resolve(c, dir, os.Environ()); err != nil {
-			return err
-		}
-		return checkFirstWord(c.Shell, dir)
-	})
-}
-
-func diskKey(c Command, dir string) string {
-	return dir + "\x00" + c.Shell + "\x00" + strings.Join(c.Argv, "\x00")
-}
-
-func checkDir(dir string) error {
+// CheckDir says why a working directory cannot be entered.
+func CheckDir(dir string) error {
 	if dir == "" {
 		return nil
 	}
@@ -80,12 +41,12 @@ func checkDir(dir string) error {
 	return nil
 }
 
-// resolve returns the program of a list, or nothing for a string.
-func resolve(c Command, dir string, env []string) (program string, err error) {
-	if c.Shell != "" && len(c.Argv) > 0 {
+// Resolve returns the program of a list, or nothing for a string.
+func Resolve(script string, argv []string, dir string, env []string) (program string, err error) {
+	if script != "" && len(argv) > 0 {
 		return "", errors.New("it is both a shell string and an argument list; give one")
 	}
-	for _, word := range append([]string{c.Shell}, c.Argv...) {
+	for _, word := range append([]string{script}, argv...) {
 		if strings.Contains(word, "\x00") {
 			return "", errors.New("the command contains a NUL byte; remove it")
 		}
@@ -94,17 +55,17 @@ func resolve(c Command, dir string, env []string) (program string, err error) {
 		}
 	}
 	// Reading the shell finds a hung root disk here, where that is harmless, and not in the vfork.
-	if err := checkProgram(shell, dir); err != nil || c.Shell != "" {
+	if err := checkProgram(Shell, dir); err != nil || script != "" {
 		return "", err
 	}
-	if program, err = lookPath(c.Argv[0], dir, env); err != nil {
+	if program, err = lookPath(argv[0], dir, env); err != nil {
 		return "", err
 	}
 	return program, checkProgram(program, dir)
 }
 
-// inDir makes a path absolute. It does not fold "..", which may follow a symlink.
-func inDir(dir, path string) string {
+// InDir makes a path absolute. It does not fold "..", which may follow a symlink.
+func InDir(dir, path string) string {
 	if filepath.IsAbs(path) {
 		return path
 	}
@@ -120,9 +81,9 @@ func lookPath(name, dir string, env []string) (string, error) {
 		return "", errors.New("the program's name is empty")
 	}
 	if strings.Contains(name, "/") {
-		return inDir(dir, name), nil
+		return InDir(dir, name), nil
 	}
-	search := defaultPath
+	search := DefaultPath
 	for _, entry := range env {
 		if value, ok := strings.CutPrefix(entry, "PATH="); ok {
 			search = value
@@ -130,7 +91,7 @@ func lookPath(name, dir string, env []string) (string, error) {
 	}
 	unusable := ""
 	for _, folder := range filepath.SplitList(search) {
-		path := inDir(dir, filepath.Join(folder, name))
+		path := InDir(dir, filepath.Join(folder, name))
 		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
 			if executable(path) {
 				return path, nil
@@ -141,7 +102,7 @@ func lookPath(name, dir string, env []string) (string, error) {
 	if unusable != "" {
 		return unusable, nil // checkProgram names the fault
 	}
-	if _, err := os.Stat(inDir(dir, name)); err == nil {
+	if _, err := os.Stat(InDir(dir, name)); err == nil {
 		return "", fmt.Errorf("%q is not in PATH; write ./%s for the file in the working directory", name, name)
 	}
 	return "", fmt.Errorf("%q is not in PATH (%s); install it or give its full path", name, search)
@@ -154,8 +115,8 @@ func executable(path string) bool {
 func checkProgram(path, dir string) error {
 	info, err := os.Stat(path)
 	switch {
-	case errors.Is(err, fs.ErrNotExist) && path == shell:
-		return errNoShell
+	case errors.Is(err, fs.ErrNotExist) && path == Shell:
+		return errors.New(Shell + " does not exist, and hooks need it; use an image that has a shell")
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%s does not exist; create it or correct the path", path)
 	case err != nil:
@@ -189,22 +150,23 @@ func checkInterpreter(path, dir string) error {
 	if strings.HasSuffix(rest, "\r") {
 		return fmt.Errorf(`%s has Windows line endings (CRLF) in its #! line; run: sed -i 's/\r$//' %s`, path, path)
 	}
-	if words := strings.Fields(rest); len(words) > 0 && !executable(inDir(dir, words[0])) {
+	if words := strings.Fields(rest); len(words) > 0 && !executable(InDir(dir, words[0])) {
 		return fmt.Errorf("%s has a bad interpreter: %q is missing or not executable; install it or correct the #! line", path, words[0])
 	}
 	return nil
 }
 
-func checkFirstWord(script, dir string) error {
-	if path := firstPath(script); path != "" {
-		return checkProgram(inDir(dir, path), dir)
+// CheckFirstWord checks the program that FirstPath finds, if any.
+func CheckFirstWord(script, dir string) error {
+	if path := FirstPath(script); path != "" {
+		return checkProgram(InDir(dir, path), dir)
 	}
 	return nil
 }
 
-// firstPath returns the program that a shell string starts with, if that is a
+// FirstPath returns the program that a shell string starts with, if that is a
 // plain path. Anything that the shell would expand is left to the shell.
-func firstPath(script string) string {
+func FirstPath(script string) string {
 	word := strings.TrimLeft(script, " \t\n")
 	if end := strings.IndexAny(word, " \t\n;&|<>"); end >= 0 {
 		word = word[:end]

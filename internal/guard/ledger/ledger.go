@@ -1,4 +1,5 @@
-package hooks
+// Package ledger records the running hooks on disk, and kills those that a dead or frozen process has left.
+package ledger
 
 import (
 	"context"
@@ -13,6 +14,10 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/hooks"
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/proc"
 )
 
 // Ledger names the running hooks, so that another process
@@ -23,16 +28,13 @@ import (
 // overwrite each other's, and there is no lock for a frozen process to hold.
 type Ledger struct{ dir string }
 
-// NewLedger returns the ledger at path, which is created on first use. Its
+// New returns the ledger at path, which is created on first use. Its
 // parent must exist and be safe from other users.
-func NewLedger(path string) *Ledger { return &Ledger{dir: path} }
+func New(path string) *Ledger { return &Ledger{dir: path} }
 
-// Path is the argument for NewLedger in another process.
-func (l *Ledger) Path() string { return l.dir }
-
-// ErrLedgerUnreadable is wrapped by an error of KillLeftover when no hook is
+// ErrUnreadable is wrapped by an error of KillLeftover when no hook is
 // known to have survived, but those of other processes could not be looked up.
-var ErrLedgerUnreadable = errors.New("cannot read the record of running hooks")
+var ErrUnreadable = errors.New("cannot read the record of running hooks")
 
 type record struct {
 	group, session int
@@ -57,7 +59,7 @@ func parseRecord(name string) (r record, ok bool) {
 }
 
 func thisWorld() (string, error) {
-	if err := checkProc(); err != nil {
+	if err := proc.Check(); err != nil {
 		return "", err
 	}
 	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
@@ -74,13 +76,6 @@ func thisWorld() (string, error) {
 // ledgerWait is how long run_dir may hold up what must go ahead without it.
 const ledgerWait = time.Second
 
-// entry is the record of a hook of this process.
-type entry struct {
-	ledger *Ledger
-	record
-	written bool // or may yet be, by a call that hangs
-}
-
 // ended holds this process's hooks of which the disk may not tell the truth: true for one that has
 // survivors, whose file may be missing, and false for one that is over, whose file may remain.
 var ended = struct {
@@ -93,12 +88,58 @@ type entryKey struct {
 	record
 }
 
-// add records a leader's family. Even with an error, the entry may need closing.
-func (l *Ledger) add(ctx context.Context, leader process, timeout time.Duration, bestEffort bool) (*entry, error) {
+// Run is hooks.Run, with the hook recorded before any of the user's code runs. With bestEffort it
+// runs even if the ledger cannot be written. onRecord gets the record's name before the hook
+// starts, even if it could not be written: see Recall.
+func (l *Ledger) Run(ctx context.Context, spec hooks.Spec, bestEffort bool, onRecord func(name string)) hooks.Result {
+	var r *record
+	written := false // or may yet be, by a call that hangs
+	spec.OnStart = func(ctx context.Context, pid int, start uint64) (warning, err error) {
+		if r, err = newRecord(pid, start, spec.Command.Timeout); err == nil {
+			err = l.add(ctx, *r, spec.Command.Timeout, bestEffort)
+			written = err == nil || errors.Is(err, bounded.ErrDisk)
+			onRecord(r.name())
+		}
+		switch {
+		case err == nil:
+			return nil, nil
+		case bestEffort:
+			return fmt.Errorf("not recorded in run_dir: %w", err), nil
+		}
+		return nil, fmt.Errorf("cannot record the hook in run_dir: %w; make sure that run_dir is writable and has room", err)
+	}
+	spec.OnEnd = func(survivors bool) error {
+		if r != nil && (written || survivors) {
+			l.remember(*r, survivors)
+		}
+		if !written || survivors {
+			return nil
+		}
+		if err := l.remove(*r); err != nil {
+			return fmt.Errorf("it is still recorded as running, so its daemons may be killed later: %w", err)
+		}
+		return nil
+	}
+	return hooks.Run(ctx, spec)
+}
+
+func newRecord(pid int, start uint64, timeout time.Duration) (*record, error) {
+	leader, err := proc.Read(pid)
+	if err != nil {
+		return nil, err
+	}
+	if leader.Start != start { // then its mark would not follow from the record
+		return nil, fmt.Errorf("cannot read /proc/%d/stat", pid)
+	}
 	world, err := thisWorld()
 	if err != nil {
 		return nil, err
 	}
+	until := start + uint64((max(timeout, 0)+time.Minute)/time.Second)*ticksPerSecond
+	return &record{pid, leader.Session, start, until, world}, nil
+}
+
+func (l *Ledger) add(ctx context.Context, r record, timeout time.Duration, bestEffort bool) error {
 	if bestEffort {
 		wait := ledgerWait
 		if timeout > 0 {
@@ -108,41 +149,28 @@ func (l *Ledger) add(ctx context.Context, leader process, timeout time.Duration,
 		ctx, cancel = context.WithTimeout(ctx, wait)
 		defer cancel()
 	}
-	until := leader.start + uint64((max(timeout, 0)+time.Minute)/time.Second)*ticksPerSecond
-	r := record{leader.pid, leader.session, leader.start, until, world}
-	err = onDisk(ctx, l.dir, func() error {
+	return bounded.OnDisk(ctx, l.dir, func() error {
 		if err := os.Mkdir(l.dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 			return err
 		}
 		return os.WriteFile(l.path(r), nil, 0o600)
 	})
-	return &entry{l, r, err == nil || errors.Is(err, ErrNoAnswer)}, err
 }
 
-// Recall has KillLeftover look for another process's hook even if its file is gone. name is from Spec.OnRecord, or empty.
+// Recall has KillLeftover look for another process's hook even if its file is gone. name is from Run, or empty.
 func (l *Ledger) Recall(name string) {
 	if r, ok := parseRecord(name); ok {
-		ended.Lock()
-		defer ended.Unlock()
-		ended.survives[entryKey{l.dir, r}] = true
+		l.remember(r, true)
 	}
+}
+
+func (l *Ledger) remember(r record, survives bool) {
+	ended.Lock()
+	defer ended.Unlock()
+	ended.survives[entryKey{l.dir, r}] = survives
 }
 
 func (l *Ledger) path(r record) string { return filepath.Join(l.dir, r.name()) }
-
-// close removes the record, unless there are survivors. e may be nil.
-func (e *entry) close(survivors bool) error {
-	if e == nil || !e.written && !survivors {
-		return nil
-	}
-	ended.Lock()
-	ended.survives[entryKey{e.ledger.dir, e.record}] = survivors
-	ended.Unlock()
-	if survivors {
-		return nil
-	}
-	return e.ledger.remove(e.record)
-}
 
 func (l *Ledger) remove(r record) error {
 	remove := func() error {
@@ -155,9 +183,9 @@ func (l *Ledger) remove(r record) error {
 		return nil
 	}
 	err := l.briefly(remove)
-	if errors.Is(err, ErrNoAnswer) {
+	if errors.Is(err, bounded.ErrDisk) {
 		// The record may yet be written, and would have the next baton kill a daemon that the hook started.
-		go onDisk(context.Background(), l.dir, remove) //nolint:errcheck // the first failure has been reported
+		go bounded.OnDisk(context.Background(), l.dir, remove) //nolint:errcheck // the first failure has been reported
 	}
 	return err
 }
@@ -167,7 +195,7 @@ func (l *Ledger) briefly(f func() error) error {
 	defer cancel()
 	// In two steps, so that f gets to run after a time in which this whole process was frozen.
 	defer time.AfterFunc(ledgerWait/2, func() { time.AfterFunc(ledgerWait/2, cancel) }).Stop()
-	return onDisk(ctx, l.dir, f)
+	return bounded.OnDisk(ctx, l.dir, f)
 }
 
 // list returns the records, each with whether its hook may be running. With an error, only this process's are there.
@@ -198,24 +226,13 @@ func (l *Ledger) list() (map[record]bool, error) {
 }
 
 // KillLeftover kills every recorded hook and waits until it is dead, for at
-// most KillWait. Nil means that none is left. After an error the record stays,
+// most hooks.KillWait. Nil means that none is left. After an error the record stays,
 // so the call can be repeated. The signal is sent even if ctx has ended.
 func (l *Ledger) KillLeftover(ctx context.Context) error {
-	if l == nil {
-		return nil
-	}
-	done := make(chan error, 1)
-	go func() {
-		ctx, cancel := context.WithTimeout(ctx, deathWait)
-		defer cancel()
-		done <- l.killLeftover(ctx)
-	}()
-	select {
-	case err := <-done:
-		return err
-	case <-time.After(KillWait):
-		return fmt.Errorf("cannot make sure that no earlier hook still runs: %w", ErrNoAnswer)
-	}
+	ctx, cancel := context.WithTimeout(ctx, proc.DeathWait)
+	defer cancel()
+	late := fmt.Errorf("cannot make sure that no earlier hook still runs: %w", bounded.ErrDisk)
+	return bounded.Start(func() error { return l.killLeftover(ctx) }).Wait(hooks.KillWait, late)
 }
 
 func (l *Ledger) killLeftover(ctx context.Context) error {
@@ -238,7 +255,7 @@ func (l *Ledger) killLeftover(ctx context.Context) error {
 		}
 	}
 	if len(errs) == 0 && unreadable != nil {
-		return fmt.Errorf("%w: %w; check run_dir", ErrLedgerUnreadable, unreadable)
+		return fmt.Errorf("%w: %w; check run_dir", ErrUnreadable, unreadable)
 	}
 	return errors.Join(errs...)
 }
@@ -249,10 +266,10 @@ func (l *Ledger) kill(ctx context.Context, r record) error {
 	if records, err := l.list(); err == nil && !records[r] {
 		return nil
 	}
-	if !(family{r.group, r.start, grouped}).kill(ctx) {
+	if !(proc.Family{Leader: r.group, Start: r.start, Grouped: grouped}).Kill(ctx) {
 		return fmt.Errorf("an earlier hook (process group %d) is still alive after SIGKILL; it is stuck in the kernel or belongs to another user: see `ps -eo pid,pgid,user,stat,args`", r.group)
 	}
-	if doubt != nil && !groupDead(r.group) {
+	if doubt != nil && !proc.GroupDead(r.group) {
 		return doubt
 	}
 	return nil
@@ -262,18 +279,18 @@ func (l *Ledger) kill(ctx context.Context, r record) error {
 // reuses a number only once the whole group has gone, so one member that is
 // provably the hook's, or provably not, decides for all.
 func (r record) ownsGroup(path string) (owns bool, doubt error) {
-	if leader, err := readProcess(r.group); err == nil {
-		return leader.start == r.start, nil
+	if leader, err := proc.Read(r.group); err == nil {
+		return leader.Start == r.start, nil
 	}
-	found := members(r.group)
+	found := proc.Members(r.group)
 	// A group never leaves its session, and nobody predates its leader.
-	stranger := func(p process) bool { return p.session != r.session || p.start < r.start }
+	stranger := func(p proc.Process) bool { return p.Session != r.session || p.Start < r.start }
 	switch {
 	case len(found) == 0:
 		return false, fmt.Errorf("process group %d may be left over from a hook but is hidden in /proc; if it is, kill it, and if not, delete %s", r.group, path)
 	case slices.ContainsFunc(found, stranger):
 		return false, nil
-	case !slices.ContainsFunc(found, func(p process) bool { return p.start <= r.until }):
+	case !slices.ContainsFunc(found, func(p proc.Process) bool { return p.Start <= r.until }):
 		return false, fmt.Errorf("cannot tell whether process group %d is left over from a hook; if it is, kill it, and if not, delete %s", r.group, path)
 	}
 	return true, nil

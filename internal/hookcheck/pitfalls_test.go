@@ -1,8 +1,13 @@
-package hooks
+package hookcheck
 
 import (
+	"os"
+	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
+
+	"baton/hooks"
 )
 
 func TestPitfallsAreNamedWithoutTheText(t *testing.T) {
@@ -17,12 +22,12 @@ func TestPitfallsAreNamedWithoutTheText(t *testing.T) {
 		writeScript(t, dir, "sh.sh", "#!/usr/bin/env sh\n"+script, 0o755)
 		writeScript(t, dir, "bare.sh", script, 0o755)
 		writeScript(t, dir, "bash.sh", "#!/bin/bash\n"+script, 0o755)
-		for _, c := range []Command{{Shell: script}, {Argv: []string{"sh", "-ec", script}}, {Shell: "./sh.sh now"}, {Argv: []string{"./bare.sh"}}} {
+		for _, c := range []hooks.Command{{Shell: script}, {Argv: []string{"sh", "-ec", script}}, {Shell: "./sh.sh now"}, {Argv: []string{"./bare.sh"}}} {
 			if got := Pitfalls(c, dir); len(got) != 1 || !strings.Contains(got[0], want) || strings.Contains(got[0], "s3cret") {
 				t.Errorf("%q as %v: got %q, want %q", script, c, got, want)
 			}
 		}
-		for _, c := range []Command{{Argv: []string{"bash", "-c", script}}, {Shell: "./bash.sh"}} {
+		for _, c := range []hooks.Command{{Argv: []string{"bash", "-c", script}}, {Shell: "./bash.sh"}} {
 			if got := Pitfalls(c, dir); got != nil {
 				t.Errorf("%q under bash: got %q", script, got)
 			}
@@ -37,8 +42,19 @@ func TestSoundCommandsHaveNoPitfalls(t *testing.T) {
 		`grep '[[:space:]]' f`, `grep [[:digit:]] f`, `[ $((1 + 2)) = 3 ]`, `find . -exec rm {} +`, `curl -w %{http_code} x`,
 		`echo "${a:-x,y}" '{a,b}'`, "cat <<END\n&>\nEND", `/bin/sh`, `/dev/null`, `./missing`, `if`,
 	} {
-		if got := Pitfalls(Command{Shell: script}, t.TempDir()); got != nil {
+		if got := Pitfalls(hooks.Command{Shell: script}, t.TempDir()); got != nil {
 			t.Errorf("%q: got %q", script, got)
 		}
+	}
+}
+
+// writeScript keeps forks out while the file is open: a child that briefly
+// held it open for writing would make exec fail with "text file busy".
+func writeScript(t *testing.T, dir, name, text string, mode os.FileMode) {
+	t.Helper()
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	if err := os.WriteFile(filepath.Join(dir, name), []byte(text), mode); err != nil {
+		t.Fatal(err)
 	}
 }

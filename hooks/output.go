@@ -2,57 +2,26 @@ package hooks
 
 import (
 	"bytes"
-	"regexp"
 	"strings"
-	"sync"
-	"unicode"
-	"unicode/utf8"
+
+	"baton/internal/sys/printable"
 )
 
-// Limits on what is kept of one run's output.
+// Limits on what a Result keeps of the output, in bytes.
 const (
-	MaxLine      = 1024     // bytes in a logged line
-	MaxLines     = 500      // logged lines
-	MaxOutput    = 64 << 10 // logged bytes
-	MaxLastWords = 300      // bytes in Result.LastWords
-	MaxStdout    = 4096     // bytes in Result.Stdout
+	MaxLastWords = 300  // in Result.LastWords
+	MaxStdout    = 4096 // in Result.Stdout
 )
 
+// Limits on what Spec.OnLine gets from one run.
 const (
+	maxLine   = 1024 // bytes in a line
+	maxLines  = 500
+	maxOutput = 64 << 10 // bytes in all
+
 	lineCutNote   = " [line cut]"
 	outputCutNote = "[output cut: the rest is not logged; redirect it to a file to keep it]"
 )
-
-var colourCodes = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile("\x1b\\[[0-9;?]*[A-Za-z]") })
-
-// Clean makes foreign text safe for a log line or a terminal: valid UTF-8, no
-// control characters or colour codes, and at most limit bytes.
-func Clean(s string, limit int) string {
-	if strings.Contains(s, "\x1b") {
-		s = colourCodes().ReplaceAllString(s, "")
-	}
-	s = strings.Map(func(r rune) rune {
-		switch {
-		case unicode.IsSpace(r):
-			return ' '
-		case unicode.IsControl(r), unicode.Is(unicode.Bidi_Control, r):
-			return -1
-		}
-		return r
-	}, strings.ToValidUTF8(s, "\uFFFD"))
-	return strings.TrimRight(cut(s, limit), " ")
-}
-
-// cut shortens s to at most limit bytes without splitting a character.
-func cut(s string, limit int) string {
-	if len(s) <= limit {
-		return s
-	}
-	for limit > 0 && !utf8.RuneStart(s[limit]) {
-		limit--
-	}
-	return s[:limit]
-}
 
 // transcript splits output into capped lines and remembers how it ended.
 type transcript struct {
@@ -74,7 +43,7 @@ func (t *transcript) write(p []byte) {
 	}
 	for len(p) > 0 && t.lines != nil && !t.full {
 		part, rest, ended := bytes.Cut(p, []byte{'\n'})
-		if room := MaxLine - len(t.line); len(part) > room {
+		if room := maxLine - len(t.line); len(part) > room {
 			part, t.long = part[:room], true
 		}
 		t.line = append(t.line, part...)
@@ -86,9 +55,9 @@ func (t *transcript) write(p []byte) {
 }
 
 func (t *transcript) endLine() {
-	line := Clean(string(t.line), 3*MaxLine)
-	if t.long || len(line) > MaxLine {
-		line = cut(line, MaxLine-len(lineCutNote)) + lineCutNote
+	line := printable.Clean(string(t.line), 3*maxLine)
+	if t.long || len(line) > maxLine {
+		line = printable.Cut(line, maxLine-len(lineCutNote)) + lineCutNote
 	}
 	t.line, t.long = t.line[:0], false
 	if line == "" {
@@ -96,7 +65,7 @@ func (t *transcript) endLine() {
 	}
 	t.count++
 	t.total += len(line)
-	if t.count > MaxLines || t.total > MaxOutput {
+	if t.count > maxLines || t.total > maxOutput {
 		line, t.full = outputCutNote, true
 	}
 	t.lines <- line
@@ -115,7 +84,7 @@ func (t *transcript) lastWords() string {
 	lines := strings.Split(string(t.tail), "\n")
 	words := ""
 	for i, taken := len(lines)-1, 0; i >= 0 && taken < 3; i-- {
-		line := Clean(strings.TrimSpace(lines[i]), MaxLastWords)
+		line := printable.Clean(strings.TrimSpace(lines[i]), MaxLastWords)
 		if line == "" {
 			continue
 		}

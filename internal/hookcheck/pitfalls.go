@@ -1,4 +1,4 @@
-package hooks
+package hookcheck
 
 import (
 	"context"
@@ -12,6 +12,10 @@ import (
 	"time"
 
 	"mvdan.cc/sh/v3/syntax"
+
+	"baton/hooks"
+	"baton/internal/sys/bounded"
+	"baton/internal/sys/program"
 )
 
 // maxScript is the most bytes in a script file that Pitfalls reads.
@@ -23,37 +27,36 @@ const pitfallWait = time.Second
 // Pitfalls lists what dash, the /bin/sh of Debian and Ubuntu, would silently misread in a command,
 // each with the form that works. It also reads the script that the command starts with, if /bin/sh
 // runs that. It never quotes the command, which may hold secrets.
-func Pitfalls(c Command, dir string) []string {
-	script, program := c.Shell, firstPath(c.Shell)
+func Pitfalls(c hooks.Command, dir string) []string {
+	script, path := c.Shell, program.FirstPath(c.Shell)
 	switch {
 	case len(c.Argv) == 0:
 	case !isPlainShell(c.Argv[0]):
-		program = c.Argv[0]
+		path = c.Argv[0]
 	case len(c.Argv) > 2 && strings.HasPrefix(c.Argv[1], "-") && strings.HasSuffix(c.Argv[1], "c"):
-		script, program = c.Argv[2], firstPath(c.Argv[2])
+		script, path = c.Argv[2], program.FirstPath(c.Argv[2])
 	}
 	var found []string
 	for _, p := range pitfallsIn(script) {
 		found = append(found, p.advice)
 	}
-	if !strings.Contains(program, "/") {
+	if !strings.Contains(path, "/") {
 		return found
 	}
-	for _, p := range pitfallsIn(plainShellScript(inDir(dir, program))) {
+	for _, p := range pitfallsIn(plainShellScript(program.InDir(dir, path))) {
 		found = append(found, fmt.Sprintf("line %d of its script %s, or begin the script with #!/bin/bash", p.line, p.advice))
 	}
 	return found
 }
 
 // EndsInBackground reports whether a shell string's last command ends in &, so that it always exits 0, at once.
-func EndsInBackground(c Command) bool {
+func EndsInBackground(c hooks.Command) bool {
 	statements := parseAsBash(c.Shell).Stmts
 	return len(statements) > 0 && statements[len(statements)-1].Background
 }
 
-func isPlainShell(program string) bool {
-	name := filepath.Base(program)
-	return name == "sh" || name == "dash"
+func isPlainShell(path string) bool {
+	return slices.Contains([]string{"sh", "dash"}, filepath.Base(path))
 }
 
 // plainShellScript returns the text of a file that /bin/sh would run, and else nothing.
@@ -61,7 +64,7 @@ func plainShellScript(path string) string {
 	ctx, cancel := context.WithTimeout(context.Background(), pitfallWait)
 	defer cancel()
 	var data []byte
-	err := onDisk(ctx, path, func() error {
+	err := bounded.OnDisk(ctx, path, func() error {
 		if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() > maxScript {
 			return err
 		}
