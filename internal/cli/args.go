@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -109,9 +110,7 @@ func split(flags []cli.Flag, args []string) commandLine {
 		case name == "h" || name == "help":
 			line.help = true
 		case flag == nil:
-			if line.unknown == "" {
-				line.unknown = typed
-			}
+			line.unknown = cmp.Or(line.unknown, typed)
 		case hasValue:
 			line.flags = append(line.flags, "--"+flag.Names()[0]+"="+value)
 		case !takesValue(flag):

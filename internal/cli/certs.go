@@ -11,18 +11,16 @@ import (
 	"baton/internal/etcdmember/certs"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:      "certs",
-			Usage:     "make a CA and the certificates for embedded etcd",
-			ArgsUsage: "[NODE...]",
-			Description: "Makes a folder for each NODE, or for every member, with the three files that etcd.tls names. A NODE that is no member " +
-				"gets a client's certificate. Nothing is overwritten: to renew, move the node's folder away and run this again.",
-			Flags:  settingsFlags(&cli.StringFlag{Name: "dir", Value: "baton-certs", TakesFile: true, Usage: "keep the CA and the nodes' folders in `DIR`"}),
-			Action: runCerts,
-		}
-	})
+func certsCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "certs",
+		Usage:     "make a CA and the certificates for embedded etcd",
+		ArgsUsage: "[NODE...]",
+		Description: "Makes a folder for each NODE, or for every member, with the three files that etcd.tls names. A NODE that is no member " +
+			"gets a client's certificate. Nothing is overwritten: to renew, move the node's folder away and run this again.",
+		Flags:  settingsFlags(&cli.StringFlag{Name: "dir", Value: "baton-certs", TakesFile: true, Usage: "keep the CA and the nodes' folders in `DIR`"}),
+		Action: runCerts,
+	}
 }
 
 func runCerts(c *cli.Context) error {

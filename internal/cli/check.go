@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 	"time"
 
@@ -13,23 +12,22 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/config/preflight"
+	"baton/internal/control"
 	"baton/internal/etcdadmin"
 	"baton/internal/store"
 	"baton/lease"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:  "check",
-			Usage: "validate the settings, hooks, interface and privileges, changing nothing",
-			Flags: settingsFlags(
-				&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint, and compare their stores by short-lived leases"},
-				&cli.BoolFlag{Name: "print", Usage: "print the effective settings, defaults included, as YAML"},
-			),
-			Action: runCheck,
-		}
-	})
+func checkCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "check",
+		Usage: "validate the settings, hooks, interface and privileges, changing nothing",
+		Flags: settingsFlags(
+			&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint, and compare their stores by short-lived leases"},
+			&cli.BoolFlag{Name: "print", Usage: "print the effective settings, defaults included, as YAML"},
+		),
+		Action: runCheck,
+	}
 }
 
 func runCheck(c *cli.Context) error {
@@ -139,13 +137,5 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 }
 
 func endpointFault(status etcdadmin.EndpointStatus) error {
-	switch {
-	case status.Err != nil:
-		return status.Err
-	case slices.Contains(status.Alarms, etcdadmin.AlarmNoSpace):
-		return lease.ErrNoSpace
-	case len(status.Alarms) > 0:
-		return fmt.Errorf("refuses writes under the alarm %s; see `etcdctl alarm list`", status.Alarms[0])
-	}
-	return nil
+	return cmp.Or(status.Err, control.AlarmFault(status.Alarms))
 }

@@ -1,5 +1,5 @@
-// Package cli is baton's command line. Each command has a file of its own,
-// which calls register from init.
+// Package cli is baton's command line. It parses, prints and chooses the exit status.
+// The rules of an operator's actions are in package control.
 package cli
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
+	"baton/internal/control"
 	"baton/internal/sys/pid1"
 )
 
@@ -24,13 +25,18 @@ const (
 	exitUsage  = 2 // or bad configuration
 )
 
-// constructors rather than commands, because urfave/cli changes what it runs.
-var constructors []func() *cli.Command
-
-// register adds a command. One that has no ArgsUsage takes no arguments. Its
-// Action writes to c.App.Writer and returns an error rather than exiting:
-// a usageError or config.Problems exits 2, an exitStatus as it says, any other 1.
-func register(newCommand func() *cli.Command) { constructors = append(constructors, newCommand) }
+// commands makes every command afresh, because urfave/cli changes what it runs. Help lists them in this order.
+//
+// A command that has no ArgsUsage takes no arguments. Its Action writes to c.App.Writer and returns an error
+// rather than exiting: a usageError or config.Problems exits 2, an exitStatus as it says, any other 1.
+func commands() []*cli.Command {
+	return complete([]*cli.Command{
+		certsCommand(), checkCommand(), completionCommand(), dataCommand(), demoCommand(), etcdCommand(),
+		fenceCommand(), historyCommand(), leaderCommand(), maintenanceCommand(), manCommand(), pauseCommand(),
+		pingCommand(), planCommand(), removeCommand(), resumeCommand(), runCommand(), setCommand(),
+		simulateCommand(), statusCommand(), switchoverCommand(), versionCommand(),
+	})
+}
 
 // usageError is a mistake on the command line.
 type usageError struct{ error }
@@ -44,18 +50,10 @@ func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)
 
 // Main runs the command line args, as in os.Args, and returns the exit status.
 func Main(args []string) int {
-	if commandName(args[1:]) == "run" {
+	if command, _ := findCommand(commands(), args[1:]); command != nil && command.Name == "run" {
 		pid1.Run()
 	}
 	return execute(context.Background(), args, os.Stdout, os.Stderr)
-}
-
-// commandName returns the command that args select, or "" if there is none.
-func commandName(args []string) string {
-	if command, _ := findCommand(newApp(io.Discard, io.Discard).Commands, args); command != nil {
-		return command.Name
-	}
-	return ""
 }
 
 func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
@@ -73,20 +71,22 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	for line := range strings.SplitSeq(err.Error(), "\n") {
 		fmt.Fprintln(stderr, "baton:", line)
 	}
-	if errors.As(err, new(usageError)) || errors.As(err, new(config.Problems)) {
+	refusal, _ := errors.AsType[control.Error](err)
+	if errors.As(err, new(usageError)) || errors.As(err, new(config.Problems)) || refusal.Kind == control.Unconfirmed {
 		return exitUsage
 	}
 	return exitFailed
 }
 
 func newApp(stdout, stderr io.Writer) *cli.App {
-	app := &cli.App{
+	return &cli.App{
 		Name:                      "baton",
 		HelpName:                  "baton",
 		Usage:                     "keep a service and its floating address on one healthy host",
 		UsageText:                 "baton COMMAND [ARGUMENTS] [-c FILE] [OPTIONS]",
 		Description:               "Options may come before or after the command. Exit status: 0 done, 1 failed or refused, 2 bad usage or configuration.",
 		Flags:                     []cli.Flag{configFlag()},
+		Commands:                  commands(),
 		Writer:                    stdout,
 		ErrWriter:                 stderr,
 		HideVersion:               true,
@@ -97,28 +97,23 @@ func newApp(stdout, stderr io.Writer) *cli.App {
 			return cmp.Or[error](cli.ShowAppHelp(c), exitStatus(exitUsage))
 		},
 	}
-	for _, newCommand := range constructors {
-		app.Commands = append(app.Commands, complete(newCommand()))
-	}
-	slices.SortFunc(app.Commands, func(a, b *cli.Command) int { return cmp.Compare(a.Name, b.Name) })
-	return app
 }
 
-// complete gives a command what all have in common.
-func complete(command *cli.Command) *cli.Command {
-	command.HideHelpCommand = true // or a node called "h" or "help" could not be named
-	command.OnUsageError = func(c *cli.Context, err error, _ bool) error {
-		return usageErrorf("%v; see `%s --help`", err, c.Command.HelpName)
+// complete gives commands what all have in common.
+func complete(commands []*cli.Command) []*cli.Command {
+	for _, command := range commands {
+		command.HideHelpCommand = true // or a node called "h" or "help" could not be named
+		command.OnUsageError = func(c *cli.Context, err error, _ bool) error {
+			return usageErrorf("%v; see `%s --help`", err, c.Command.HelpName)
+		}
+		if findFlag(command.Flags, "config") == nil {
+			ignored := configFlag() // so that alias baton='baton -c FILE' works throughout
+			ignored.Hidden = true
+			command.Flags = append(command.Flags, ignored)
+		}
+		complete(command.Subcommands)
 	}
-	if findFlag(command.Flags, "config") == nil {
-		ignored := configFlag() // so that alias baton='baton -c FILE' works throughout
-		ignored.Hidden = true
-		command.Flags = append(command.Flags, ignored)
-	}
-	for _, sub := range command.Subcommands {
-		complete(sub)
-	}
-	return command
+	return commands
 }
 
 // wantArgs checks the number of arguments against the command's ArgsUsage.

@@ -10,16 +10,14 @@ import (
 
 var shells = []string{"bash", "zsh", "fish"}
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:        "completion",
-			Usage:       "print a shell's completion script",
-			ArgsUsage:   strings.Join(shells, "|"),
-			Description: "For example, in ~/.bashrc: source <(baton completion bash)",
-			Action:      runCompletion,
-		}
-	})
+func completionCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "completion",
+		Usage:       "print a shell's completion script",
+		ArgsUsage:   strings.Join(shells, "|"),
+		Description: "For example, in ~/.bashrc: source <(baton completion bash)",
+		Action:      runCompletion,
+	}
 }
 
 // The scripts list the commands and options themselves, rather than asking

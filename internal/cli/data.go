@@ -13,38 +13,32 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/control"
 	"baton/internal/core"
-	"baton/internal/record"
 	"baton/internal/store"
 )
 
-func init() {
-	register(func() *cli.Command {
-		term := func() cli.Flag {
-			return &cli.StringFlag{Name: "term", Usage: "write only during term `NUMBER`", DefaultText: "$BATON_TERM, or the term that this node holds"}
-		}
-		anyVersion := func() cli.Flag {
-			return &cli.BoolFlag{Name: "any-version", Usage: "read data that was written with another app_version"}
-		}
-		return &cli.Command{
-			Name:  "data",
-			Usage: "keep small state that the active node hands to its standbys",
-			Subcommands: []*cli.Command{{
-				Name: "put", Usage: "set a key, on the active node; without VALUE, to standard input", ArgsUsage: "KEY [VALUE]",
-				Flags: settingsFlags(term()), Before: wantDataKey(2), Action: withGroup(runDataPut),
-			}, {
-				Name: "get", Usage: "print a value exactly as it was put; exit 1 if there is none", ArgsUsage: "KEY",
-				Flags: settingsFlags(anyVersion()), Before: wantDataKey(1), Action: withRecords(runDataGet),
-			}, {
-				Name: "list", Usage: "print the keys",
-				Flags:  settingsFlags(anyVersion(), &cli.BoolFlag{Name: "json", Usage: "print the sequence number and all values, in base64, as JSON"}),
-				Action: withRecords(runDataList),
-			}, {
-				Name: "delete", Usage: "remove a key, on the active node", ArgsUsage: "KEY",
-				Flags: settingsFlags(term()), Before: wantDataKey(1), Action: withGroup(runDataDelete),
-			}},
-		}
-	})
+func dataCommand() *cli.Command {
+	term := &cli.StringFlag{Name: "term", Usage: "write only during term `NUMBER`", DefaultText: "$BATON_TERM, or the term that this node holds"}
+	anyVersion := &cli.BoolFlag{Name: "any-version", Usage: "read data that was written with another app_version"}
+	return &cli.Command{
+		Name:  "data",
+		Usage: "keep small state that the active node hands to its standbys",
+		Subcommands: []*cli.Command{{
+			Name: "put", Usage: "set a key, on the active node; without VALUE, to standard input", ArgsUsage: "KEY [VALUE]",
+			Flags: settingsFlags(term), Before: wantDataKey(2), Action: withGroup(runDataPut),
+		}, {
+			Name: "get", Usage: "print a value exactly as it was put; exit 1 if there is none", ArgsUsage: "KEY",
+			Flags: settingsFlags(anyVersion), Before: wantDataKey(1), Action: withService(runDataGet),
+		}, {
+			Name: "list", Usage: "print the keys",
+			Flags:  settingsFlags(anyVersion, &cli.BoolFlag{Name: "json", Usage: "print the sequence number and all values, in base64, as JSON"}),
+			Action: withService(runDataList),
+		}, {
+			Name: "delete", Usage: "remove a key, on the active node", ArgsUsage: "KEY",
+			Flags: settingsFlags(term), Before: wantDataKey(1), Action: withGroup(runDataDelete),
+		}},
+	}
 }
 
 // wantDataKey checks a command that takes a key and up to most arguments in all.
@@ -60,7 +54,7 @@ func wantDataKey(most int) cli.BeforeFunc {
 	}
 }
 
-func runDataPut(c *cli.Context, g *group) error {
+func runDataPut(c *cli.Context, g group) error {
 	value := []byte(c.Args().Get(1))
 	if c.NArg() == 1 {
 		var err error
@@ -72,29 +66,29 @@ func runDataPut(c *cli.Context, g *group) error {
 	return g.writeData(c, store.DataChange{Value: value})
 }
 
-func runDataDelete(c *cli.Context, g *group) error {
+func runDataDelete(c *cli.Context, g group) error {
 	return g.writeData(c, store.DataChange{Delete: true})
 }
 
-func (g *group) writeData(c *cli.Context, change store.DataChange) (err error) {
+func (g group) writeData(c *cli.Context, change store.DataChange) (err error) {
 	if core.Hook(g.hook()) == core.DataChanged {
 		return usageErrorf("data_changed must not change the data, or it would run for ever; do that in become_active")
 	}
 	if change.Term, err = g.writersTerm(c); err != nil {
 		return err
 	}
-	change.Node, change.AppVersion, change.Key = g.cfg.Node, g.cfg.AppVersion, c.Args().First()
-	ctx, cancel := context.WithTimeout(c.Context, 2*etcdTimeout) // a read and a write
+	change.Node, change.AppVersion, change.Key = g.Config.Node, g.Config.AppVersion, c.Args().First()
+	ctx, cancel := context.WithTimeout(c.Context, 2*control.EtcdTimeout) // a read and a write
 	defer cancel()
-	return g.store.WriteData(ctx, change)
+	return g.Store.WriteData(ctx, change)
 }
 
 // writersTerm returns the term that the caller says it acts in, or 0.
-func (g *group) writersTerm(c *cli.Context) (uint64, error) {
+func (g group) writersTerm(c *cli.Context) (uint64, error) {
 	source, text := "--term", c.String("term")
 	if !c.IsSet("term") {
 		source, text = "BATON_TERM", os.Getenv("BATON_TERM")
-		if text == "" || cmp.Or(os.Getenv("BATON_SERVICE"), g.cfg.Service) != g.cfg.Service {
+		if text == "" || cmp.Or(os.Getenv("BATON_SERVICE"), g.Config.Service) != g.Config.Service {
 			return 0, nil // another service's term says nothing of this one's
 		}
 	}
@@ -105,20 +99,20 @@ func (g *group) writersTerm(c *cli.Context) (uint64, error) {
 	return term, nil
 }
 
-func (g *group) readData(c *cli.Context) (*store.Data, error) {
-	ctx, cancel := context.WithTimeout(c.Context, etcdTimeout)
+func (g group) readData(c *cli.Context) (*store.Data, error) {
+	ctx, cancel := context.WithTimeout(c.Context, control.EtcdTimeout)
 	defer cancel()
-	d, err := g.store.ReadData(ctx)
+	d, err := g.Store.ReadData(ctx)
 	if err != nil || c.Bool("any-version") {
 		return d, err
 	}
-	if err := d.CheckVersion(g.cfg.AppVersion); err != nil {
+	if err := d.CheckVersion(g.Config.AppVersion); err != nil {
 		return nil, fmt.Errorf("%w. To read it anyway, add --any-version", err)
 	}
 	return d, nil
 }
 
-func runDataGet(c *cli.Context, g *group, _ *record.Snapshot) error {
+func runDataGet(c *cli.Context, g group) error {
 	d, err := g.readData(c)
 	if err != nil {
 		return err
@@ -139,7 +133,7 @@ type dataListing struct {
 	Values     map[string][]byte `json:"values"`
 }
 
-func runDataList(c *cli.Context, g *group, _ *record.Snapshot) error {
+func runDataList(c *cli.Context, g group) error {
 	d, err := g.readData(c)
 	if err != nil {
 		return err

@@ -6,15 +6,13 @@ import (
 	"baton/internal/sim/demo"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:  "demo",
-			Usage: "watch a group of three fail over, all on this machine",
-			Description: "Runs etcd, three nodes and a client on a private network, stops the active node, cuts the next one off, " +
-				"and prints what happened. It needs no configuration or privileges, touches none of this machine's " +
-				"interfaces, and ends by itself within 45 seconds.",
-			Action: func(c *cli.Context) error { return demo.Run(c.Context, c.App.Writer) },
-		}
-	})
+func demoCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "demo",
+		Usage: "watch a group of three fail over, all on this machine",
+		Description: "Runs etcd, three nodes and a client on a private network, stops the active node, cuts the next one off, " +
+			"and prints what happened. It needs no configuration or privileges, touches none of this machine's " +
+			"interfaces, and ends by itself within 45 seconds.",
+		Action: func(c *cli.Context) error { return demo.Run(c.Context, c.App.Writer) },
+	}
 }

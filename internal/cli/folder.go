@@ -55,9 +55,18 @@ func faults(files []folder.File) (all error) {
 	return all
 }
 
+// readUsable reads a folder in which at least one file must have no fault.
+func readUsable(dir folder.Folder) ([]folder.File, error) {
+	files, err := dir.ReadSome()
+	if err == nil && len(usable(files)) == 0 {
+		err = faults(files)
+	}
+	return files, err
+}
+
 // serviceInFolder returns the settings of the folder's service of that name.
 func serviceInFolder(dir folder.Folder, name string) (config.Config, error) {
-	files, err := dir.ReadSome()
+	files, err := readUsable(dir)
 	if err != nil {
 		return config.Config{}, err
 	}
@@ -68,10 +77,7 @@ func serviceInFolder(dir folder.Folder, name string) (config.Config, error) {
 		}
 		names = append(names, cfg.Service)
 	}
-	slices.Sort(names)
-	if names = slices.Compact(names); len(names) == 0 {
-		return config.Config{}, faults(files)
-	}
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
 	list := strings.Join(names[:min(len(names), maxNamed)], ", ")
 	if len(names) > maxNamed {
 		list += fmt.Sprintf(", and %d more that `baton status --all` lists", len(names)-maxNamed)
@@ -84,14 +90,11 @@ func serviceInFolder(dir folder.Folder, name string) (config.Config, error) {
 
 // runFolder is `baton run` for a folder. The first usable file's log settings are the process's.
 func runFolder(c *cli.Context, dir folder.Folder, signals runSignals) error {
-	files, err := dir.ReadSome()
+	files, err := readUsable(dir)
 	if err != nil {
 		return err
 	}
 	configs := usable(files)
-	if len(configs) == 0 {
-		return faults(files)
-	}
 	footprint.Shrink()
 	footprint.CollectFor(len(configs))
 	footprint.UseCores(min(runtime.GOMAXPROCS(0), folderCores))

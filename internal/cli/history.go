@@ -7,28 +7,26 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/internal/record"
+	"baton/internal/control"
 	"baton/internal/status"
 	"baton/internal/store"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:  "history",
-			Usage: "show past terms: who, why, and how long nobody served",
-			Description: fmt.Sprintf("Lists the last %d terms and the current one. GAP BEFORE is how long nobody had served; "+
-				"~ marks an estimate from two hosts' clocks.", store.HistoryLength),
-			Flags:  settingsFlags(&cli.BoolFlag{Name: "json", Usage: "print JSON"}),
-			Action: withRecords(runHistory),
-		}
-	})
+func historyCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "history",
+		Usage: "show past terms: who, why, and how long nobody served",
+		Description: fmt.Sprintf("Lists the last %d terms and the current one. GAP BEFORE is how long nobody had served; "+
+			"~ marks an estimate from two hosts' clocks.", store.HistoryLength),
+		Flags:  settingsFlags(&cli.BoolFlag{Name: "json", Usage: "print JSON"}),
+		Action: withService(runHistory),
+	}
 }
 
-func runHistory(c *cli.Context, g *group, _ *record.Snapshot) error {
-	ctx, cancel := context.WithTimeout(c.Context, etcdTimeout)
+func runHistory(c *cli.Context, g group) error {
+	ctx, cancel := context.WithTimeout(c.Context, control.EtcdTimeout)
 	defer cancel()
-	terms, unreadable, err := g.store.History(ctx)
+	terms, unreadable, err := g.Store.History(ctx)
 	if err != nil {
 		return err
 	}
@@ -36,9 +34,5 @@ func runHistory(c *cli.Context, g *group, _ *record.Snapshot) error {
 		printWarnings(c, []string{fmt.Sprintf("%d of the terms are damaged or from a later release, and are left out", unreadable)})
 	}
 	history := status.History(terms)
-	if c.Bool("json") {
-		return printJSON(c.App.Writer, history, "  ")
-	}
-	_, err = fmt.Fprint(c.App.Writer, status.HistoryText(history, time.Local))
-	return err
+	return printReport(c, history, func() string { return status.HistoryText(history, time.Local) })
 }

@@ -12,33 +12,32 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/control"
 	"baton/internal/control/follow"
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/status"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:  "leader",
-			Usage: "print the active node's name; exit 1 if there is none",
-			Flags: settingsFlags(
-				&cli.BoolFlag{Name: "wait", Usage: "wait until a node is active"},
-				&cli.BoolFlag{Name: "demand", Usage: "ask for a service that has takeover: on_demand, and wait for an active node that is alive"},
-				&cli.BoolFlag{Name: "watch", Usage: "print a line for each change: the node or -, the term, and stale while etcd is away"},
-				&cli.BoolFlag{Name: "json", Usage: "print the node, the term and whether they are stale as a line of JSON"},
-			),
-			Action: withGroup(runLeader),
-		}
-	})
+func leaderCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "leader",
+		Usage: "print the active node's name; exit 1 if there is none",
+		Flags: settingsFlags(
+			&cli.BoolFlag{Name: "wait", Usage: "wait until a node is active"},
+			&cli.BoolFlag{Name: "demand", Usage: "ask for a service that has takeover: on_demand, and wait for an active node that is alive"},
+			&cli.BoolFlag{Name: "watch", Usage: "print a line for each change: the node or -, the term, and stale while etcd is away"},
+			&cli.BoolFlag{Name: "json", Usage: "print the node, the term and whether they are stale as a line of JSON"},
+		),
+		Action: withGroup(runLeader),
+	}
 }
 
-func runLeader(c *cli.Context, g *group) error {
+func runLeader(c *cli.Context, g group) error {
 	if c.Bool("watch") && (c.Bool("wait") || c.Bool("demand")) {
 		return usageErrorf("--watch cannot be combined with --wait or --demand; run those as a command of their own")
 	}
-	f := follow.Start(g.store)
+	f := follow.Start(g.Store)
 	defer f.Stop()
 	if c.Bool("watch") {
 		return watchLeader(c, f)
@@ -50,7 +49,7 @@ func runLeader(c *cli.Context, g *group) error {
 	return printLeader(c, v)
 }
 
-func (g *group) findLeader(c *cli.Context, f *follow.Follower) (*follow.View, error) {
+func (g group) findLeader(c *cli.Context, f *follow.Follower) (*follow.View, error) {
 	warned := false
 	keepWaiting := func(v *follow.View) error {
 		switch {
@@ -78,7 +77,7 @@ func (g *group) findLeader(c *cli.Context, f *follow.Follower) (*follow.View, er
 		case v.Err != nil:
 			return nil, v.Err
 		default:
-			return nil, cmp.Or(g.exists(c.Context, v.Records), errors.New("nobody is serving. "+clean(status.Blocked(v.Records))))
+			return nil, cmp.Or(g.Exists(c.Context, v.Records), errors.New("nobody is serving. "+control.Clean(status.Blocked(v.Records))))
 		}
 	}
 	return nil, f.Ended(c.Context)
@@ -92,7 +91,7 @@ func watchLeader(c *cli.Context, f *follow.Follower) error {
 			if v.Records == nil && !follow.Passing(v.Err) {
 				return v.Err
 			}
-			printWarnings(c, []string{clean(v.Err.Error())})
+			printWarnings(c, []string{control.Clean(v.Err.Error())})
 		}
 		if err := printLeader(c, v); err != nil {
 			return err
@@ -112,7 +111,7 @@ func printLeader(c *cli.Context, v *follow.View) error {
 	if c.Bool("json") {
 		return json.NewEncoder(c.App.Writer).Encode(leaderLine{Node: v.Node, Term: v.Term, Stale: v.Err != nil})
 	}
-	line := cmp.Or(clean(v.Node), "-") // no node's name starts with a dash
+	line := cmp.Or(control.Clean(v.Node), "-") // no node's name starts with a dash
 	if c.Bool("watch") {
 		line += " " + strconv.FormatUint(v.Term, 10)
 	}
@@ -124,8 +123,8 @@ func printLeader(c *cli.Context, v *follow.View) error {
 }
 
 // holdsUp reports whether the caller is a hook that the takeover in s is waiting for.
-func (g *group) holdsUp(s *record.Snapshot) bool {
+func (g group) holdsUp(s *record.Snapshot) bool {
 	hook := core.Hook(g.hook())
-	return (hook == core.BecomeActive || hook == core.TriggerFence || hook == core.DataChanged) && holds(s, os.Getenv("BATON_NODE")) &&
-		os.Getenv("BATON_TERM") == strconv.FormatUint(s.Term.Number, 10) && s.Locked()
+	ownTerm := s.Term.IsHeld() && s.Term.Holder.Node == os.Getenv("BATON_NODE") && os.Getenv("BATON_TERM") == strconv.FormatUint(s.Term.Number, 10)
+	return (hook == core.BecomeActive || hook == core.TriggerFence || hook == core.DataChanged) && ownTerm && s.Locked()
 }

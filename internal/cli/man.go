@@ -7,22 +7,20 @@ import (
 	"github.com/urfave/cli/v2"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:   "man",
-			Usage:  "print the manual page, as roff",
-			Hidden: true, // for packagers
-			Action: func(c *cli.Context) error {
-				spellOut(c.App.Commands, c.App.Name)
-				page, err := c.App.ToManWithSection(8)
-				if err == nil {
-					_, err = fmt.Fprint(c.App.Writer, page)
-				}
-				return err
-			},
-		}
-	})
+func manCommand() *cli.Command {
+	return &cli.Command{
+		Name:   "man",
+		Usage:  "print the manual page, as roff",
+		Hidden: true, // for packagers
+		Action: func(c *cli.Context) error {
+			spellOut(c.App.Commands, c.App.Name)
+			page, err := c.App.ToManWithSection(8)
+			if err == nil {
+				_, err = fmt.Fprint(c.App.Writer, page)
+			}
+			return err
+		},
+	}
 }
 
 // spellOut moves arguments and descriptions into the fields that the page is made from.

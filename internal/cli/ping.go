@@ -9,16 +9,14 @@ import (
 	"baton/internal/sys/sdnotify"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:        "ping",
-			Usage:       "ask the baton on this host for its role; exit 1 if it does not answer",
-			Description: "For a container's health check. It needs neither etcd nor http.listen.",
-			Flags:       settingsFlags(&cli.BoolFlag{Name: "active", Usage: "also exit 1 unless this node serves"}),
-			Action:      runPing,
-		}
-	})
+func pingCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "ping",
+		Usage:       "ask the baton on this host for its role; exit 1 if it does not answer",
+		Description: "For a container's health check. It needs neither etcd nor http.listen.",
+		Flags:       settingsFlags(&cli.BoolFlag{Name: "active", Usage: "also exit 1 unless this node serves"}),
+		Action:      runPing,
+	}
 }
 
 func runPing(c *cli.Context) error {

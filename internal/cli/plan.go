@@ -12,25 +12,24 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
+	"baton/internal/control"
 	"baton/internal/core/placement"
 	"baton/internal/record"
 	"baton/internal/store"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:        "plan",
-			Usage:       "say how many host failures the pool can absorb, and where services would go",
-			Description: "The pool is every service under etcd.prefix. Nothing is changed. etcd's own quorum is not counted.",
-			Flags: settingsFlags(
-				&cli.StringSliceFlag{Name: "without", Usage: "show only the loss of `NODE`; repeat it for hosts that fail together", DefaultText: "each host"},
-				&cli.UintFlag{Name: "require", Usage: "exit 1 unless the pool can absorb `N` host failures", DefaultText: "none"},
-				&cli.BoolFlag{Name: "json", Usage: "print JSON"},
-			),
-			Action: runPlan,
-		}
-	})
+func planCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "plan",
+		Usage:       "say how many host failures the pool can absorb, and where services would go",
+		Description: "The pool is every service under etcd.prefix. Nothing is changed. etcd's own quorum is not counted.",
+		Flags: settingsFlags(
+			&cli.StringSliceFlag{Name: "without", Usage: "show only the loss of `NODE`; repeat it for hosts that fail together", DefaultText: "each host"},
+			&cli.UintFlag{Name: "require", Usage: "exit 1 unless the pool can absorb `N` host failures", DefaultText: "none"},
+			&cli.BoolFlag{Name: "json", Usage: "print JSON"},
+		),
+		Action: runPlan,
+	}
 }
 
 // plan is `baton plan --json`. Fields may be added, but none changed.
@@ -92,7 +91,7 @@ func readPlanned(ctx context.Context, etcd config.Etcd) ([]placement.Service, er
 		return nil, usageError{err}
 	}
 	defer client.Close()
-	brief, cancel := context.WithTimeout(ctx, etcdTimeout)
+	brief, cancel := context.WithTimeout(ctx, control.EtcdTimeout)
 	defer cancel()
 	records, err := store.ReadPool(brief, client, etcd.Prefix)
 	if err != nil {
@@ -107,8 +106,8 @@ func readPlanned(ctx context.Context, etcd config.Etcd) ([]placement.Service, er
 		if slices.ContainsFunc(s.Offers, func(offer placement.Offer) bool { return offer.Eligible }) {
 			continue // only a started service has an eligible node
 		}
-		g := group{store: store.New(client, etcd.Prefix, s.Name)}
-		snapshot, err := g.read(ctx)
+		g := control.Group{Store: store.New(client, etcd.Prefix, s.Name)}
+		snapshot, err := g.Read(ctx)
 		if err != nil {
 			return nil, err
 		}
@@ -161,7 +160,7 @@ func (p *plan) verdict() string {
 	}
 	var waves []string
 	for _, wave := range p.Breaking {
-		waves = append(waves, clean(strings.Join(wave, " and ")))
+		waves = append(waves, control.Clean(strings.Join(wave, " and ")))
 	}
 	return fmt.Sprintf("The pool can absorb %s. Losing %s would leave no node for %s.", count, strings.Join(waves, ", then "), someOf(p.Stranded))
 }
@@ -174,23 +173,23 @@ func (p *plan) print(out io.Writer) error {
 		if n.Capacity != 0 {
 			memory = config.ShowSize(n.Memory) + " of " + config.ShowSize(n.Capacity)
 		}
-		fmt.Fprintf(w, "%s\t%d\t%s\n", clean(n.Node), n.Services, memory)
+		fmt.Fprintf(w, "%s\t%d\t%s\n", control.Clean(n.Node), n.Services, memory)
 	}
 	fmt.Fprint(w, "\nWITHOUT\tSERVICE\tGOES TO\n")
 	for _, loss := range p.Losses {
-		lost := clean(strings.Join(loss.Without, ","))
+		lost := control.Clean(strings.Join(loss.Without, ","))
 		if len(loss.Moves) == 0 {
 			fmt.Fprintf(w, "%s\t-\tnothing moves\n", lost)
 		}
 		for _, move := range loss.Moves {
-			fmt.Fprintf(w, "%s\t%s\t%s\n", lost, clean(move.Service), destination(move))
+			fmt.Fprintf(w, "%s\t%s\t%s\n", lost, control.Clean(move.Service), destination(move))
 		}
 	}
 	return w.Flush()
 }
 
 func destination(move placement.Move) string {
-	text := clean(move.To)
+	text := control.Clean(move.To)
 	if move.NoRoom {
 		text = "nowhere: no node has room"
 	} else if move.To == "" {
@@ -207,5 +206,5 @@ func someOf(names []string) string {
 	if len(names) > maxNamed {
 		names = append(names[:maxNamed:maxNamed], fmt.Sprintf("and %d more", len(names)-maxNamed))
 	}
-	return clean(strings.Join(names, ", "))
+	return control.Clean(strings.Join(names, ", "))
 }

@@ -26,15 +26,13 @@ import (
 	"baton/internal/sys/sdnotify"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:   "run",
-			Usage:  "supervise the service on this node, or all those in a folder; SIGTERM or SIGINT retires cleanly, SIGHUP reloads",
-			Flags:  settingsFlags(),
-			Action: runRun,
-		}
-	})
+func runCommand() *cli.Command {
+	return &cli.Command{
+		Name:   "run",
+		Usage:  "supervise the service on this node, or all those in a folder; SIGTERM or SIGINT retires cleanly, SIGHUP reloads",
+		Flags:  settingsFlags(),
+		Action: runRun,
+	}
 }
 
 type runSignals struct{ stops, reloads <-chan os.Signal }

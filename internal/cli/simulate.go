@@ -8,22 +8,20 @@ import (
 	"baton/internal/sim"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:      "simulate",
-			Usage:     "play a scenario of faults in virtual time, and print the group's timeline",
-			ArgsUsage: "FILE | --seed N",
-			Description: "Runs baton's own decisions against model hosts and a model etcd, and touches nothing real. A scenario reads:\n\n" +
-				"  nodes a b c\n  set failover_timeout 1s\n  at 5s power-off a\n  at 20s expect serving b\n\n" +
-				"Exits 1 if an expectation is not met or a promise is broken.",
-			Flags: []cli.Flag{&cli.Uint64Flag{
-				Name: "seed", Value: 1,
-				Usage: "alone, replay random schedule `N`; with a file, vary its latencies, clock drift and ties",
-			}},
-			Action: runSimulate,
-		}
-	})
+func simulateCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "simulate",
+		Usage:     "play a scenario of faults in virtual time, and print the group's timeline",
+		ArgsUsage: "FILE | --seed N",
+		Description: "Runs baton's own decisions against model hosts and a model etcd, and touches nothing real. A scenario reads:\n\n" +
+			"  nodes a b c\n  set failover_timeout 1s\n  at 5s power-off a\n  at 20s expect serving b\n\n" +
+			"Exits 1 if an expectation is not met or a promise is broken.",
+		Flags: []cli.Flag{&cli.Uint64Flag{
+			Name: "seed", Value: 1,
+			Usage: "alone, replay random schedule `N`; with a file, vary its latencies, clock drift and ties",
+		}},
+		Action: runSimulate,
+	}
 }
 
 func runSimulate(c *cli.Context) error {

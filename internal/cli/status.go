@@ -13,91 +13,95 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"baton/internal/control"
 	"baton/internal/daemon/web"
-	"baton/internal/etcdadmin"
 	"baton/internal/status"
 	"baton/internal/status/pool"
 	"baton/internal/store"
 	"baton/lease"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:        "status",
-			Usage:       "show who is active, every member, and why when nobody is",
-			Description: "If etcd cannot be read, shows what the baton on this host knows, and exits 1.",
-			Flags: settingsFlags(
-				&cli.BoolFlag{Name: "all", Usage: "show every service under etcd.prefix, and each node's load"},
-				&cli.BoolFlag{Name: "json", Usage: "print JSON"},
-				&cli.BoolFlag{Name: "watch", Usage: "keep showing changes; with --json, one document a line"},
-			),
-			Action: func(c *cli.Context) error {
-				if c.Bool("all") {
-					return runStatusAll(c)
-				}
-				return withGroup(runStatus)(c)
-			},
-		}
-	})
+func statusCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "status",
+		Usage:       "show who is active, every member, and why when nobody is",
+		Description: "If etcd cannot be read, shows what the baton on this host knows, and exits 1.",
+		Flags: settingsFlags(
+			&cli.BoolFlag{Name: "all", Usage: "show every service under etcd.prefix, and each node's load"},
+			&cli.BoolFlag{Name: "json", Usage: "print JSON"},
+			&cli.BoolFlag{Name: "watch", Usage: "keep showing changes; with --json, one document a line"},
+		),
+		Action: func(c *cli.Context) error {
+			if c.Bool("all") {
+				return runStatusAll(c)
+			}
+			return withGroup(runStatus)(c)
+		},
+	}
 }
 
-func runStatus(c *cli.Context, g *group) error {
+func runStatus(c *cli.Context, g group) error {
 	if c.Bool("watch") {
 		return watchStatus(c, g)
 	}
-	s, err := g.read(c.Context)
+	s, err := g.Read(c.Context)
 	if err != nil {
 		report, err := g.localView(c.Context, err)
 		if report != nil {
-			err = errors.Join(err, printReport(c, *report))
+			err = errors.Join(err, printReport(c, *report, report.Text))
 		}
 		return err
 	}
-	if err := g.exists(c.Context, s); err != nil {
+	if err := g.Exists(c.Context, s); err != nil {
 		return err
 	}
-	report := status.Build(g.cfg.Service, s)
+	report := status.Build(g.Config.Service, s)
 	report.SetEtcd(g.probe(c.Context))
-	return printReport(c, report)
+	return printReport(c, report, report.Text)
 }
 
-func printReport(c *cli.Context, report status.Report) error {
+// document is what status and history print as JSON.
+type document interface {
+	pool.Report | status.Report | []status.Term
+}
+
+// printReport prints the report for --json, and otherwise its text.
+func printReport[T document](c *cli.Context, report T, text func() string) error {
 	if c.Bool("json") {
 		return printJSON(c.App.Writer, report, "  ")
 	}
-	_, err := fmt.Fprint(c.App.Writer, report.Text())
+	_, err := io.WriteString(c.App.Writer, text())
 	return err
 }
 
-func printJSON[T pool.Report | status.Report | []status.Term](w io.Writer, document T, indent string) error {
+func printJSON[T document](w io.Writer, report T, indent string) error {
 	out := json.NewEncoder(w)
 	out.SetEscapeHTML(false)
 	out.SetIndent("", indent)
-	return out.Encode(document)
+	return out.Encode(report)
 }
 
 // localView stands in for a read that failed. It returns the view of this
 // host's baton, or nil, and in either case the failure to report.
-func (g *group) localView(ctx context.Context, failure error) (*status.Report, error) {
+func (g group) localView(ctx context.Context, failure error) (*status.Report, error) {
 	if !errors.Is(failure, lease.ErrUnreachable) { // which names the endpoints itself
-		failure = fmt.Errorf("%w (tried %s)", failure, strings.Join(g.cfg.Etcd.Endpoints, ", "))
+		failure = fmt.Errorf("%w (tried %s)", failure, strings.Join(g.Config.Etcd.Endpoints, ", "))
 	}
-	report, err := web.AskLocal(ctx, g.cfg)
+	report, err := web.AskLocal(ctx, g.Config)
 	if err != nil {
 		return nil, fmt.Errorf("%w\nthere is no local view either: %w", failure, err)
 	}
-	return &report, fmt.Errorf("%w\nthe status shown is only the local view of %s", failure, g.cfg.Node)
+	return &report, fmt.Errorf("%w\nthe status shown is only the local view of %s", failure, g.Config.Node)
 }
 
 // probe asks each endpoint how it is. A silent one delays the report by a second.
-func (g *group) probe(ctx context.Context) status.Etcd {
+func (g group) probe(ctx context.Context) status.Etcd {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	etcd := status.Etcd{Failing: []string{}}
-	for _, endpoint := range store.Admin(g.client).Probe(ctx) {
+	for _, endpoint := range store.Admin(g.Client).Probe(ctx) {
 		etcd.Endpoints++
-		if fault := endpointFault(etcdadmin.EndpointStatus{Alarms: endpoint.Alarms}); fault != nil {
+		if fault := control.AlarmFault(endpoint.Alarms); fault != nil {
 			etcd.Alarm = cmp.Or(etcd.Alarm, fault.Error())
 		} else if endpoint.Err != nil {
 			etcd.Failing = append(etcd.Failing, endpoint.Endpoint)

@@ -13,6 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/config"
+	"baton/internal/control/follow"
 	"baton/internal/daemon/folder"
 	"baton/internal/status/pool"
 	"baton/internal/store"
@@ -37,7 +38,7 @@ func poolsOf(c *cli.Context) ([]config.Etcd, error) {
 		cfg, err := loadConfig(c)
 		return []config.Etcd{cfg.Etcd}, err
 	}
-	files, err := folder.ReadSome()
+	files, err := readUsable(folder)
 	if err != nil {
 		return nil, err
 	}
@@ -47,9 +48,6 @@ func poolsOf(c *cli.Context) ([]config.Etcd, error) {
 		if key := pool.Key(cfg.Etcd); !seen[key] {
 			seen[key], pools = true, append(pools, cfg.Etcd)
 		}
-	}
-	if len(pools) == 0 {
-		return nil, faults(files)
 	}
 	if err := faults(files); err != nil {
 		printWarnings(c, strings.Split(err.Error(), "\n"))
@@ -82,11 +80,7 @@ func runStatusAll(c *cli.Context) error {
 		return watchAll(c, take)
 	}
 	report, failures := take(c.Context)
-	if c.Bool("json") {
-		return errors.Join(failures, printJSON(c.App.Writer, report, "  "))
-	}
-	_, err = io.WriteString(c.App.Writer, report.Text())
-	return errors.Join(failures, err)
+	return errors.Join(failures, printReport(c, report, report.Text))
 }
 
 // watchAll polls, and rests for longer than a reading takes, so that a large pool's etcd is not kept busy.
@@ -100,7 +94,7 @@ func watchAll(c *cli.Context, take func(context.Context) (pool.Report, error)) e
 		if ctx.Err() != nil {
 			return nil
 		}
-		if failure != nil && shown == "" && !isOutage(failure) {
+		if failure != nil && shown == "" && !follow.Passing(failure) {
 			return failure
 		}
 		var document strings.Builder

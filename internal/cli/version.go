@@ -9,15 +9,13 @@ import (
 	"baton/internal/sys/version"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:  "version",
-			Usage: "print the version",
-			Action: func(c *cli.Context) error {
-				_, err := fmt.Fprintf(c.App.Writer, "baton %s (%s, %s/%s)\n", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
-				return err
-			},
-		}
-	})
+func versionCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "version",
+		Usage: "print the version",
+		Action: func(c *cli.Context) error {
+			_, err := fmt.Fprintf(c.App.Writer, "baton %s (%s, %s/%s)\n", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+			return err
+		},
+	}
 }

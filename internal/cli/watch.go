@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -16,7 +15,6 @@ import (
 	"baton/internal/control/follow"
 	"baton/internal/record"
 	"baton/internal/status"
-	"baton/lease"
 )
 
 // probeEvery spaces a watch's probes, each of which may add an entry to etcd's log.
@@ -24,28 +22,23 @@ const probeEvery = 5 * time.Second
 
 const clearScreen = "\x1b[H\x1b[2J"
 
-// isOutage reports whether a failed request may succeed later with nothing changed on this side.
-func isOutage(err error) bool {
-	return errors.Is(err, lease.ErrUnreachable) || errors.Is(err, lease.ErrNoLeader)
-}
-
-func watchStatus(c *cli.Context, g *group) error {
+func watchStatus(c *cli.Context, g group) error {
 	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
 	screen := screen{out: c.App.Writer, log: c.App.ErrWriter, json: c.Bool("json"), redraw: isTerminal(c.App.Writer)}
 	var etcd status.Etcd
 	var probed time.Time
-	err := follow.Each(ctx, g.store, func(s *record.Snapshot, err error) (bool, error) {
+	err := follow.Each(ctx, g.Store, func(s *record.Snapshot, err error) (bool, error) {
 		first := screen.shown == ""
 		if err != nil {
-			if first && !isOutage(err) {
+			if first && !follow.Passing(err) {
 				return true, err
 			}
 			probed = time.Time{}
 			return false, screen.show(g.localView(ctx, err))
 		}
 		if first {
-			if err := g.exists(ctx, s); err != nil {
+			if err := g.Exists(ctx, s); err != nil {
 				return true, err
 			}
 		}
@@ -55,7 +48,7 @@ func watchStatus(c *cli.Context, g *group) error {
 		if ctx.Err() != nil {
 			return true, nil // the probe was cut short
 		}
-		report := status.Build(g.cfg.Service, s)
+		report := status.Build(g.Config.Service, s)
 		report.SetEtcd(etcd)
 		return false, screen.show(&report, nil)
 	})

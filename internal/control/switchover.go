@@ -1,4 +1,4 @@
-package cli
+package control
 
 import (
 	"cmp"
@@ -9,67 +9,36 @@ import (
 	"strings"
 	"time"
 
-	"github.com/urfave/cli/v2"
-
 	"baton/internal/control/follow"
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/status"
 )
 
-func init() {
-	register(func() *cli.Command {
-		return &cli.Command{
-			Name:  "switchover",
-			Usage: "move the role to another node, on purpose",
-			Description: "Checks first, and leaves the active node alone if the target cannot take the role. " +
-				"If the target fails to promote, the role goes back and the command fails.",
-			Flags: waitFlags(
-				&cli.StringFlag{Name: "to", Usage: "the `NODE` to move to", DefaultText: "the best one"},
-				&cli.BoolFlag{Name: "force", Usage: "even if the target is out of sync, losing the writes that it lacks"},
-			),
-			Action: withRecords(runSwitchover),
-		}
-	})
+// Switchover moves the role to another node. It leaves the active node alone if the
+// target cannot take the role, and is withdrawn if it times out.
+type Switchover struct {
+	To    string // "" for the best node
+	Force bool   // even if the target is out of sync, losing the writes that it lacks
 }
 
-func runSwitchover(c *cli.Context, g *group, s *record.Snapshot) error {
-	to, force := c.String("to"), c.Bool("force")
-	if c.IsSet("to") && to == "" {
-		return usageErrorf("--to is empty; name a node or leave the option out")
+func (r Switchover) run(ctx context.Context, g *Group, s *record.Snapshot) (Result, error) {
+	if r.To != "" && !slices.Contains(knownNodes(s), r.To) {
+		return Result{}, unknownNode(s, r.To)
 	}
-	if c.IsSet("node") && to == "" {
-		return usageErrorf("--node names the node that this command runs on; the target is named with --to NODE")
-	}
-	if to != "" && !slices.Contains(knownNodes(s), to) {
-		return unknownNode(s, to)
-	}
-	s = g.letCatchUp(c.Context, s, func(s *record.Snapshot) error {
-		_, err := core.Switchover(s, to, force)
-		return err
-	})
+	ask := func(s *record.Snapshot) (*record.Change, error) { return core.Switchover(s, r.To, r.Force) }
 	var m move
-	s, err := g.request(c.Context, s, func(s *record.Snapshot) (*record.Change, error) {
+	askOnce := func(s *record.Snapshot) (*record.Change, error) {
 		if t := s.Term; m.to != "" && t != nil && (t.Move.To == m.to || t.Number > m.term) {
 			return nil, nil
 		}
-		change, err := core.Switchover(s, to, force)
+		change, err := ask(s)
 		if change != nil {
 			m = move{to: change.Term.Move.To, term: change.Term.Number}
 		}
-		return change, refusal(s, to, err)
-	})
-	if err != nil {
-		return err
+		return change, err
 	}
-	if m.to == "" {
-		_, err := fmt.Fprintf(c.App.Writer, "%s is already active (term %d)\n", to, s.Term.Number)
-		return err
-	}
-	if err = g.await(c, s, m.judge); errors.Is(err, errTimedOut) {
-		return errors.Join(err, g.withdraw(c.Context, m))
-	}
-	return err
+	return g.carryOut(ctx, g.letCatchUp(ctx, s, ask), order{node: r.To, ask: askOnce, judge: m.judge, giveUp: func() error { return g.withdrawMove(ctx, m) }})
 }
 
 // catchUp is how long a refusal is put off for a node that is about to be in sync.
@@ -77,16 +46,16 @@ const catchUp = 2 * time.Second
 
 // letCatchUp returns the records to decide from. Each takeover leaves the standbys out of
 // sync until become_clustered has run, which should not fail a command that follows at once.
-func (g *group) letCatchUp(ctx context.Context, s *record.Snapshot, try func(*record.Snapshot) error) *record.Snapshot {
+func (g *Group) letCatchUp(ctx context.Context, s *record.Snapshot, decide decision) *record.Snapshot {
 	soon := func() bool {
-		err := try(s)
+		_, err := decide(s)
 		return (errors.Is(err, core.ErrNoSuccessor) || errors.As(err, new(core.RefusedError))) &&
 			slices.ContainsFunc(s.Members, func(m record.Member) bool { return catchingUp(s, &m) })
 	}
-	if g.timeout > 0 && soon() {
-		ctx, cancel := context.WithTimeout(ctx, min(catchUp, g.timeout))
+	if g.Timeout > 0 && soon() {
+		ctx, cancel := context.WithTimeout(ctx, min(catchUp, g.Timeout))
 		defer cancel()
-		_ = follow.Each(ctx, g.store, func(next *record.Snapshot, err error) (bool, error) { // the last records stand
+		_ = follow.Each(ctx, g.Store, func(next *record.Snapshot, err error) (bool, error) { // the last records stand
 			s = cmp.Or(next, s)
 			return !soon(), err
 		})
@@ -107,9 +76,11 @@ type move struct {
 	ended string
 }
 
-func (m *move) judge(s *record.Snapshot) progress {
+func (m *move) judge(s *record.Snapshot) verdict {
 	t := s.Term
 	switch {
+	case m.to == "": // no move was needed
+		return done("%s is already active (term %d)", s.Active(), t.Number)
 	case t == nil:
 		return waiting("etcd has lost the term's record")
 	case s.Active() == m.to:
@@ -172,23 +143,20 @@ func failbackNote(s *record.Snapshot) string {
 		best.Node, holder.Failback.After, best.Node)
 }
 
-// withdraw takes back a move that took too long, so that it cannot happen when
+// withdrawMove takes back a move that took too long, so that it cannot happen when
 // nobody expects it any more. It returns what became of the move.
-func (g *group) withdraw(ctx context.Context, m move) error {
-	s, err := g.read(ctx)
-	if err == nil {
-		s, err = g.request(ctx, s, func(s *record.Snapshot) (*record.Change, error) {
-			if s.Term == nil || s.Term.Move.To != m.to {
-				return nil, nil
-			}
-			return core.CancelMove(s, m.term), nil
-		})
-	}
+func (g *Group) withdrawMove(ctx context.Context, m move) error {
+	s, err := g.withdraw(ctx, func(s *record.Snapshot) (*record.Change, error) {
+		if s.Term == nil || s.Term.Move.To != m.to {
+			return nil, nil
+		}
+		return core.CancelMove(s, m.term), nil
+	})
 	switch {
 	case err != nil:
 		return fmt.Errorf("the move could not be withdrawn, and may still happen: %w", err)
 	case s.Term != nil && s.Term.Number > m.term:
-		return errors.New(clean("it was too late to withdraw the move. " + whereabouts(s)))
+		return errors.New(Clean("it was too late to withdraw the move. " + whereabouts(s)))
 	}
 	return errors.New("the move is withdrawn. A node that has begun to demote goes on, and the best node then takes over; see `baton status`")
 }

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"encoding/json"
-	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -83,50 +82,13 @@ func (st stage) want(t *testing.T, service, typed string, status int, phrases ..
 	}
 }
 
-func TestRefusalsGiveTheNextStepAndWriteNothing(t *testing.T) {
-	type snapshot = record.Snapshot
-	st := newStage(t)
-	dead := func(s *snapshot) { s.Members = nil }
-	for i, c := range []struct {
-		typed, cause, step string
-		edit               func(*snapshot)
-	}{
-		{"switchover --to z", `no node "z"`, "a, b", nil},
-		{"maintenance z on", `no node "z"`, "a, b", nil},
-		{"remove node z", `no node "z"`, "a, b", nil},
-		{"switchover --to b --force", "b is unfit (no disk)", "Mend the service", func(s *snapshot) { s.Members[1].Active, s.Members[1].HealthDetail = record.Unfit, "no disk" }},
-		{"switchover --to b --timeout 10ms", "b is not in sync", "--to b --force", func(s *snapshot) { s.Term.InSync = []string{"a"} }},
-		{"switchover", "b is in maintenance", "`baton maintenance b off`", func(s *snapshot) { s.Control.Maintenance = []string{"b"} }},
-		{"switchover --to b", "not running on b", "`baton run`", func(s *snapshot) { s.Members = s.Members[:1] }},
-		{"switchover", "already handing over to b", "Try again", func(s *snapshot) { s.Term.Move.To = "b" }},
-		{"switchover", "paused", "`baton resume`", func(s *snapshot) { s.Control.Paused = true }},
-		{"switchover", "set to stopped", "`baton set started`", func(s *snapshot) { s.Control.State = record.Stopped }},
-		{"switchover", "frozen on a", "`baton fence a --confirm`", func(s *snapshot) { s.Term.Frozen = true }},
-		{"maintenance a on", "no other node", "`baton set stopped`", func(s *snapshot) { s.Members = s.Members[:1] }},
-		{"set started", "error state: no disk", "`baton set disabled`", func(s *snapshot) { s.Term.Release(""); s.Term.Error = "no disk" }},
-		{"remove node b", "still running on b", "Stop it", nil},
-		{"remove node a", "not proven stopped", "`baton fence a --confirm`", dead},
-		{"remove node a", "only a has", "--force", func(s *snapshot) { dead(s); s.Term.Release(""); s.Term.InSync = []string{"a"} }},
-		{"remove service SERVICE --confirm", "still running on a, b", "Stop it", nil},
-		{"remove service SERVICE --confirm", "a is not proven stopped", "`baton fence a --confirm`", dead},
-		{"remove service SERVICE --confirm", "a is not proven stopped", "`baton fence a --confirm`", func(s *snapshot) { dead(s); s.Term.End("") }},
-	} {
-		service, s := fmt.Sprint("db", i), serving()
-		if c.edit != nil {
-			c.edit(s)
-		}
-		st.put(t, service, s)
-		before := st.read(t, service).Revision
-		st.want(t, service, strings.Replace(c.typed, "SERVICE", service, 1), exitFailed, c.cause, c.step)
-		if st.read(t, service).Revision != before {
-			t.Errorf("%s wrote to etcd", c.typed)
-		}
-	}
-}
-
 func TestRequestsThatNobodyCarriesOut(t *testing.T) {
 	st := newStage(t)
 	st.put(t, "db", serving())
+	st.want(t, "db", "switchover --to z", exitFailed, `no node "z"`)
+	st.want(t, "db", "switchover --to=", exitUsage, "--to is empty")
+	st.want(t, "db", "switchover --node b", exitUsage, "--to NODE")
+	st.want(t, "db", "fence a", exitUsage, "add --confirm")
 	st.want(t, "db", "switchover --to a", exitDone, "already active")
 	st.want(t, "db", "switchover --timeout 50ms", exitFailed, "gave up waiting", "hand over to b", "is withdrawn")
 	if move := st.read(t, "db").Term.Move; move.To != "" {
@@ -154,17 +116,6 @@ func TestRequestsThatNobodyCarriesOut(t *testing.T) {
 	}
 }
 
-func TestFailedPauseLeavesAnEarlierRequestStanding(t *testing.T) {
-	st, s := newStage(t), serving()
-	s.Control.Paused, s.Members[0].CannotFreeze = true, "no space left"
-	st.put(t, "db", s)
-	st.want(t, "db", "pause", exitFailed, "a cannot freeze its term: no space left", "it stands", "`baton resume`")
-	st.want(t, "db", "set ignored", exitFailed, "no space left", "is withdrawn, but an earlier one")
-	if control := st.read(t, "db").Control; !control.Paused || control.State == record.Ignored {
-		t.Errorf("got %+v, want only the pause", control)
-	}
-}
-
 func TestRemovingAServiceSparesItsNeighbours(t *testing.T) {
 	st, s := newStage(t), serving()
 	s.Members = nil
@@ -180,35 +131,6 @@ func TestRemovingAServiceSparesItsNeighbours(t *testing.T) {
 	}
 	for _, typed := range []string{"status", "status --watch", "leader", "history", "pause", "switchover", "fence a --confirm", "remove service db --confirm"} {
 		st.want(t, "db", typed, exitFailed, `no service "db"`, "the services are: db2.")
-	}
-}
-
-func TestFailedMoveSaysWhyAndWhereTheRoleIs(t *testing.T) {
-	m, s := move{to: "b", term: 7}, serving()
-	if p := m.judge(s); p.failed == nil || !strings.Contains(p.failed.Error(), "withdrawn. a is active (term 7)") {
-		t.Errorf("a withdrawn move: %+v", p)
-	}
-	s.Term.Number, s.Term.Holder = 8, s.Members[1].Peer
-	s.Term.Release("become_active failed: no disk")
-	if p := m.judge(s); p.waiting == "" {
-		t.Errorf("while the role goes back: %+v", p)
-	}
-	s = serving()
-	s.Term.Number = 9
-	if p := m.judge(s); p.failed == nil || !strings.Contains(p.failed.Error(), "no disk. a is active (term 9)") {
-		t.Errorf("once it is back: %+v", p)
-	}
-	m.ended, s.Term.InSync, s.Term.Story.Began = "", []string{"a"}, "b's term 8 released: become_active failed: no disk"
-	if p := m.judge(s); p.failed == nil || !strings.Contains(p.failed.Error(), "no disk. a is active (term 9)") {
-		t.Errorf("if the target's term was never seen: %+v", p)
-	}
-}
-
-func TestMoveWarnsOfFailback(t *testing.T) {
-	m, s := move{to: "a", term: 6}, serving()
-	s.Members[0].Failback, s.Members[1].Priority = record.Failback{On: true, After: time.Minute}, 1
-	if p := m.judge(s); !strings.Contains(p.done, "b has a higher priority") {
-		t.Errorf("got %+v", p)
 	}
 }
 

@@ -1,8 +1,9 @@
-package cli
+package control
 
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"baton/internal/core"
@@ -12,11 +13,10 @@ import (
 
 // refusal puts the core's reason for refusing a request about node, which may be "", in words with the next step.
 func refusal(s *record.Snapshot, node string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return errors.New(clean("refused, and nothing was changed: " + reason(s, node, err)))
+	return refusedf("%s", Clean("refused, and nothing was changed: "+reason(s, node, err)))
 }
+
+func refusedf(format string, args ...any) error { return Error{Refused, fmt.Errorf(format, args...)} }
 
 func reason(s *record.Snapshot, node string, err error) string {
 	if refused, ok := errors.AsType[core.RefusedError](err); ok {
@@ -93,4 +93,38 @@ func whereabouts(s *record.Snapshot) string {
 		return fmt.Sprintf("%s is active (term %d).", active, s.Term.Number)
 	}
 	return "Nobody is serving. " + status.Blocked(s)
+}
+
+func holds(s *record.Snapshot, node string) bool {
+	return s.Term.IsHeld() && s.Term.Holder.Node == node
+}
+
+// knownNodes returns every name in the records, running or not.
+func knownNodes(s *record.Snapshot) []string {
+	names := slices.Clone(s.Control.Maintenance)
+	for _, m := range s.Members {
+		names = append(names, m.Node)
+	}
+	if t := s.Term; t != nil {
+		names = append(append(names, t.Holder.Node), t.InSync...)
+		for _, suspect := range slices.Concat(t.Unproven, t.Presumed) {
+			names = append(names, suspect.Node)
+		}
+		if t.Home != "" {
+			names = append(names, t.Home)
+		}
+		for _, w := range t.Witnesses {
+			names = append(names, w.Node)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+func unknownNode(s *record.Snapshot, node string) error {
+	names := knownNodes(s)
+	if len(names) == 0 {
+		return refusedf("there is no node %q: this service has no nodes in etcd", node)
+	}
+	return refusedf("there is no node %q; the nodes are: %s", node, Clean(strings.Join(names, ", ")))
 }

@@ -1,0 +1,67 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"baton/internal/core"
+	"baton/internal/record"
+)
+
+// RemoveNode forgets a node that is gone for good.
+type RemoveNode struct{ Node string }
+
+func (r RemoveNode) run(ctx context.Context, g *Group, s *record.Snapshot) (Result, error) {
+	if !slices.Contains(knownNodes(s), r.Node) {
+		return Result{}, unknownNode(s, r.Node)
+	}
+	s, err := g.request(ctx, s, r.Node, func(s *record.Snapshot) (*record.Change, error) { return core.Forget(s, r.Node) })
+	if err != nil {
+		return Result{}, err
+	}
+	if s.Term.IsHeld() && (slices.Contains(s.Term.InSync, r.Node) || s.Term.Witness(r.Node) != nil) {
+		return resultf("%s is removed; the active node drops it from its standbys by itself", r.Node), nil
+	}
+	return resultf("%s is removed", r.Node), nil
+}
+
+// RemoveService deletes the records, history and shared data of a service that runs nowhere.
+type RemoveService struct{}
+
+func (RemoveService) run(ctx context.Context, g *Group, s *record.Snapshot) (Result, error) {
+	ctx, cancel := context.WithTimeout(ctx, EtcdTimeout)
+	defer cancel()
+	for hasRecords(s) {
+		if err := inUse(s); err != nil {
+			return Result{}, err
+		}
+		left, err := g.Store.Remove(ctx, s, knownNodes(s))
+		if err != nil {
+			return Result{}, fmt.Errorf("%w\n%w", err, errUnsettled)
+		}
+		if s = left; s.Term == nil && s.ControlRev == 0 && len(s.Members) > 0 {
+			return Result{}, errors.New(Clean("the records are deleted, but " + s.Members[0].Node + " has just started, and begins the service anew. Stop baton there, and remove the service again"))
+		}
+	}
+	return resultf("service %s is removed", g.Config.Service), nil
+}
+
+// inUse returns why a service must not be removed, or nil.
+func inUse(s *record.Snapshot) error {
+	var running []string
+	for _, m := range s.Members {
+		running = append(running, m.Node)
+	}
+	if len(running) > 0 {
+		return refusal(s, "", fmt.Errorf("baton is still running on %s. Stop it there first", strings.Join(running, ", ")))
+	}
+	for _, node := range knownNodes(s) {
+		if holds(s, node) || s.Term.Suspect(node) != nil {
+			return refusal(s, node, core.ErrUnproven)
+		}
+	}
+	return nil
+}
