@@ -54,8 +54,8 @@ func TestEveryKeyHasAStep(t *testing.T) {
 		}
 	}
 	for _, key := range config.Keys() {
-		if !slices.Contains(walked, key.Name) {
-			t.Errorf("no step of keyWalks changes %s; add one, and ask how the change could move the role or weaken a promise", key.Name)
+		if !slices.Contains(walked, key) {
+			t.Errorf("no step of keyWalks changes %s; add one, and ask how the change could move the role or weaken a promise", key)
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -123,10 +124,5 @@ func (v VIP) floats(target string) bool {
 		return false
 	}
 	addr, err := netip.ParseAddr(u.Hostname())
-	for _, p := range v.Addresses {
-		if err == nil && p.Addr() == addr {
-			return true
-		}
-	}
-	return false
+	return err == nil && slices.ContainsFunc(v.Addresses, func(p netip.Prefix) bool { return p.Addr() == addr })
 }

@@ -16,7 +16,7 @@ const (
 )
 
 var (
-	cores    = scalar(parseCores, func(milli int64) string { return strconv.FormatFloat(float64(milli)/1000, 'f', -1, 64) })
+	cores    = scalar(parseCores, ShowCores)
 	size     = scalar(parseSize, ShowSize)
 	positive = scalar(parsePositive, strconv.Itoa)
 	label    = scalar(parseLabel, func(s string) string { return s })
@@ -42,6 +42,9 @@ func parseCores(s string) (int64, error) {
 	}
 	return milli, nil
 }
+
+// ShowCores writes thousandths of a core as a number of cores.
+func ShowCores(milli int64) string { return strconv.FormatFloat(float64(milli)/1000, 'f', -1, 64) }
 
 // parseSize wants a unit, because a bare 512 could be bytes or megabytes. As in systemd, a lone letter is binary.
 func parseSize(s string) (int64, error) {

@@ -74,7 +74,7 @@ func list[T any](parse func(string) (T, error), show func(T) string) codec[[]T] 
 			for _, item := range items {
 				s, err := listItem(item)
 				errs = append(errs, atLine(item, err))
-				for word := range strings.FieldsFuncSeq(s, func(r rune) bool { return r == ',' || unicode.IsSpace(r) }) {
+				for word := range strings.FieldsFuncSeq(s, isSeparator) {
 					if len(values) == MaxListItems {
 						return nil, fmt.Errorf("the list is longer than the limit of %d", MaxListItems)
 					}
@@ -93,6 +93,8 @@ func list[T any](parse func(string) (T, error), show func(T) string) codec[[]T] 
 		},
 	}
 }
+
+func isSeparator(r rune) bool { return r == ',' || unicode.IsSpace(r) }
 
 func listItem(n *yaml.Node) (string, error) {
 	if n.Kind != yaml.ScalarNode {

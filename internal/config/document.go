@@ -9,6 +9,7 @@ import (
 	"iter"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -34,15 +35,12 @@ const (
 // ReadFile reads a regular file of at most limit bytes. It never waits on a
 // FIFO, and never opens a device: opening /dev/watchdog would arm it. Errors
 // leave the path to the caller.
-func ReadFile(path string, limit int64) ([]byte, error) {
-	data, err := readRegular(path, limit)
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err
-	}
-	return data, err
-}
-
-func readRegular(path string, limit int64) ([]byte, error) {
+func ReadFile(path string, limit int64) (_ []byte, err error) {
+	defer func() {
+		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+			err = pathErr.Err
+		}
+	}()
 	info, err := os.Stat(path)
 	switch {
 	case err != nil:
@@ -134,10 +132,8 @@ func syntaxError(err error, lines []string) error {
 	case strings.Contains(cause, "unknown anchor"): // its name could be an unquoted password
 		_, name, _ := strings.Cut(cause, "'")
 		name, _, _ = strings.Cut(name, "'")
-		for i := len(lines) - 1; i >= 0; i-- {
-			if strings.Contains(lines[i], "*"+name) {
-				line = i + 1
-			}
+		if i := slices.IndexFunc(lines, func(l string) bool { return strings.Contains(l, "*"+name) }); i >= 0 {
+			line = i + 1
 		}
 		return lineError{line, errors.New("an alias names no anchor; quote a value that starts with *")}
 	}
@@ -191,17 +187,12 @@ func (e *expander) hasForeignTag(n *yaml.Node) bool {
 	if n.Kind != yaml.ScalarNode || n.Line < 1 || n.Line > len(e.lines) {
 		return false
 	}
-	line, column := e.lines[n.Line-1], 1
+	line := e.lines[n.Line-1]
 	if !strings.Contains(line, "! ") {
 		return false
 	}
-	for _, r := range line {
-		if column == n.Column {
-			return r == '!'
-		}
-		column++
-	}
-	return false
+	runes := []rune(line)
+	return n.Column >= 1 && n.Column <= len(runes) && runes[n.Column-1] == '!'
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.Tag == "!!null" }

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"go.yaml.in/yaml/v3"
 )
@@ -95,7 +94,7 @@ func parseMembers(n *yaml.Node, _ []EtcdMember) ([]EtcdMember, error) {
 			members = append(members, EtcdMember{strings.TrimSpace(name.Value), address})
 		}
 	case yaml.ScalarNode:
-		for word := range strings.FieldsFuncSeq(n.Value, func(r rune) bool { return r == ',' || unicode.IsSpace(r) }) {
+		for word := range strings.FieldsFuncSeq(n.Value, isSeparator) {
 			node, address, ok := strings.Cut(word, "=")
 			if !ok {
 				return nil, errForm

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -17,13 +18,8 @@ type Problem struct {
 }
 
 func (p Problem) String() string {
-	var parts []string
-	for _, s := range []string{p.Origin.String(), p.Key, p.Cause} {
-		if s != "" {
-			parts = append(parts, s)
-		}
-	}
-	return strings.Join(parts, ": ")
+	parts := []string{p.Origin.String(), p.Key, p.Cause}
+	return strings.Join(slices.DeleteFunc(parts, func(s string) bool { return s == "" }), ": ")
 }
 
 func (o Origin) String() string {

@@ -93,11 +93,11 @@ func (c *Config) finishCommands() {
 	}
 	for _, f := range c.commandFields() {
 		switch {
-		case !f.command.IsSet() || f.command.Timeout != 0:
-		case strings.HasPrefix(f.key, "health."):
-			f.command.Timeout = c.Health.Deadman
+		case !f.Command.IsSet() || f.Command.Timeout != 0:
+		case strings.HasPrefix(f.Key, "health."):
+			f.Command.Timeout = c.Health.Deadman
 		default:
-			f.command.Timeout = c.Hooks.Timeout
+			f.Command.Timeout = c.Hooks.Timeout
 		}
 	}
 }

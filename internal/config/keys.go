@@ -167,19 +167,12 @@ func envName(path string) string {
 	return envPrefix + strings.ToUpper(strings.ReplaceAll(path, ".", "_"))
 }
 
-// Key describes one setting.
-type Key struct {
-	Name    string
-	Reloads bool // a reload applies a change; otherwise it needs a restart
-}
-
-// Keys lists every setting.
-func Keys() []Key {
-	all := make([]Key, len(keys))
-	for i, k := range keys {
-		all[i] = Key{k.name, k.applies == onReload}
+// Keys lists the name of every setting.
+func Keys() (names []string) {
+	for _, k := range keys {
+		names = append(names, k.name)
 	}
-	return all
+	return names
 }
 
 // NeedsRestart lists the keys that differ and that a reload cannot apply.
@@ -200,7 +193,9 @@ func differing(old, next Config, when applies) []string {
 
 // KeepRestartKeys returns next with every key that needs a restart as in old.
 func KeepRestartKeys(old, next Config) Config {
-	renamed := old.Node != next.Node
+	if old.Node != next.Node {
+		next.NodeDefaulted = old.NodeDefaulted
+	}
 	origins := map[string]Origin{}
 	maps.Copy(origins, next.Origins)
 	for _, k := range keys {
@@ -212,36 +207,22 @@ func KeepRestartKeys(old, next Config) Config {
 		origins[k.name] = Origin{Name: "the settings at start"}
 	}
 	next.Origins = origins
-	if renamed {
-		next.NodeDefaulted = old.NodeDefaulted
-	}
 	return next
 }
 
 // NamedCommand is a command with the key that holds it.
 type NamedCommand struct {
 	Key     string
-	Command hooks.Command
+	Command *hooks.Command
 }
 
 // Commands lists the health commands and hooks that are set.
 func (c Config) Commands() []NamedCommand {
-	var set []NamedCommand
-	for _, f := range c.commandFields() {
-		if f.command.IsSet() {
-			set = append(set, NamedCommand{f.key, *f.command})
-		}
-	}
-	return set
+	return slices.DeleteFunc(c.commandFields(), func(f NamedCommand) bool { return !f.Command.IsSet() })
 }
 
-type commandField struct {
-	key     string
-	command *hooks.Command
-}
-
-func (c *Config) commandFields() []commandField {
-	return []commandField{
+func (c *Config) commandFields() []NamedCommand {
+	return []NamedCommand{
 		{"health.active", &c.Health.Active.Command},
 		{"health.standby", &c.Health.Standby.Command},
 		{"health.check_health", &c.Health.CheckHealth},

@@ -80,7 +80,7 @@ func TestEveryKeyIsRead(t *testing.T) {
 		}
 	}
 	for _, f := range c.commandFields() {
-		got = append(got, f.key)
+		got = append(got, f.Key)
 	}
 	wantEqual(t, "command keys", got, want)
 }
@@ -217,7 +217,7 @@ func TestReloadKeepsRestartKeys(t *testing.T) {
 
 func TestTimingIsNotProof(t *testing.T) {
 	both := minimal + "hooks:\n  become_active: a\n  become_standby_from_active: b\n"
-	for extra, want := range map[string]bool{"": true, "  trigger_fence: c\n": false, "fence.watchdog.device: dog\n": false} {
+	for extra, want := range map[string]bool{"": true, "  trigger_fence: c\n": false, "fence.watchdog.device: watchdog\n": false} {
 		warnings := mustLoad(t, Sources{File: write(t, both+extra)}).Warnings()
 		wantEqual(t, "warned with "+extra, strings.Contains(fmt.Sprint(warnings), "timing, not proof"), want)
 	}

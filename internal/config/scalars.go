@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -55,7 +56,7 @@ func scalarNode(s string) *yaml.Node { return &yaml.Node{Kind: yaml.ScalarNode, 
 
 var (
 	text      = scalar(parseText, func(s string) string { return s })
-	textOrOff = scalar(parseTextOrOff, showTextOrOff)
+	textOrOff = scalar(parseTextOrOff, func(s string) string { return cmp.Or(s, "off") })
 	boolean   = scalar(parseBool, strconv.FormatBool)
 	integer   = scalar(parseInt, strconv.Itoa)
 	duration  = scalar(parseDuration, time.Duration.String)
@@ -85,13 +86,6 @@ func parseTextOrOff(s string) (string, error) {
 		return "", fmt.Errorf("%s is not enough; give the address or path itself, or off", quote(s))
 	}
 	return parseText(s)
-}
-
-func showTextOrOff(s string) string {
-	if s == "" {
-		return "off"
-	}
-	return s
 }
 
 func parseBool(s string) (bool, error) {
@@ -158,25 +152,17 @@ func parseHeartbeat(s string) (Heartbeat, error) {
 }
 
 func showHeartbeat(h Heartbeat) string {
-	switch {
-	case h.Off:
+	if h.Off {
 		return "off"
-	case h.Listen == "":
-		return "auto"
 	}
-	return h.Listen
+	return cmp.Or(h.Listen, "auto")
 }
 
+var levels = map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "warning": slog.LevelWarn, "error": slog.LevelError}
+
 func parseLevel(s string) (slog.Level, error) {
-	switch strings.ToLower(s) {
-	case "debug":
-		return slog.LevelDebug, nil
-	case "info":
-		return slog.LevelInfo, nil
-	case "warn", "warning":
-		return slog.LevelWarn, nil
-	case "error":
-		return slog.LevelError, nil
+	if level, known := levels[strings.ToLower(s)]; known {
+		return level, nil
 	}
 	return 0, fmt.Errorf("%s is not one of debug, info, warn, error", quote(s))
 }

@@ -183,15 +183,15 @@ func (v *validator) commands() {
 	v.between("hooks.timeout", v.Hooks.Timeout, time.Millisecond)
 	for _, f := range v.commandFields() {
 		switch {
-		case f.key == "health.standby" && v.Health.StandbyAsActive():
-		case f.command.IsSet():
-			v.report(f.key, checkCommand(*f.command))
-			if t := f.command.Timeout; t != v.Hooks.Timeout && t != v.Health.Deadman {
-				v.between(f.key, t, time.Millisecond)
+		case f.Key == "health.standby" && v.Health.StandbyAsActive():
+		case f.Command.IsSet():
+			v.report(f.Key, checkCommand(*f.Command))
+			if t := f.Command.Timeout; t != v.Hooks.Timeout && t != v.Health.Deadman {
+				v.between(f.Key, t, time.Millisecond)
 			}
-		case f.key == "health.active" && v.Health.Active.IsSet(), f.key == "health.standby" && v.Health.Standby.IsSet():
+		case f.Key == "health.active" && v.Health.Active.IsSet(), f.Key == "health.standby" && v.Health.Standby.IsSet():
 		default:
-			v.refuse(f.command.Timeout != 0, f.key, "has a timeout but nothing to run; add run")
+			v.refuse(f.Command.Timeout != 0, f.Key, "has a timeout but nothing to run; add run")
 		}
 	}
 }

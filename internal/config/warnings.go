@@ -70,11 +70,11 @@ func (c Config) CommandWarnings() (found []Problem) {
 		if named.Key == "health.standby" && c.Health.StandbyAsActive() {
 			continue
 		}
-		causes := hookcheck.Pitfalls(named.Command, c.Dir)
+		causes := hookcheck.Pitfalls(*named.Command, c.Dir)
 		if strings.ContainsAny(named.Command.Shell, "\u00a0\u202f“”‘’") {
 			causes = append(causes, "has a no-break space or a curly quote, which the shell takes for a letter; if it was pasted, type it again")
 		}
-		if !slices.Contains(mayStartDaemons, named.Key) && hookcheck.EndsInBackground(named.Command) {
+		if !slices.Contains(mayStartDaemons, named.Key) && hookcheck.EndsInBackground(*named.Command) {
 			causes = append(causes, "ends in `&`, so it succeeds at once, whatever becomes of the command; remove the `&`")
 		}
 		for _, cause := range causes {

@@ -63,7 +63,7 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 	}
 	s := startService(serviceSpec{cfg: cfg, addresses: addresses, inForce: inForce, callbacks: callbacks, runDir: runDir, process: p, shared: shared, log: log})
 	s.show()
-	p.enrol(s)
+	p.add(s)
 	s.poolChanged()
 	return s, nil
 }
@@ -84,7 +84,7 @@ func Run(ctx context.Context, cfg config.Config, opts Options) error {
 // Wait returns once the service has stopped, and everything is closed. Call it once.
 func (s *Service) Wait() error {
 	err := <-s.exited
-	s.process.strike(s)
+	s.process.remove(s)
 	s.hide()
 	s.close()
 	if s.process.alone {

@@ -45,13 +45,13 @@ func (s *Service) write(request core.Request, call etcdCall) {
 		s.workers.Go(func() { s.post(s.callEtcd(request, call)) })
 		return
 	}
-	runDir := &s.queued[request.Kind]
-	if runDir.Swap(&queuedWrite{request, call}) != nil {
+	slot := &s.queued[request.Kind]
+	if slot.Swap(&queuedWrite{request, call}) != nil {
 		return
 	}
 	s.workers.Go(func() {
 		err := s.shared.traffic.enter(s.ctx)
-		latest := runDir.Swap(nil)
+		latest := slot.Swap(nil)
 		reply := core.Reply{Request: latest.request, Err: err}
 		if err == nil {
 			reply = s.callEtcd(latest.request, latest.call)

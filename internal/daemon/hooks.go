@@ -114,26 +114,17 @@ func failure(err error) string {
 	return printable.Clean("the callback said: "+err.Error(), hooks.MaxLastWords)
 }
 
+// command is what the guard runs for a hook: nothing, if a callback stands in for it.
 func (s *Service) command(hook core.Hook) hooks.Command {
-	h := &s.cfg.Hooks
-	switch {
-	case s.callbacks.Hooks[hook] != nil:
-	case hook == core.BecomeActive:
-		return h.BecomeActive
-	case hook == core.BecomeStandby:
-		return s.hooks.demotion
-	case hook == core.BecomeClustered:
-		return h.BecomeClustered
-	case hook == core.BecomeDeclustered:
-		return h.BecomeDeclustered
-	case hook == core.DataChanged:
-		return h.DataChanged
-	case hook == core.Restart:
-		return h.Restart
-	case hook == core.TriggerFence:
-		return h.TriggerFence
+	if s.callbacks.Hooks[hook] != nil {
+		return hooks.Command{}
 	}
-	return hooks.Command{}
+	h := &s.cfg.Hooks
+	return map[core.Hook]hooks.Command{
+		core.BecomeActive: h.BecomeActive, core.BecomeStandby: s.hooks.demotion,
+		core.BecomeClustered: h.BecomeClustered, core.BecomeDeclustered: h.BecomeDeclustered,
+		core.DataChanged: h.DataChanged, core.Restart: h.Restart, core.TriggerFence: h.TriggerFence,
+	}[hook]
 }
 
 func (s *Service) environ() []string { return s.cfg.HookEnviron(os.Environ()) }

@@ -62,50 +62,50 @@ func wasOurs(m guard.FrozenMark, cfg config.Config, ours record.Addresses, first
 
 // readInherited works out whether a predecessor left a term frozen, and with which addresses.
 // It fails if these settings could not go on with that term.
-func (p *runDir) readInherited(ctx context.Context, cfg config.Config, callbacks Callbacks, etcd *lease.Client, log *slog.Logger) error {
+func (d *runDir) readInherited(ctx context.Context, cfg config.Config, callbacks Callbacks, etcd *lease.Client, log *slog.Logger) error {
 	pinned, err := pinnedHere(cfg)
 	if err != nil && len(cfg.VIP.Addresses) > 0 && !cfg.WitnessOnly {
 		return fmt.Errorf("cannot tell whether an earlier baton left addresses here: %w", err)
 	}
-	m := p.files.Frozen()
-	p.inherited.Frozen, p.inherited.Pinned = m.Term, pinned.Among(m.Addresses+" "+wanted(cfg))
+	m := d.files.Frozen()
+	d.inherited.Frozen, d.inherited.Pinned = m.Term, pinned.Among(m.Addresses+" "+wanted(cfg))
 	var unclaimed record.Addresses
 	// The mark may have gone with run_dir, or baton was killed between pinning and marking.
-	mayHaveBeenFrozen := p.inherited.Pinned != "" || p.fresh || p.inherited.Active
+	mayHaveBeenFrozen := d.inherited.Pinned != "" || d.fresh || d.inherited.Active
 	lostMark, oldMark := m.Term == 0 && mayHaveBeenFrozen, m.Term != 0 && !m.Detailed
 	if lostMark || oldMark {
-		unclaimed = pinned.Without(p.inherited.Pinned)
+		unclaimed = pinned.Without(d.inherited.Pinned)
 	}
 
 	sameStore := m.Detailed && slices.Equal(m.Endpoints, cfg.Etcd.Endpoints)
 	var records *record.Snapshot
-	if unclaimed != "" || !sameStore && (m.Term != 0 || p.inherited.Pinned != "") {
+	if unclaimed != "" || !sameStore && (m.Term != 0 || d.inherited.Pinned != "") {
 		ctx, cancel := context.WithTimeout(ctx, inheritedReadTimeout)
 		records, _ = store.New(etcd, cfg.Etcd.Prefix, cfg.Service).Read(ctx) // the core reports an etcd that is away
 		cancel()
 	}
-	p.inherited.Pinned = pinned.Among(p.inherited.Pinned + " " + unclaimed.Among(groupAddresses(records)))
-	if left := unclaimed.Without(p.inherited.Pinned); m.Term != 0 && left != "" && len(guard.FrozenIn(cfg.RunDir)) == 1 {
+	d.inherited.Pinned = pinned.Among(d.inherited.Pinned + " " + unclaimed.Among(groupAddresses(records)))
+	if left := unclaimed.Without(d.inherited.Pinned); m.Term != 0 && left != "" && len(guard.FrozenIn(cfg.RunDir)) == 1 {
 		log.Warn("an older baton pinned these addresses, and did not say for which service; if they were this one's, remove them with `ip addr del`", "addresses", left)
 	}
 
 	switch {
-	case m.Term == 0 && p.inherited.Pinned != "":
-		log.Warn("run_dir has no record of these pinned addresses; they stay until etcd says whether this node's term is frozen", "addresses", p.inherited.Pinned)
-		p.inherited.Frozen, p.inherited.Active = 1, true // the lowest term: any that etcd has will do
+	case m.Term == 0 && d.inherited.Pinned != "":
+		log.Warn("run_dir has no record of these pinned addresses; they stay until etcd says whether this node's term is frozen", "addresses", d.inherited.Pinned)
+		d.inherited.Frozen, d.inherited.Active = 1, true // the lowest term: any that etcd has will do
 	case m.Term == 0:
-		if p.inherited.Active {
+		if d.inherited.Active {
 			log.Warn("an earlier baton on this node ended while the service was active")
 		}
 		return nil
 	}
 	// A probe would hold such an address back. With none it joins the set, and its trouble ends the term.
 	if !cfg.VIP.Probe {
-		if err := preflight.Gained(cfg, parseIPs(m.Addresses+" "+p.inherited.Pinned)); err != nil {
+		if err := preflight.Gained(cfg, parseIPs(m.Addresses+" "+d.inherited.Pinned)); err != nil {
 			return config.Problems{cfg.Problem("vip.addresses", "the service was left active and frozen on this host, and the new address would cost it the role: %v", err)}.Err()
 		}
 	}
-	m.Addresses = p.inherited.Pinned
+	m.Addresses = d.inherited.Pinned
 	return refuseChanges(cfg, callbacks, m, records != nil && records.Term == nil)
 }
 

@@ -29,37 +29,37 @@ type ticket struct {
 }
 
 // enter queues t. With gather, it leaves time for tickets that go before it to arrive.
-func (g *startLimiter) enter(t *ticket, gather bool) {
+func (l *startLimiter) enter(t *ticket, gather bool) {
 	if gather {
 		t.after = time.Now().Add(gatherFor)
-		time.AfterFunc(gatherFor, g.admit)
+		time.AfterFunc(gatherFor, l.admit)
 	}
-	g.mu.Lock()
-	at, _ := slices.BinarySearchFunc(g.waiting, t, func(a, b *ticket) int { return cmp.Or(cmp.Compare(a.order, b.order), cmp.Compare(a.name, b.name)) })
-	g.waiting = slices.Insert(g.waiting, at, t)
-	g.mu.Unlock()
-	g.admit()
+	l.mu.Lock()
+	at, _ := slices.BinarySearchFunc(l.waiting, t, func(a, b *ticket) int { return cmp.Or(cmp.Compare(a.order, b.order), cmp.Compare(a.name, b.name)) })
+	l.waiting = slices.Insert(l.waiting, at, t)
+	l.mu.Unlock()
+	l.admit()
 }
 
 // leave gives up t's place, in the queue or among the running.
-func (g *startLimiter) leave(t *ticket) {
-	g.mu.Lock()
-	if g.waiting = slices.DeleteFunc(g.waiting, func(other *ticket) bool { return other == t }); t.started {
-		g.running--
+func (l *startLimiter) leave(t *ticket) {
+	l.mu.Lock()
+	if l.waiting = slices.DeleteFunc(l.waiting, func(other *ticket) bool { return other == t }); t.started {
+		l.running--
 	}
-	g.mu.Unlock()
-	g.admit()
+	l.mu.Unlock()
+	l.admit()
 }
 
-func (g *startLimiter) admit() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for len(g.waiting) > 0 {
-		t := g.waiting[0]
-		if g.running >= t.limit || time.Now().Before(t.after) {
+func (l *startLimiter) admit() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for len(l.waiting) > 0 {
+		t := l.waiting[0]
+		if l.running >= t.limit || time.Now().Before(t.after) {
 			return
 		}
-		g.waiting, g.running, t.started = g.waiting[1:], g.running+1, true
+		l.waiting, l.running, t.started = l.waiting[1:], l.running+1, true
 		go t.start()
 	}
 }

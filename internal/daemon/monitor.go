@@ -64,8 +64,8 @@ func (s *Service) History(ctx context.Context) ([]record.Term, error) {
 	return terms, err
 }
 
-// Census reads the service's pool from etcd, but for the records that are known.
-func (s *Service) Census(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error) {
+// ReadPool reads the service's pool from etcd, but for the records that are known.
+func (s *Service) ReadPool(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error) {
 	return pool.Take(ctx, s.shared.etcd, s.Config().Etcd, known)
 }
 

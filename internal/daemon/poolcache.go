@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// freshFor is how long a takeover counts as part of the wave that caused it.
+	// freshFor is how long a takeover counts as part of the host failure that caused it.
 	freshFor = 10 * time.Second
 	// poolCacheSettle spaces rereads of the pool, and the news of its changes.
 	poolCacheSettle = 100 * time.Millisecond
@@ -39,11 +39,11 @@ type poolCache struct {
 }
 
 func (p *Process) startPoolCache(client *lease.Client, prefix string, changed func()) *poolCache {
-	m := &poolCache{changed: changed, taken: map[string]time.Time{}, choices: map[string]map[string]placement.Choice{}}
+	c := &poolCache{changed: changed, taken: map[string]time.Time{}, choices: map[string]map[string]placement.Choice{}}
 	reread := make(chan struct{}, 1)
 	client.Watch(p.ctx, store.PoolPrefix(prefix), func(kv lease.KV) {
 		if kv.Key != "" {
-			m.apply(kv)
+			c.apply(kv)
 			return
 		}
 		select {
@@ -59,118 +59,118 @@ func (p *Process) startPoolCache(client *lease.Client, prefix string, changed fu
 			case <-reread:
 			case <-time.After(wait):
 			}
-			if wait = poolCacheReread; !m.read(p.ctx, client, prefix) {
+			if wait = poolCacheReread; !c.read(p.ctx, client, prefix) {
 				wait = time.Second
 			}
 			clock.Sleep(p.ctx, poolCacheSettle)
 		}
 	})
-	return m
+	return c
 }
 
-func (m *poolCache) read(ctx context.Context, client *lease.Client, prefix string) bool {
-	m.mu.Lock()
-	m.reading = true
-	m.mu.Unlock()
+func (c *poolCache) read(ctx context.Context, client *lease.Client, prefix string) bool {
+	c.mu.Lock()
+	c.reading = true
+	c.mu.Unlock()
 	pool, err := store.ReadPool(ctx, client, prefix)
 
-	m.mu.Lock()
-	defer m.mu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	if err == nil {
-		for _, kv := range m.missed {
+		for _, kv := range c.missed {
 			if kv.ModRevision > pool.Revision {
 				pool.Apply(kv)
 			}
 		}
-		m.pool = pool
-		m.touch()
+		c.pool = pool
+		c.touch()
 	}
-	m.reading, m.missed = false, nil
+	c.reading, c.missed = false, nil
 	return err == nil
 }
 
-func (m *poolCache) apply(kv lease.KV) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.reading {
-		m.missed = append(m.missed, kv)
+func (c *poolCache) apply(kv lease.KV) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.reading {
+		c.missed = append(c.missed, kv)
 	}
-	if m.pool == nil || kv.ModRevision <= m.pool.Revision {
+	if c.pool == nil || kv.ModRevision <= c.pool.Revision {
 		return
 	}
-	if service := m.pool.Apply(kv); service != "" {
-		m.taken[service] = time.Now()
+	if service := c.pool.Apply(kv); service != "" {
+		c.taken[service] = time.Now()
 	}
-	m.touch()
+	c.touch()
 }
 
-func (m *poolCache) touch() {
-	clear(m.choices)
-	m.loads = nil
-	if m.news == nil {
-		m.news = time.AfterFunc(poolCacheSettle, func() {
-			m.mu.Lock()
-			m.news = nil
-			m.mu.Unlock()
-			m.changed()
+func (c *poolCache) touch() {
+	clear(c.choices)
+	c.loads = nil
+	if c.news == nil {
+		c.news = time.AfterFunc(poolCacheSettle, func() {
+			c.mu.Lock()
+			c.news = nil
+			c.mu.Unlock()
+			c.changed()
 		})
 	}
 }
 
 // find returns the named service, or nil.
-func (m *poolCache) find(name string) *placement.Service {
-	if m.pool == nil {
+func (c *poolCache) find(name string) *placement.Service {
+	if c.pool == nil {
 		return nil
 	}
-	return m.pool.Service(name)
+	return c.pool.Service(name)
 }
 
 // markFresh brings Service.Fresh up to date.
-func (m *poolCache) markFresh() {
+func (c *poolCache) markFresh() {
 	now := time.Now()
-	for name, at := range m.taken {
+	for name, at := range c.taken {
 		fresh := now.Sub(at) < freshFor
-		if s := m.find(name); s != nil {
+		if s := c.find(name); s != nil {
 			s.Fresh = fresh
 		}
 		if !fresh {
-			delete(m.taken, name)
+			delete(c.taken, name)
 		}
 	}
 }
 
 // choose says where a service should go. lost is its last holder if that has
 // probably lost all its other services too, or else "".
-func (m *poolCache) choose(service, lost string) placement.Choice {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	s := m.find(service)
+func (c *poolCache) choose(service, lost string) placement.Choice {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := c.find(service)
 	if s == nil {
 		return placement.Choice{}
 	}
 	if s.Holder != "" && s.Holder != lost {
 		// Its vacancy is yet to come, or yet to be heard of. It is the latest, either way.
-		m.markFresh()
+		c.markFresh()
 		defer func(recorded placement.Service) { *s = recorded }(*s)
 		s.Holder, s.Assignment.From, s.Since = "", s.Holder, math.MaxInt64
-		return placement.Place(m.pool.Services())[service]
+		return placement.Place(c.pool.Services())[service]
 	}
-	if m.choices[lost] == nil {
-		m.markFresh()
-		m.choices[lost] = placement.Place(m.pool.Services(), strings.Fields(lost)...)
+	if c.choices[lost] == nil {
+		c.markFresh()
+		c.choices[lost] = placement.Place(c.pool.Services(), strings.Fields(lost)...)
 	}
-	return m.choices[lost][service]
+	return c.choices[lost][service]
 }
 
 // hasRoom reports whether node could take a service beside all else that it holds.
-func (m *poolCache) hasRoom(service, node string, needs, capacity record.Resources) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if s := m.find(service); s == nil || s.Holder == node {
+func (c *poolCache) hasRoom(service, node string, needs, capacity record.Resources) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.find(service); s == nil || s.Holder == node {
 		return true
 	}
-	if m.loads == nil {
-		m.loads = placement.Loads(m.pool.Services())
+	if c.loads == nil {
+		c.loads = placement.Loads(c.pool.Services())
 	}
-	return placement.Fits(m.loads[node].Used, needs, capacity)
+	return placement.Fits(c.loads[node].Used, needs, capacity)
 }

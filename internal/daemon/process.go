@@ -164,13 +164,13 @@ func (p *Process) each(f func(*Service)) {
 	}
 }
 
-func (p *Process) enrol(s *Service) {
+func (p *Process) add(s *Service) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.services[s] = struct{}{}
 }
 
-func (p *Process) strike(s *Service) {
+func (p *Process) remove(s *Service) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.services, s)

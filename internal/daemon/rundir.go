@@ -74,9 +74,9 @@ func awaitRunDir(ctx context.Context, cfg config.Config, log *slog.Logger) error
 // It waits while the lock's file cannot be made for a reason that may pass.
 func claimRunDir(ctx context.Context, cfg config.Config, log *slog.Logger) (*runDir, error) {
 	for first := true; ; first = false {
-		p, err := tryClaim(ctx, cfg, log)
+		d, err := tryClaim(ctx, cfg, log)
 		if !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) && !errors.Is(err, unix.EROFS) {
-			return p, err
+			return d, err
 		}
 		if first {
 			log.Warn("waiting for run_dir, which is full or read-only", "err", err)
@@ -88,34 +88,34 @@ func claimRunDir(ctx context.Context, cfg config.Config, log *slog.Logger) (*run
 }
 
 func tryClaim(ctx context.Context, cfg config.Config, log *slog.Logger) (*runDir, error) {
-	p := &runDir{files: filesOf(cfg)}
-	_, err := os.Lstat(string(p.files))
-	p.fresh = errors.Is(err, fs.ErrNotExist)
+	d := &runDir{files: filesOf(cfg)}
+	_, err := os.Lstat(string(d.files))
+	d.fresh = errors.Is(err, fs.ErrNotExist)
 	// Before any file is made, so that a second try is refused like the first.
-	if err := refuseRenaming(cfg, p.fresh); err != nil {
+	if err := refuseRenaming(cfg, d.fresh); err != nil {
 		return nil, err
 	}
 	wait, cancel := context.WithTimeout(ctx, cfg.LeaseTTL)
 	defer cancel()
-	p.alone, err = hostlock.Acquire(wait, cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node)
+	d.alone, err = hostlock.Acquire(wait, cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node)
 	if held, ok := errors.AsType[*hostlock.HeldError](err); ok {
 		return nil, fmt.Errorf("%w: %q is already running here: %w", core.ErrDuplicate, cfg.Node, held)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if p.lock, err = outwaitGuard(ctx, cfg, log); err != nil {
-		p.alone.Close()
+	if d.lock, err = awaitEarlierGuard(ctx, cfg, log); err != nil {
+		d.alone.Close()
 		return nil, err
 	}
-	if err := p.inherit(ctx); err != nil {
-		p.close()
+	if err := d.inherit(ctx); err != nil {
+		d.close()
 		return nil, err
 	}
-	return p, nil
+	return d, nil
 }
 
-func outwaitGuard(ctx context.Context, cfg config.Config, log *slog.Logger) (*hostlock.Lock, error) {
+func awaitEarlierGuard(ctx context.Context, cfg config.Config, log *slog.Logger) (*hostlock.Lock, error) {
 	longest := 2*cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + 4*hooks.KillWait
 	ctx, cancel := context.WithTimeout(ctx, longest)
 	defer cancel()
@@ -128,46 +128,46 @@ func outwaitGuard(ctx context.Context, cfg config.Config, log *slog.Logger) (*ho
 	return lock, err
 }
 
-func (p *runDir) inherit(ctx context.Context) error {
-	if err := p.files.Ledger().KillLeftover(ctx); err != nil {
+func (d *runDir) inherit(ctx context.Context) error {
+	if err := d.files.Ledger().KillLeftover(ctx); err != nil {
 		return fmt.Errorf("a hook of an earlier baton may still be running: %w", err)
 	}
-	p.inherited.Active = p.files.MayBeActive()
+	d.inherited.Active = d.files.MayBeActive()
 
 	// A new lock file does not prove the predecessor dead, so its member key must count as a namesake's.
-	text, _ := os.ReadFile(p.hostFile())
-	if p.fresh || p.host.UnmarshalText(text) != nil || p.host == 0 {
-		p.host = newInstance()
-		p.saveHost()
+	text, _ := os.ReadFile(d.hostFile())
+	if d.fresh || d.host.UnmarshalText(text) != nil || d.host == 0 {
+		d.host = newInstance()
+		d.saveHost()
 	}
 	return nil
 }
 
-func (p *runDir) hostFile() string { return string(p.files) + ".host" }
+func (d *runDir) hostFile() string { return string(d.files) + ".host" }
 
 // saveHost may fail: the next instance then waits for this one's lease to run out.
-func (p *runDir) saveHost() { _ = os.WriteFile(p.hostFile(), []byte(p.host.String()), 0o600) }
+func (d *runDir) saveHost() { _ = os.WriteFile(d.hostFile(), []byte(d.host.String()), 0o600) }
 
 // mend makes those of the files again that were deleted, and calls relocked if the host lock was one.
-func (p *runDir) mend(cfg *config.Config, relocked func()) error {
-	if _, err := p.alone.Renew(cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node); err != nil {
+func (d *runDir) mend(cfg *config.Config, relocked func()) error {
+	if _, err := d.alone.Renew(cfg.RunDir, cfg.Service+supervisorSuffix, cfg.Node); err != nil {
 		return err
 	}
-	renewed, err := p.lock.Renew(cfg.RunDir, cfg.Service, cfg.Node)
+	renewed, err := d.lock.Renew(cfg.RunDir, cfg.Service, cfg.Node)
 	if err != nil {
 		return err
 	}
 	if renewed {
 		relocked()
 	}
-	if info, err := os.Lstat(p.hostFile()); renewed || err != nil || info.Size() == 0 {
-		p.saveHost()
+	if info, err := os.Lstat(d.hostFile()); renewed || err != nil || info.Size() == 0 {
+		d.saveHost()
 	}
 	return nil
 }
 
-func (p *runDir) close() {
-	_ = bounded.Call(diskLimit, func() error { return errors.Join(p.lock.Close(), p.alone.Close()) })
+func (d *runDir) close() {
+	_ = bounded.Call(diskLimit, func() error { return errors.Join(d.lock.Close(), d.alone.Close()) })
 }
 
 func newInstance() record.Instance {

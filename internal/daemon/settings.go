@@ -30,7 +30,7 @@ func (s *Service) coreConfig() core.Config {
 		watchdog = 2 * cfg.Fence.Watchdog.Timeout
 	}
 	restarts := 0
-	if cfg.Hooks.Restart.IsSet() || s.callbacks.Hooks[core.Restart] != nil {
+	if s.hasHook(core.Restart) {
 		restarts = cfg.MaxRestart
 	}
 	both := cfg.Health.CheckHealth.IsSet()
@@ -39,7 +39,7 @@ func (s *Service) coreConfig() core.Config {
 		Profile: record.Profile{
 			Peer: record.Peer{Node: cfg.Node, Instance: s.instance}, Host: s.runDir.host, Version: version.String(),
 			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
-			CanFence:    cfg.Hooks.TriggerFence.IsSet() || s.callbacks.Hooks[core.TriggerFence] != nil,
+			CanFence:    s.hasHook(core.TriggerFence),
 			HasPosition: cfg.Health.Position.IsSet(),
 			Failback:    record.Failback{On: cfg.FailbackAfter.Finite, After: cfg.FailbackAfter.Value},
 			Needs:       cfg.Resources, Capacity: cfg.Capacity, BestEffort: cfg.BestEffort, AppVersion: cfg.AppVersion,
@@ -58,7 +58,7 @@ func (s *Service) coreConfig() core.Config {
 		DemotionTimeout: cmp.Or(cfg.Hooks.BecomeStandbyFromActive.Timeout, cfg.Hooks.Timeout), KillLimit: hooks.KillWait + reportSlack,
 
 		// With nothing to run or arm first, the address need not wait for the guard.
-		AddressBeforeHook: cfg.VIP.BeforeHook || !cfg.Hooks.BecomeActive.IsSet() && s.callbacks.Hooks[core.BecomeActive] == nil && watchdog == 0,
+		AddressBeforeHook: cfg.VIP.BeforeHook || !s.hasHook(core.BecomeActive) && watchdog == 0,
 		NeedsAddress:      cfg.VIP.BeforeHook,
 		Probe:             cfg.VIP.Probe,
 		// The extra second is the worst that rounding the lifetime up can add.

@@ -15,19 +15,13 @@ import (
 func (s *Service) Stop() { s.post(core.Stop{How: s.stopMode()}) }
 
 func (s *Service) stopMode() core.StopMode {
-	how := core.Failover
-	switch s.Config().OnShutdown {
-	case config.ShutdownMigrate:
-		how = core.Migrate
-	case config.ShutdownFreeze:
-		how = core.Freeze
-	case config.ShutdownConditional:
-		if s.Local().Role == core.RoleActive && s.process.reboot.ask() {
-			how = core.Freeze
-		}
-	case config.ShutdownFailover:
+	switch how := s.Config().OnShutdown; {
+	case how == config.ShutdownMigrate:
+		return core.Migrate
+	case how == config.ShutdownFreeze, how == config.ShutdownConditional && s.Local().Role == core.RoleActive && s.process.reboot.ask():
+		return core.Freeze
 	}
-	return how
+	return core.Failover
 }
 
 // StopNow has a service that is waiting for a successor retire without one.

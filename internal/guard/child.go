@@ -25,7 +25,7 @@ type child struct {
 	fate  string // set once ended
 }
 
-func startChild(b *sharedDeadlines) (*child, *conn[request, reply], error) {
+func startChild(deadlines *sharedDeadlines) (*child, *conn[request, reply], error) {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil, nil, err
@@ -43,8 +43,8 @@ func startChild(b *sharedDeadlines) (*child, *conn[request, reply], error) {
 		// Out of reach of a signal to the supervisor's process group.
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
 	}
-	if b != nil {
-		cmd.Env, cmd.ExtraFiles = append(cmd.Env, marker+"="+withDeadlines), append(cmd.ExtraFiles, b.file)
+	if deadlines != nil {
+		cmd.Env, cmd.ExtraFiles = append(cmd.Env, marker+"="+withDeadlines), append(cmd.ExtraFiles, deadlines.file)
 	}
 	if err := cmd.Start(); err != nil {
 		link.socket.Close()

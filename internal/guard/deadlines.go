@@ -19,7 +19,7 @@ const (
 // extension in the slot, and the guard looks there when the deadline that it knows has come.
 //
 // A slot never holds more than the latest deadline, nor less than the earlier of the latest two.
-// The shared memory is an economy: with a nil one, every deadline is a message.
+// It only saves work: with a nil sharedDeadlines, every deadline is a message.
 type sharedDeadlines struct {
 	file   *os.File
 	memory []byte
@@ -36,8 +36,8 @@ func newSharedDeadlines() *sharedDeadlines {
 	}
 	file := os.NewFile(uintptr(fd), "deadlines")
 	if file.Truncate(int64(deadlineSlots*slotSize)) == nil {
-		if b, err := openSharedDeadlines(file); err == nil {
-			return b
+		if d, err := openSharedDeadlines(file); err == nil {
+			return d
 		}
 	}
 	file.Close()
@@ -53,31 +53,31 @@ func openSharedDeadlines(file *os.File) (*sharedDeadlines, error) {
 }
 
 // take returns a free slot, or 0.
-func (b *sharedDeadlines) take() slotID {
-	for i := 0; b != nil && i < deadlineSlots; i++ {
-		if !b.taken[i] {
-			b.taken[i] = true
-			b.slot(slotID(i + 1)).Store(0)
+func (d *sharedDeadlines) take() slotID {
+	for i := 0; d != nil && i < deadlineSlots; i++ {
+		if !d.taken[i] {
+			d.taken[i] = true
+			d.slot(slotID(i + 1)).Store(0)
 			return slotID(i + 1)
 		}
 	}
 	return 0
 }
 
-func (b *sharedDeadlines) free(id slotID) {
+func (d *sharedDeadlines) free(id slotID) {
 	if id != 0 {
-		b.taken[id-1] = false
+		d.taken[id-1] = false
 	}
 }
 
-func (b *sharedDeadlines) slot(id slotID) *atomic.Int64 {
-	return (*atomic.Int64)(unsafe.Pointer(&b.memory[int(id-1)*slotSize]))
+func (d *sharedDeadlines) slot(id slotID) *atomic.Int64 {
+	return (*atomic.Int64)(unsafe.Pointer(&d.memory[int(id-1)*slotSize]))
 }
 
 // close needs every user of a slot to be done.
-func (b *sharedDeadlines) close() {
-	if b != nil {
-		_ = unix.Munmap(b.memory) // it fails only for memory that is not mapped
-		b.file.Close()
+func (d *sharedDeadlines) close() {
+	if d != nil {
+		_ = unix.Munmap(d.memory) // it fails only for memory that is not mapped
+		d.file.Close()
 	}
 }

@@ -12,15 +12,15 @@ import (
 	"baton/internal/sys/clock"
 )
 
-// extendOnSharedDeadlines moves the deadline to soon by message, and from there to until by the shared memory alone.
-func (a *active) extendOnSharedDeadlines(soon, until core.Time) {
+// extendInMemory moves the deadline to soon by message, and from there to until by the shared memory alone.
+func (a *active) extendInMemory(soon, until core.Time) {
 	a.link.mu.Lock()
 	a.link.pinged = time.Now()
 	a.link.mu.Unlock()
 	a.SetDeadline(core.SetDeadline{Term: 1, Until: soon})
 	a.SetDeadline(core.SetDeadline{Term: 1, Until: until})
 	if got := core.Time(a.link.deadlines.slot(a.state.Slot).Load()); got != until {
-		a.t.Fatalf("the board shows %v, want %v", got, until)
+		a.t.Fatalf("the shared memory shows %v, want %v", got, until)
 	}
 }
 
@@ -28,7 +28,7 @@ func TestGuardGoesByTheExtensionOnTheSharedDeadlines(t *testing.T) {
 	t.Parallel()
 	a := promote(t, 0)
 	until := clock.Now() + 4*time.Second
-	a.extendOnSharedDeadlines(until-time.Second, until)
+	a.extendInMemory(until-time.Second, until)
 	if a.awaitDemotion(); clock.Now() < until {
 		t.Errorf("demoted %v before the extended deadline", until-clock.Now())
 	}
@@ -39,10 +39,10 @@ func TestMessageLeavesTheLastExtensionOnTheSharedDeadlines(t *testing.T) {
 	t.Parallel()
 	a := promote(t, 0)
 	until := clock.Now() + time.Hour
-	a.extendOnSharedDeadlines(until-time.Minute, until)
+	a.extendInMemory(until-time.Minute, until)
 	a.SetDeadline(core.SetDeadline{Term: 1, Until: until + time.Minute, Confirm: 1})
 	if got := core.Time(a.link.deadlines.slot(a.state.Slot).Load()); got < until {
-		t.Errorf("the board went back from %v to %v", until, got)
+		t.Errorf("the shared memory went back from %v to %v", until, got)
 	}
 }
 
@@ -51,7 +51,7 @@ func TestExtensionOnTheSharedDeadlinesYieldsToAnEarlierDeadline(t *testing.T) {
 	for name, term := range map[string]uint64{"a shorter deadline": 1, "the next term": 2} {
 		t.Run(name, func(t *testing.T) {
 			a := promote(t, 0)
-			a.extendOnSharedDeadlines(clock.Now()+time.Hour/2, clock.Now()+time.Hour)
+			a.extendInMemory(clock.Now()+time.Hour/2, clock.Now()+time.Hour)
 			a.SetDeadline(core.SetDeadline{Term: term, Until: clock.Now()})
 			a.awaitDemotion()
 		})
@@ -64,7 +64,7 @@ func TestLateExtensionIsNotLeftOnTheSharedDeadlines(t *testing.T) {
 	a.SetDeadline(core.SetDeadline{Term: 1, Until: clock.Now()})
 	a.SetDeadline(core.SetDeadline{Term: 1, Until: clock.Now() + time.Hour})
 	if got := core.Time(a.link.deadlines.slot(a.state.Slot).Load()); got > clock.Now() {
-		t.Errorf("the board shows %v, which a guard that has tripped would never look at", got)
+		t.Errorf("the shared memory shows %v, which a guard that has tripped would never look at", got)
 	}
 }
 

@@ -29,35 +29,35 @@ func (f Files) MayBeActive() bool {
 }
 
 // markActive writes the mark. It is empty, or names the watchdog that runs for the service.
-func (f Files) markActive(shared watchdog.ID) error {
-	if shared == "" {
+func (f Files) markActive(id watchdog.ID) error {
+	if id == "" {
 		return os.WriteFile(f.ActiveMark(), nil, 0o600)
 	}
-	return replaceFile(f.ActiveMark(), markText(shared))
+	return replaceFile(f.ActiveMark(), markText(id))
 }
 
 // correctMark writes the mark, unless it is there and names this watchdog.
-func (f Files) correctMark(shared watchdog.ID) error {
-	if text, err := os.ReadFile(f.ActiveMark()); err == nil && string(text) == markText(shared) {
+func (f Files) correctMark(id watchdog.ID) error {
+	if text, err := os.ReadFile(f.ActiveMark()); err == nil && string(text) == markText(id) {
 		return nil
 	}
-	return f.markActive(shared)
+	return f.markActive(id)
 }
 
-// watchedBy reports whether watchdog may have been started for the service since the last boot, and not stopped by a freeze.
-func (f Files) watchedBy(shared watchdog.ID) bool {
+// watchedBy reports whether this watchdog may have been started for the service since the last boot, and not stopped by a freeze.
+func (f Files) watchedBy(id watchdog.ID) bool {
 	text, err := os.ReadFile(f.ActiveMark())
 	if err != nil {
 		return !errors.Is(err, fs.ErrNotExist)
 	}
-	return string(text) == markText(shared) && f.FrozenTerm() == 0
+	return string(text) == markText(id) && f.FrozenTerm() == 0
 }
 
-func markText(shared watchdog.ID) string {
-	if shared == "" {
+func markText(id watchdog.ID) string {
+	if id == "" {
 		return ""
 	}
-	return fmt.Sprintln(bootID(), shared)
+	return fmt.Sprintln(bootID(), id)
 }
 
 // replaceFile renames a mark into place, because half of one would mislead the next instance.

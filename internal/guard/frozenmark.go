@@ -38,14 +38,14 @@ type Holding struct {
 	Demotes   bool             `json:"demotes,omitempty"` // there is a hook or a callback for that
 }
 
-func (c *ServiceSpec) holding() Holding {
-	ips := make([]string, len(c.Addresses))
-	for i, a := range c.Addresses {
+func (spec *ServiceSpec) holding() Holding {
+	ips := make([]string, len(spec.Addresses))
+	for i, a := range spec.Addresses {
 		ips[i] = a.Prefix.Addr().String()
 	}
 	return Holding{
-		Service: c.Context.Service, Node: c.Context.Node, File: c.File, Prefix: c.Etcd.Prefix, Endpoints: c.Etcd.Endpoints,
-		Addresses: record.JoinAddresses(ips), Demotes: c.Demote.IsSet() || c.ByCallback,
+		Service: spec.Context.Service, Node: spec.Context.Node, File: spec.File, Prefix: spec.Etcd.Prefix, Endpoints: spec.Etcd.Endpoints,
+		Addresses: record.JoinAddresses(ips), Demotes: spec.Demote.IsSet() || spec.ByCallback,
 	}
 }
 

@@ -85,15 +85,15 @@ func (l *Link) Close() {
 
 // Adopt puts a service in the guard's care, once its predecessor's hooks are dead. lock is its host lock, which the
 // guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
-func (l *Link) Adopt(c ServiceSpec, inherited core.Inherited, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
-	state := adoption{Spec: c, Handover: rules.Inherit(inherited), Swept: true}
+func (l *Link) Adopt(spec ServiceSpec, inherited core.Inherited, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
+	state := adoption{Spec: spec, Handover: rules.Inherit(inherited), Swept: true}
 	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: state, dismissed: make(chan struct{})}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if c.Watchdog.Device == "" { // a watchdog is fed by the deadline as it moves
+	if spec.Watchdog.Device == "" { // a watchdog is fed by the deadline as it moves
 		h.state.Slot = l.deadlines.take()
 	}
-	l.handles[c.Instance] = h
+	l.handles[spec.Instance] = h
 	l.conn.send(request{Adopt: &h.state}, lock)
 	return h
 }
@@ -160,11 +160,11 @@ func (l *Link) awaitPong(child *child, steps int) {
 }
 
 // Update replaces the service's settings.
-func (h *Handle) Update(c ServiceSpec) {
+func (h *Handle) Update(spec ServiceSpec) {
 	h.link.mu.Lock()
 	defer h.link.mu.Unlock()
-	h.state.Spec = c
-	h.send(request{Update: &c}, false)
+	h.state.Spec = spec
+	h.send(request{Update: &spec}, false)
 }
 
 // SetDeadline passes the deadline on.
@@ -178,7 +178,7 @@ func (h *Handle) SetDeadline(d core.SetDeadline) {
 	h.state.Sent(rules.Deadline(d))
 }
 
-// extend notes d on the shared memory if it only lengthens the running deadline, and reports whether the guard is sure to see that in time.
+// extend notes d in the shared memory if it only lengthens the running deadline, and reports whether the guard is sure to see that in time.
 func (h *Handle) extend(d core.SetDeadline) bool {
 	if h.state.Slot == 0 || h.deliver == nil {
 		return false

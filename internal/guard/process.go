@@ -13,11 +13,13 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/guard/rules"
+	"baton/internal/guard/watchdog"
 	"baton/internal/record"
 	"baton/internal/sys/bounded"
 	"baton/internal/sys/footprint"
 	"baton/internal/sys/logging"
 	"baton/internal/sys/pid1"
+	"baton/lease"
 )
 
 const (
@@ -25,7 +27,7 @@ const (
 	marker = "BATON_INTERNAL_GUARD"
 	linkFD = 3
 	// withDeadlines is the marker's value when descriptor 4 is the shared memory.
-	withDeadlines = "board"
+	withDeadlines = "deadlines"
 	deadlinesFD   = 4
 )
 
@@ -71,9 +73,12 @@ type guard struct {
 	flush func()
 }
 
-// serve obeys the supervisor until it is gone, then winds up whatever it left.
+// serve obeys the supervisor until it is gone, then ends the services that it left.
 func serve(link *conn[reply, request], deadlines *sharedDeadlines) {
-	g := &guard{link: link, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {}}
+	g := &guard{
+		link: link, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {},
+		watchdogs: watchdogs{byID: map[watchdog.ID]*sharedWatchdog{}}, etcd: etcdClients{clients: map[string]*lease.Client{}},
+	}
 	for {
 		r, err := link.receive()
 		if err != nil {

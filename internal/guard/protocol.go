@@ -40,8 +40,8 @@ type ServiceSpec struct {
 	File string
 }
 
-func (c *ServiceSpec) settings() rules.Settings {
-	return rules.Settings{Context: c.Context, Demote: c.Demote, SelfFence: c.SelfFence, ByCallback: c.ByCallback, CallbackTimeout: c.CallbackTimeout}
+func (spec *ServiceSpec) settings() rules.Settings {
+	return rules.Settings{Context: spec.Context, Demote: spec.Demote, SelfFence: spec.SelfFence, ByCallback: spec.ByCallback, CallbackTimeout: spec.CallbackTimeout}
 }
 
 // Job is one run of a role hook.

@@ -92,7 +92,7 @@ func (l *Link) restart() (*child, *conn[request, reply], error) {
 	}
 }
 
-func serveInside(b *sharedDeadlines) *conn[request, reply] {
+func serveInside(deadlines *sharedDeadlines) *conn[request, reply] {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil
@@ -102,7 +102,7 @@ func serveInside(b *sharedDeadlines) *conn[request, reply] {
 	if insideErr != nil || err != nil {
 		return nil
 	}
-	go serve(inside, b)
+	go serve(inside, deadlines)
 	return outside
 }
 

@@ -44,15 +44,15 @@ type service struct {
 }
 
 func newService(g *guard, a *adoption) (*service, error) {
-	c := a.Spec
+	spec := a.Spec
 	alarm, err := clock.NewAlarm()
 	if err != nil {
 		return nil, err
 	}
 	svc := &service{
-		g: g, instance: c.Instance, spec: c, lock: g.link.takeFile(), files: c.Files, alarm: alarm, alarmAt: core.Never, slot: a.Slot, swept: a.Swept,
-		log: g.log.With("service", c.Context.Service, "node", c.Context.Node), finished: make(chan struct{}), cancels: map[uint64]context.CancelFunc{},
-		rules: rules.New(clock.Now(), c.settings(), c.Watchdog.Device != "", a.Handover),
+		g: g, instance: spec.Instance, spec: spec, lock: g.link.takeFile(), files: spec.Files, alarm: alarm, alarmAt: core.Never, slot: a.Slot, swept: a.Swept,
+		log: g.log.With("service", spec.Context.Service, "node", spec.Context.Node), finished: make(chan struct{}), cancels: map[uint64]context.CancelFunc{},
+		rules: rules.New(clock.Now(), spec.settings(), spec.Watchdog.Device != "", a.Handover),
 	}
 	if svc.lock == nil {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
@@ -177,11 +177,11 @@ func (svc *service) tell(r reply) {
 	svc.g.link.send(r, nil)
 }
 
-func (svc *service) update(c ServiceSpec) {
+func (svc *service) update(spec ServiceSpec) {
 	svc.mu.Lock()
 	defer svc.mu.Unlock()
-	svc.spec = c
-	svc.apply(svc.now(), rules.Updated{Settings: c.settings()})
+	svc.spec = spec
+	svc.apply(svc.now(), rules.Updated{Settings: spec.settings()})
 }
 
 // relock takes a host lock in place of one whose file is gone.

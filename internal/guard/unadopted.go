@@ -29,51 +29,52 @@ type unadopted struct {
 
 func newUnadopted(id watchdog.ID) *unadopted { return &unadopted{id: id, adopted: map[Files]bool{}} }
 
-func (s *unadopted) adopt(f Files) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.adopted[f] = true
-	if dir := f.dir(); !slices.Contains(s.dirs, dir) {
-		s.dirs = append(s.dirs, dir)
+func (u *unadopted) adopt(f Files) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.adopted[f] = true
+	if dir := f.dir(); !slices.Contains(u.dirs, dir) {
+		u.dirs = append(u.dirs, dir)
 	}
 }
 
-func (s *unadopted) forget(f Files) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.adopted, f)
+func (u *unadopted) forget(f Files) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	delete(u.adopted, f)
 }
 
-func (s *unadopted) runDirs() []string {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.Clone(s.dirs)
+func (u *unadopted) runDirs() []string {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return slices.Clone(u.dirs)
 }
 
 // check fails while there is an unadopted service. It may hang with the disk, and must not be called twice at once.
-func (s *unadopted) check() error {
-	// An operator vouches for an unadopted service by removing its mark. One whose host lock went too has only lost its run_dir.
-	found := slices.DeleteFunc(slices.Clone(s.known), func(f Files) bool {
+func (u *unadopted) check() error {
+	// An operator confirms that such a service is stopped by removing its mark.
+	// One whose host lock went too has only lost its run_dir.
+	found := slices.DeleteFunc(slices.Clone(u.known), func(f Files) bool {
 		_, err := os.Stat(string(f))
 		return err == nil
 	})
-	for _, dir := range s.runDirs() {
-		marked, err := markedIn(dir, s.id)
+	for _, dir := range u.runDirs() {
+		marked, err := markedIn(dir, u.id)
 		if err != nil {
 			return err
 		}
 		found = append(found, marked...)
 	}
-	s.mu.Lock()
-	adopted := maps.Clone(s.adopted)
-	s.mu.Unlock()
+	u.mu.Lock()
+	adopted := maps.Clone(u.adopted)
+	u.mu.Unlock()
 	slices.Sort(found)
-	s.known = slices.DeleteFunc(slices.Compact(found), func(f Files) bool { return adopted[f] })
-	if len(s.known) == 0 {
+	u.known = slices.DeleteFunc(slices.Compact(found), func(f Files) bool { return adopted[f] })
+	if len(u.known) == 0 {
 		return nil
 	}
 	return fmt.Errorf("the watchdog runs for a service that this baton has not started, and resets this host unless that one is demoted; "+
-		"start it, or if it is stopped for certain, remove %s", s.known[0].ActiveMark())
+		"start it, or if it is stopped for certain, remove %s", u.known[0].ActiveMark())
 }
 
 // markedIn lists the services in a run_dir for which the watchdog may be running.

@@ -32,14 +32,14 @@ func TestOnlyAServiceLeftUnderTheWatchdogIsAUnadopted(t *testing.T) {
 			}
 			s.adopt(adopted)
 			if err := s.check(); (err != nil) != c.unadopted || c.unadopted && !strings.Contains(err.Error(), left.ActiveMark()) {
-				t.Errorf("got %v; want a stray: %t", err, c.unadopted)
+				t.Errorf("got %v; want an unadopted service: %t", err, c.unadopted)
 			}
 		})
 	}
 }
 
 func TestUnadoptedEndsWithItsAdoptionOrItsMarkButNotWithItsRunDir(t *testing.T) {
-	const device = "dog"
+	const device = "watchdog"
 	dir, s := t.TempDir(), newUnadopted(device)
 	a, b, c := Files(filepath.Join(dir, "a")), Files(filepath.Join(dir, "b")), Files(filepath.Join(dir, "c"))
 	s.adopt(a)
@@ -48,21 +48,21 @@ func TestUnadoptedEndsWithItsAdoptionOrItsMarkButNotWithItsRunDir(t *testing.T) 
 	}
 	s.adopt(b)
 	if err := errors.Join(b.markActive(device), c.markActive(device), os.WriteFile(string(c), nil, 0o600)); err != nil || s.check() == nil {
-		t.Fatalf("c, which came after the first look, is no stray (%v)", err)
+		t.Fatalf("c, which came after the first look, counts as adopted (%v)", err)
 	}
 	if err := errors.Join(os.Remove(c.ActiveMark()), s.check()); err != nil {
 		t.Fatal(err)
 	}
 	if s.forget(b); s.check() == nil {
-		t.Fatal("b is no stray once its ward has left")
+		t.Fatal("b counts as adopted after it has left")
 	}
 	if err := os.RemoveAll(dir); err != nil || s.check() == nil {
-		t.Errorf("the loss of run_dir vouched for b (%v)", err)
+		t.Errorf("the loss of run_dir counted as proof that b is stopped (%v)", err)
 	}
 }
 
 func TestNoteLeadsToTheUnadoptedOfAnotherRunDir(t *testing.T) {
-	const device = "dog"
+	const device = "watchdog"
 	ours, theirs, n := t.TempDir(), t.TempDir(), note(filepath.Join(t.TempDir(), "new", "note"))
 	left := Files(filepath.Join(theirs, "left"))
 	n.write(theirs)

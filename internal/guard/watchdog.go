@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -26,32 +27,27 @@ type watchdogs struct {
 }
 
 // get returns the watchdog id, which is now at path.
-func (d *watchdogs) get(id watchdog.ID, path string, log *slog.Logger) *sharedWatchdog {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.byID == nil {
-		d.byID = map[watchdog.ID]*sharedWatchdog{}
-	}
-	if d.byID[id] == nil {
+func (w *watchdogs) get(id watchdog.ID, path string, log *slog.Logger) *sharedWatchdog {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+
+	if w.byID[id] == nil {
 		device := &watchdogDevice{unadopted: newUnadopted(id), log: log, note: noteOf(id)}
-		d.byID[id] = &sharedWatchdog{watchdog.New(device), device}
+		w.byID[id] = &sharedWatchdog{watchdog.New(device), device}
 	}
-	d.byID[id].device.path.Store(&path)
-	return d.byID[id]
+	w.byID[id].device.path.Store(&path)
+	return w.byID[id]
 }
 
-func (d *watchdogs) all() (all []*sharedWatchdog) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, shared := range d.byID {
-		all = append(all, shared)
-	}
-	return all
+func (w *watchdogs) all() []*sharedWatchdog {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.Collect(maps.Values(w.byID))
 }
 
 // warnOfResets is for a guard that is about to exit.
-func (d *watchdogs) warnOfResets(log *slog.Logger) {
-	for _, shared := range d.all() {
+func (w *watchdogs) warnOfResets(log *slog.Logger) {
+	for _, shared := range w.all() {
 		if wait := shared.Pending(); wait > 0 {
 			log.Error("the service was not demoted, so the watchdog will reset this host unless baton starts again first", "device", *shared.device.path.Load(), "within", wait)
 		}
@@ -130,7 +126,7 @@ func (svc *service) adoptWatchdog(mayBeActive, frozen bool) {
 	if mark.path != "" {
 		left = append(left, svc.g.watchdogs.get(mark.id, mark.path, svc.g.log))
 	}
-	// A claim comes before the service ceases to be an unadopted service, so that one or the other always protects the device.
+	// A claim comes before the service is adopted, so that one or the other always protects the device.
 	for _, shared := range left {
 		claim := shared.Claim(stem, 0)
 		claim.Inherit()
@@ -144,23 +140,23 @@ func (svc *service) adoptWatchdog(mayBeActive, frozen bool) {
 	// A lost mark rules no device out. But a frozen term had stopped its own, so a running one is a neighbour's.
 	markLost := mayBeActive && !mark.read && !frozen
 	if markLost || mark.id == shared.device.id || slices.Contains(left, shared) {
-		svc.stakeClaim()
+		svc.ensureClaim()
 		c.current.Inherit()
 	} else if mayBeActive {
-		svc.stakeClaim()
+		svc.ensureClaim()
 	}
 	shared.device.adopt(svc.files)
 }
 
-// leaveWatchdog makes a mark that outlasts the service count as an unadopted service's.
+// leaveWatchdog makes the service count as unadopted, if its mark outlasts it.
 func (svc *service) leaveWatchdog() {
 	for _, shared := range svc.g.watchdogs.all() {
 		shared.device.forget(svc.files)
 	}
 }
 
-// stakeClaim keeps the watchdog running for a service that may be active.
-func (svc *service) stakeClaim() {
+// ensureClaim keeps the watchdog running for a service that may be active.
+func (svc *service) ensureClaim() {
 	c := &svc.claims
 	shared := c.found.Load()
 	if shared == nil || c.current != nil && c.on == shared {
@@ -186,7 +182,7 @@ func (svc *service) moveClaim() {
 
 // armClaim returns the work of starting the watchdog, which must be done without the service's lock.
 func (svc *service) armClaim() func() error {
-	svc.stakeClaim()
+	svc.ensureClaim()
 	svc.moveClaim()
 	claim := svc.claims.current
 	return func() error {

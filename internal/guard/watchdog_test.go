@@ -276,7 +276,7 @@ func TestFreezeStopsTheWatchdogAndAThawStartsItBeforeConfirming(t *testing.T) {
 
 func TestMarkThatHangsHoldsUpNeitherTheGuardNorTheHostCheck(t *testing.T) {
 	h := newWatchdogHost(t)
-	mark := filepath.Join(h.dir, "stray.active")
+	mark := filepath.Join(h.dir, "unadopted.active")
 	if err := syscall.Mkfifo(mark, 0o600); err != nil { // which hangs whoever opens it
 		t.Fatal(err)
 	}
@@ -287,9 +287,9 @@ func TestMarkThatHangsHoldsUpNeitherTheGuardNorTheHostCheck(t *testing.T) {
 	u.demote("true").succeed()
 	h.adopt("other", "").promote().succeed()
 
-	gate := make(chan struct{})
-	defer close(gate)
-	lookUp(h.dir, func() struct{} { return <-gate })
+	unblock := make(chan struct{})
+	defer close(unblock)
+	lookUp(h.dir, func() struct{} { return <-unblock })
 	if err := WatchdogReady(string(h.device), Files(mark)); err == nil || !strings.Contains(err.Error(), "does not answer") {
 		t.Errorf("the host check: %v", err)
 	}

@@ -3,6 +3,7 @@ package status
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"baton/internal/config"
@@ -106,10 +107,7 @@ func waitsFor(m *record.Member, node string) bool {
 func lockLost(s *record.Snapshot) string {
 	t := s.Term
 	text := fmt.Sprintf("%s has lost its lock, but may still be serving. ", t.Holder.Node)
-	witnessRuns := false
-	for _, w := range t.Witnesses {
-		witnessRuns = witnessRuns || s.Member(w.Node) != nil
-	}
+	witnessRuns := slices.ContainsFunc(t.Witnesses, func(w record.Witness) bool { return s.Member(w.Node) != nil })
 	switch {
 	case len(s.Members) == 0:
 		text += "No node is in touch with etcd: start `baton run` on the nodes. "

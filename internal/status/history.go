@@ -2,7 +2,6 @@ package status
 
 import (
 	"fmt"
-	"strings"
 	"time"
 
 	"baton/internal/record"
@@ -80,9 +79,7 @@ func HistoryText(history []Term, zone *time.Location) string {
 		}
 		rows = append(rows, []string{fmt.Sprint(t.Term), t.Node, t.BeganAt.In(zone).Format("2006-01-02 15:04:05 MST"), lasted, gap, ended})
 	}
-	var b strings.Builder
-	table(&b, rows)
-	return b.String()
+	return Table(rows, maxText)
 }
 
 func duration(seconds float64) time.Duration { return time.Duration(seconds * float64(time.Second)) }

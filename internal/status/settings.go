@@ -2,7 +2,6 @@ package status
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"strings"
 
@@ -88,11 +87,10 @@ func differing(s *record.Snapshot) []string {
 }
 
 func disagreements(s *record.Snapshot) []string {
-	var list []string
+	var list phrases
 	compare := func(setting sharedSetting, withWitnesses bool) {
-		if found := setting.values(s, withWitnesses); len(found.texts) > 1 {
-			list = append(list, fmt.Sprintf("Members disagree on %s (%s). %s", setting.key, strings.Join(found.entries(), "; "), setting.advice))
-		}
+		found := setting.values(s, withWitnesses)
+		list.add(len(found.texts) > 1, "Members disagree on %s (%s). %s", setting.key, strings.Join(found.entries(), "; "), setting.advice)
 	}
 	for _, setting := range sharedSettings {
 		compare(setting, false)

@@ -110,7 +110,7 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 	}
 }
 
-// An operator who is told to fence the wrong node may vouch for one that runs.
+// An operator who is told to fence the wrong node may declare off one that runs.
 func TestTakeoverNamesOnlyTheNodeThatItWaitsFor(t *testing.T) {
 	for waiting, want := range map[string]int{
 		"running become_active":                           0,

@@ -34,8 +34,7 @@ func (r Report) Text() string {
 		for _, m := range r.Members {
 			rows = append(rows, []string{m.Node, string(m.Role), m.health(), yesNo(m.InSync), yesNo(m.Witness), m.Note})
 		}
-		b.WriteString("\n")
-		table(&b, rows)
+		b.WriteString("\n" + Table(rows, maxText))
 	}
 	if r.Active != "" {
 		b.WriteString("\n")
@@ -50,24 +49,25 @@ func (r Report) Text() string {
 	return b.String()
 }
 
+// phrases collects those of some sentences or words that apply.
+type phrases []string
+
+func (p *phrases) add(applies bool, format string, args ...any) {
+	if applies {
+		*p = append(*p, fmt.Sprintf(format, args...))
+	}
+}
+
 func (r Report) headline() string {
 	facts := []string{fmt.Sprint("term ", r.Term), "declustered"}
 	if r.Clustered {
 		facts[1] = "clustered"
 	}
-	var unusual []string
-	if r.State != string(record.Started) {
-		unusual = append(unusual, r.State)
-	}
-	if r.Paused {
-		unusual = append(unusual, "paused")
-	}
-	if r.Frozen {
-		unusual = append(unusual, "frozen")
-	}
-	if r.Flapping {
-		unusual = append(unusual, "flapping")
-	}
+	var unusual phrases
+	unusual.add(r.State != string(record.Started), "%s", r.State)
+	unusual.add(r.Paused, "paused")
+	unusual.add(r.Frozen, "frozen")
+	unusual.add(r.Flapping, "flapping")
 	if r.Active != "" {
 		return fmt.Sprintf("%s: %s is active (%s)", r.Service, r.Active, strings.Join(append(facts, unusual...), ", "))
 	}
@@ -83,28 +83,23 @@ func (r Report) headline() string {
 
 // standing lists the requests in force that Blocked does not already explain, each with its undoing.
 func (r Report) standing() []string {
-	var list []string
-	say := func(when bool, format string, args ...any) {
-		if when {
-			list = append(list, fmt.Sprintf(format, args...))
-		}
-	}
+	var list phrases
 	if r.Active != "" {
 		holder := slices.IndexFunc(r.Members, func(m Member) bool { return m.Node == r.Active })
 		secured := r.Frozen && (holder < 0 || r.Members[holder].Frozen)
-		say(r.Paused, "The group is paused: nothing fails over until `baton resume`.")
-		say(r.State != string(record.Started), "The service is set to %s; `baton set started` undoes that.", r.State)
-		say((r.Paused || r.State == string(record.Ignored)) && !secured, "%s has yet to freeze its term: do not stop baton there.", r.Active)
-		say(r.Frozen && holder < 0, "No baton is running on %s, so nobody knows whether its service still runs, and no other node takes over. Start `baton run` there. %s",
+		list.add(r.Paused, "The group is paused: nothing fails over until `baton resume`.")
+		list.add(r.State != string(record.Started), "The service is set to %s; `baton set started` undoes that.", r.State)
+		list.add((r.Paused || r.State == string(record.Ignored)) && !secured, "%s has yet to freeze its term: do not stop baton there.", r.Active)
+		list.add(r.Frozen && holder < 0, "No baton is running on %s, so nobody knows whether its service still runs, and no other node takes over. Start `baton run` there. %s",
 			r.Active, FenceAdvice(r.Active))
 	}
-	say(r.MovingTo != "", "The role is moving to %s.", r.MovingTo)
+	list.add(r.MovingTo != "", "The role is moving to %s.", r.MovingTo)
 	for _, node := range r.Maintenance {
-		say(node != r.Home, "%s is in maintenance until `baton maintenance %s off`.", node, node)
-		say(node == r.Home, "%s is in maintenance, and gets the role back after `baton maintenance %s off`.", node, node)
+		list.add(node != r.Home, "%s is in maintenance until `baton maintenance %s off`.", node, node)
+		list.add(node == r.Home, "%s is in maintenance, and gets the role back after `baton maintenance %s off`.", node, node)
 	}
-	say(r.Home != "" && r.Home != r.MovingTo && !slices.Contains(r.Maintenance, r.Home), "The role goes back to %s once it is fit and in sync.", r.Home)
-	say(r.FailedStarts > 0 && r.Error == "", "Failed starts since the last good one: %d (see max_relocate).", r.FailedStarts)
+	list.add(r.Home != "" && r.Home != r.MovingTo && !slices.Contains(r.Maintenance, r.Home), "The role goes back to %s once it is fit and in sync.", r.Home)
+	list.add(r.FailedStarts > 0 && r.Error == "", "Failed starts since the last good one: %d (see max_relocate).", r.FailedStarts)
 	return list
 }
 
@@ -119,19 +114,21 @@ func (l *Local) text() string {
 	return text + "What it says of other nodes is " + roughly(duration(*l.SnapshotAge)) + " old."
 }
 
-func table(b *strings.Builder, rows [][]string) {
-	var padded strings.Builder
+// Table aligns rows. It cleans each cell, and cuts it at maxCell, so that text from etcd cannot drive the terminal.
+func Table(rows [][]string, maxCell int) string {
+	var padded, out strings.Builder
 	w := tabwriter.NewWriter(&padded, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i, cell := range row {
-			row[i] = clean(cell)
+			row[i] = printable.Clean(cell, maxCell)
 		}
 		fmt.Fprintln(w, strings.Join(row, "\t"))
 	}
 	w.Flush()
 	for line := range strings.Lines(padded.String()) {
-		b.WriteString(strings.TrimRight(line, " \n") + "\n")
+		out.WriteString(strings.TrimRight(line, " \n") + "\n")
 	}
+	return out.String()
 }
 
 func (m Member) health() string {

@@ -11,13 +11,9 @@ import (
 
 // warnings lists what is wrong, or weaker than it could be, though it blocks nothing now.
 func warnings(s *record.Snapshot) []string {
-	list := []string{}
-	for _, find := range []func(*record.Snapshot) []string{
-		flapping, cannotFreeze, failedChecks, leaseRule, suspects, timingOnly, rewritten, heldBack, disagreements, advice,
-	} {
-		list = append(list, find(s)...)
-	}
-	return list
+	found := slices.Concat(flapping(s), cannotFreeze(s), failedChecks(s), leaseRule(s), suspects(s),
+		timingOnly(s), rewritten(s), heldBack(s), disagreements(s), advice(s))
+	return append([]string{}, found...) // never null in JSON
 }
 
 // leaseRule says when failover is slow because standbys are not witnesses.
@@ -57,11 +53,9 @@ func suspects(s *record.Snapshot) []string {
 	if s.Active() == "" {
 		return nil
 	}
-	var list []string
+	var list phrases
 	for _, u := range s.Term.Unproven {
-		if u.Node != s.Active() {
-			list = append(list, fmt.Sprintf("%s failed to demote after its term %d, and its service may still be active. Stop it there. %s", u.Node, u.Term, FenceAdvice(u.Node)))
-		}
+		list.add(u.Node != s.Active(), "%s failed to demote after its term %d, and its service may still be active. Stop it there. %s", u.Node, u.Term, FenceAdvice(u.Node))
 	}
 	for _, u := range s.Term.Presumed {
 		list = append(list, fmt.Sprintf("%s is presumed stopped because its fence.wait passed, which is timing and not proof. It demotes when it comes back. %s", u.Node, FenceAdvice(u.Node)))
@@ -104,12 +98,10 @@ func flapping(s *record.Snapshot) []string {
 }
 
 func failedChecks(s *record.Snapshot) []string {
-	var list []string
-	for i := range s.Members {
-		if m := &s.Members[i]; m.FailedCheck != "" {
-			list = append(list, fmt.Sprintf("%s counts as fit, but its health check fails now and then (%s). "+
-				"It turns unfit once none passes for health.deadman. Mend the service or the check.", m.Node, m.FailedCheck))
-		}
+	var list phrases
+	for _, m := range s.Members {
+		list.add(m.FailedCheck != "", "%s counts as fit, but its health check fails now and then (%s). "+
+			"It turns unfit once none passes for health.deadman. Mend the service or the check.", m.Node, m.FailedCheck)
 	}
 	return list
 }

@@ -96,7 +96,7 @@ func (c *checker) commands() {
 		if named.Key == "health.standby" && c.cfg.Health.StandbyAsActive() {
 			continue
 		}
-		err := hookcheck.Validate(named.Command, c.cfg.Dir)
+		err := hookcheck.Validate(*named.Command, c.cfg.Dir)
 		hung := errors.Is(err, bounded.ErrDisk)
 		c.reportUnless(hung && !c.reloading, named.Key, err)
 		if hung {

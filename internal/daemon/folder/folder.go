@@ -102,7 +102,7 @@ func (f Folder) Load(path string) File {
 func (f Folder) ReadSome() ([]File, error) {
 	files, err := f.Read()
 	if err == nil && len(files) == 0 {
-		err = config.Problems{{Origin: config.Origin{File: f.Dir}, Cause: "the folder has no *.yaml or *.yml file; write one for each service"}}
+		err = problemWith(f.Dir, errors.New("the folder has no *.yaml or *.yml file; write one for each service"))
 	}
 	return files, err
 }

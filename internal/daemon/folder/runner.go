@@ -24,6 +24,7 @@ type Runner struct {
 	keepMember func(config.Config, *slog.Logger) (stop func())
 	ready      chan struct{} // closed when the first service has started
 	done       chan struct{} // closed when the last has ended
+	finished   sync.Once
 
 	mu         sync.Mutex
 	units      map[*unit]struct{}
@@ -108,11 +109,7 @@ func (r *Runner) finish() {
 	if !r.started && !r.stopping {
 		r.failures = append(r.failures, ErrNoneStarted)
 	}
-	select {
-	case <-r.done:
-	default:
-		close(r.done)
-	}
+	r.finished.Do(func() { close(r.done) })
 	r.stopping = true
 }
 

@@ -75,34 +75,26 @@ func (s *Socket) Close() {
 func (s *Socket) Join(deliver func(core.Event)) *Group { return &Group{socket: s, deliver: deliver} }
 
 // SetKey sets or replaces the group's key.
-func (g *Group) SetKey(key record.Key) {
+func (g *Group) SetKey(key record.Key) { g.setSigner(newSigner(key)) }
+
+// Leave stops the group's packets.
+func (g *Group) Leave() { g.setSigner(nil) }
+
+func (g *Group) setSigner(next *signer) {
 	s := g.socket
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.forget()
-	g.signer, g.repeats = newSigner(key), repeats{}
-	s.groups[g.signer.tag] = g
-	s.retune()
-}
-
-// Leave stops the group's packets.
-func (g *Group) Leave() {
-	g.socket.mu.Lock()
-	defer g.socket.mu.Unlock()
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.forget()
-	g.socket.retune()
-}
-
-func (g *Group) forget() {
 	// A group that replaces this one may have taken the tag already.
-	if g.signer != nil && g.socket.groups[g.signer.tag] == g {
-		delete(g.socket.groups, g.signer.tag)
+	if g.signer != nil && s.groups[g.signer.tag] == g {
+		delete(s.groups, g.signer.tag)
 	}
-	g.signer = nil
+	g.signer, g.repeats = next, repeats{}
+	if next != nil {
+		s.groups[next.tag] = g
+	}
+	s.retune()
 }
 
 func (s *Socket) retune() {

@@ -3,7 +3,6 @@ package web
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"net/http"
 	"slices"
 	"time"
@@ -75,8 +74,7 @@ func (s *Server) serveOverview(w http.ResponseWriter, r *http.Request) {
 		}
 		list = append(list, o)
 	}
-	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(list) // the client has gone
+	sendJSON(w, list, "")
 }
 
 // historyBefore returns what is cached and, if that is behind, has it read for

@@ -1,7 +1,7 @@
 package web
 
 import (
-	"encoding/json"
+	"maps"
 	"net/http"
 	"slices"
 	"sync"
@@ -12,8 +12,8 @@ import (
 	"baton/internal/sys/clock"
 )
 
-// censusRest is the least time between two readings of the pools, however many are looking.
-const censusRest = time.Second
+// poolsRest is the least time between two readings of the pools, however many are looking.
+const poolsRest = time.Second
 
 // poolView is the pools as the page takes them. It may change between releases.
 type poolView struct {
@@ -22,8 +22,8 @@ type poolView struct {
 	Here  []string    `json:"here"` // the services of this process
 }
 
-// censusCache is the latest reading. A pool whose etcd is down keeps its last lines, beside the error.
-type censusCache struct {
+// poolReadings are the latest of each pool. A pool whose etcd is down keeps its last lines, beside the error.
+type poolReadings struct {
 	mu      sync.Mutex
 	pools   map[string]pool.Pool
 	reading map[string]bool
@@ -33,21 +33,19 @@ type censusCache struct {
 func (s *Server) servePool(w http.ResponseWriter, _ *http.Request) {
 	view := poolView{Pools: []pool.Pool{}, Here: []string{}}
 	members := map[string][]*entry{}
-	var keys []string
+
 	for _, e := range s.all() {
 		cfg := e.Config()
 		key := pool.Key(cfg.Etcd)
-		if members[key] = append(members[key], e); len(members[key]) == 1 {
-			keys = append(keys, key)
-		}
+		members[key] = append(members[key], e)
 		view.Node, view.Here = cfg.Node, append(view.Here, e.name)
 	}
-	slices.Sort(keys)
-	c := &s.census
+
+	c := &s.readings
 	c.mu.Lock()
-	for _, key := range keys {
-		if pool, ok := c.pools[key]; ok {
-			view.Pools = append(view.Pools, pool)
+	for _, key := range slices.Sorted(maps.Keys(members)) {
+		if found, ok := c.pools[key]; ok {
+			view.Pools = append(view.Pools, found)
 		}
 		if !c.reading[key] {
 			c.reading[key] = true
@@ -55,8 +53,7 @@ func (s *Server) servePool(w http.ResponseWriter, _ *http.Request) {
 		}
 	}
 	c.mu.Unlock()
-	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(view) // the client has gone
+	sendJSON(w, view, "")
 }
 
 func (s *Server) readPool(key string, members []*entry) {
@@ -65,15 +62,15 @@ func (s *Server) readPool(key string, members []*entry) {
 		known[e.name] = e.Local().Records
 	}
 	began := time.Now()
-	pool, err := members[0].Census(s.ctx, known)
-	c, rest := &s.census, max(censusRest, 4*time.Since(began))
+	found, err := members[0].ReadPool(s.ctx, known)
+	c, rest := &s.readings, max(poolsRest, 4*time.Since(began))
 	c.mu.Lock()
 	if last, ok := c.pools[key]; err != nil {
-		if rest = censusRest; ok {
-			pool.Services, pool.Nodes = last.Services, last.Nodes
+		if rest = poolsRest; ok {
+			found.Services, found.Nodes = last.Services, last.Nodes
 		}
 	}
-	c.pools[key] = pool
+	c.pools[key] = found
 	c.mu.Unlock()
 	clock.Sleep(s.ctx, rest)
 	c.mu.Lock()

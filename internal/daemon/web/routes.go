@@ -66,6 +66,13 @@ func say(w http.ResponseWriter, code int, text string) {
 	fmt.Fprintln(w, text)
 }
 
+func sendJSON[T any](w http.ResponseWriter, value T, indent string) {
+	w.Header().Set("Content-Type", "application/json")
+	out := json.NewEncoder(w)
+	out.SetIndent("", indent)
+	_ = out.Encode(value) // the client has gone
+}
+
 func file(name, contentType string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		content, err := page.ReadFile("page/" + name)
@@ -119,7 +126,7 @@ func serveActive(w http.ResponseWriter, _ *http.Request, e *entry) {
 }
 
 func (s *Server) serveStandby(w http.ResponseWriter, r *http.Request, e *entry) {
-	// A standby has no deadline, so only its loop can vouch that the role is current.
+	// A standby has no deadline, so only its loop can show that the role is current.
 	why := "its loop is stalled"
 	if len(s.stalled(r.Context(), e)) == 0 {
 		why = notStandby(e.Local(), clock.Now())
@@ -157,8 +164,5 @@ func (s *Server) serveHealth(w http.ResponseWriter, r *http.Request) {
 }
 
 func serveStatus(w http.ResponseWriter, _ *http.Request, e *entry) {
-	w.Header().Set("Content-Type", "application/json")
-	out := json.NewEncoder(w)
-	out.SetIndent("", "  ")
-	_ = out.Encode(status.BuildLocal(e.name, e.Local(), clock.Now())) // the client has gone
+	sendJSON(w, status.BuildLocal(e.name, e.Local(), clock.Now()), "  ")
 }

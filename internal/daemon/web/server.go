@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,8 +40,8 @@ type Service interface {
 	Responds(ctx context.Context) bool
 	// History reads finished terms from etcd, in any order.
 	History(ctx context.Context) ([]record.Term, error)
-	// Census reads the service's pool from etcd, but for the records that are known.
-	Census(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error)
+	// ReadPool reads the service's pool from etcd, but for the records that are known.
+	ReadPool(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error)
 }
 
 // Server answers HTTP for all the services of a process.
@@ -56,7 +57,7 @@ type Server struct {
 	cancel       context.CancelFunc
 	workers      sync.WaitGroup
 	historyReads chan struct{} // a place for each read under way
-	census       censusCache
+	readings     poolReadings
 
 	mu       sync.Mutex
 	services map[string]*entry
@@ -77,7 +78,7 @@ func Listen(address string, log *slog.Logger) (*Server, error) {
 		log: log, listener: netutil.LimitListener(listener, maxConnections),
 		registry: prometheus.NewRegistry(), counters: newCounters(),
 		historyReads: make(chan struct{}, maxHistoryReads), services: map[string]*entry{},
-		census: censusCache{pools: map[string]pool.Pool{}, reading: map[string]bool{}},
+		readings: poolReadings{pools: map[string]pool.Pool{}, reading: map[string]bool{}},
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.registry.MustRegister(gauges{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.checks, s.counters.durations)
@@ -116,11 +117,8 @@ func (s *Server) Remove(name string) {
 	s.counters.forget(name)
 }
 
-// Close drops every connection, and waits until the server's own calls to services have ended. s may be nil.
+// Close drops every connection, and waits until the server's own calls to services have ended.
 func (s *Server) Close() {
-	if s == nil {
-		return
-	}
 	s.mu.Lock()
 	s.cancel()
 	s.mu.Unlock()
@@ -142,11 +140,7 @@ func (s *Server) spawn(f func()) {
 func (s *Server) all() []*entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	list := make([]*entry, 0, len(s.services))
-	for _, name := range slices.Sorted(maps.Keys(s.services)) {
-		list = append(list, s.services[name])
-	}
-	return list
+	return slices.SortedFunc(maps.Values(s.services), func(a, b *entry) int { return cmp.Compare(a.name, b.name) })
 }
 
 // entry is a service, and what the server remembers of it.

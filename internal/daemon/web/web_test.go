@@ -233,6 +233,6 @@ func TestSocket(t *testing.T) {
 	}
 }
 
-func (f *fakeService) Census(context.Context, map[string]*record.Snapshot) (pool.Pool, error) {
+func (f *fakeService) ReadPool(context.Context, map[string]*record.Snapshot) (pool.Pool, error) {
 	return pool.Pool{}, nil
 }

@@ -48,7 +48,7 @@ func TestCheckAsksTheDriverBehindTheDevice(t *testing.T) {
 		"IPMI, then watchdog1": {map[string]string{misc: "../misc", "dev/char/248:1/nowayout": "1"}, oldName, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			err := fakeSysfs(t, c.files).check("/dev/dog", c.id)
+			err := fakeSysfs(t, c.files).check("/dev/watchdog9", c.id)
 			if (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 				t.Errorf("got %v, want %q", err, c.want)
 			}

@@ -3,6 +3,8 @@ package watchdog
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"baton/internal/sys/clock"
@@ -117,29 +119,19 @@ func (w *Watchdog) shortest() (timeout time.Duration) {
 // overdue must be asked after each call to the host, which may have been slow, and before each that feeds.
 func (w *Watchdog) overdue() bool {
 	now := clock.Now()
-	for _, c := range w.claims {
-		if now >= c.until {
-			return true
-		}
-	}
-	return false
+	return w.anyClaim(func(c *Claim) bool { return now >= c.until })
 }
 
-func (w *Watchdog) wanted() bool {
-	for _, c := range w.claims {
-		if c.armed {
-			return true
-		}
-	}
-	return false
+func (w *Watchdog) anyClaim(is func(*Claim) bool) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(w.claims)), is)
 }
 
 // keep starts, sets and feeds the device. Each of those would put off a reset that another node may be counting on.
 func (w *Watchdog) keep() error {
-	if w.device == nil && !w.wanted() {
-		return nil
-	}
 	if w.device == nil {
+		if !w.anyClaim(func(c *Claim) bool { return c.armed }) {
+			return nil
+		}
 		if err := w.open(); err != nil {
 			return err
 		}
@@ -171,7 +163,7 @@ func (w *Watchdog) open() error {
 	w.unlocked(func() { err, running = w.host.Vacant(), w.host.Running() })
 	switch {
 	case err != nil:
-		w.ours = true // so that it is stopped once an operator has vouched for that service
+		w.ours = true // so that it is stopped once an operator has confirmed that service stopped
 		return occupied{err}
 	case running && !w.ours:
 		return errForeign

@@ -45,12 +45,12 @@ type Watchdog struct {
 
 // Claim says that a service may be active on this host.
 type Claim struct {
-	shared  *Watchdog
-	service string
-	timeout time.Duration
-	until   time.Duration
-	armed   bool        // the device is wanted open
-	lost    func(error) // set while a term counts on the device
+	watchdog *Watchdog
+	service  string
+	timeout  time.Duration
+	until    time.Duration
+	armed    bool        // the device is wanted open
+	lost     func(error) // set while a term counts on the device
 }
 
 // Hopeless is the deadline of a service that is not expected to demote before the reset.
@@ -71,7 +71,7 @@ func New(host Host) *Watchdog {
 func (w *Watchdog) Claim(service string, timeout time.Duration) *Claim {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	c := &Claim{shared: w, service: service, timeout: timeout}
+	c := &Claim{watchdog: w, service: service, timeout: timeout}
 	w.claims[service] = c
 	return c
 }
@@ -85,22 +85,22 @@ func (w *Watchdog) Claimed(service string) bool {
 
 // Inherit says that an earlier process may have left the device running for the claim's service.
 func (c *Claim) Inherit() {
-	c.shared.mu.Lock()
-	defer c.shared.mu.Unlock()
-	c.shared.ours = true
+	c.watchdog.mu.Lock()
+	defer c.watchdog.mu.Unlock()
+	c.watchdog.ours = true
 }
 
 // Move changes the time on clock.Now until which the claim lets the watchdog be fed.
 func (c *Claim) Move(until time.Duration) {
-	c.shared.mu.Lock()
-	defer c.shared.mu.Unlock()
+	c.watchdog.mu.Lock()
+	defer c.watchdog.mu.Unlock()
 	c.until = until
 }
 
 // Arm returns nil once the watchdog runs with no more than the claim's timeout. If
 // the device fails after that, lost is called, once and in a goroutine of its own.
 func (c *Claim) Arm(lost func(error)) error {
-	w := c.shared
+	w := c.watchdog
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	c.armed = true
@@ -124,16 +124,16 @@ func (c *Claim) Arm(lost func(error)) error {
 // Resume is Arm for a watchdog that an earlier process started in the running term. It does
 // not wait. While another service is overdue, the device runs on unfed, which is no loss.
 func (c *Claim) Resume(lost func(error)) {
-	c.shared.mu.Lock()
-	defer c.shared.mu.Unlock()
+	c.watchdog.mu.Lock()
+	defer c.watchdog.mu.Unlock()
 	c.armed, c.lost = true, lost
-	c.shared.rouse()
+	c.watchdog.rouse()
 }
 
 // Release says that the service is demoted. The last release stops the watchdog, even one
 // that an earlier process left running. If the device is not vacant, that is put off until it is.
 func (c *Claim) Release() error {
-	w := c.shared
+	w := c.watchdog
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.claims[c.service] != c {
@@ -165,10 +165,8 @@ func (w *Watchdog) Pending() time.Duration {
 // covers reports whether c may rely on the device as it is. A neighbour that is
 // demoting has only stopped the feeding, which can bring the reset forward but never put it off.
 func (w *Watchdog) covers(c *Claim) bool {
-	for _, other := range w.claims {
-		if other.until == Hopeless {
-			return false
-		}
+	if w.anyClaim(func(other *Claim) bool { return other.until == Hopeless }) {
+		return false
 	}
 	return w.timeout != 0 && w.timeout <= c.timeout && w.fed != 0 && clock.Now()-w.fed < w.timeout/2
 }

@@ -40,9 +40,9 @@ func (f *fake) get() (s state) {
 }
 
 func (f *fake) call(name string, do func(*state) error) (err error) {
-	if gate := f.get().hang[name]; gate != nil {
+	if unblock := f.get().hang[name]; unblock != nil {
 		f.set(func(s *state) { s.hung++ })
-		<-gate
+		<-unblock
 	}
 	f.set(func(s *state) { err = do(s) })
 	return err
@@ -89,26 +89,26 @@ const short, long = 10 * time.Minute, 20 * time.Minute
 type bench struct {
 	*testing.T
 	*fake
-	shared *Watchdog
+	watchdog *Watchdog
 }
 
 func newBench(t *testing.T, s state) bench {
 	t.Parallel()
 	b := bench{T: t, fake: &fake{state: s}}
-	b.shared = New(b.fake)
-	b.shared.patience = time.Minute
+	b.watchdog = New(b.fake)
+	b.watchdog.patience = time.Minute
 	return b
 }
 
 // impatient is for calls that are meant to give up.
 func (b bench) impatient() {
-	b.shared.mu.Lock()
-	defer b.shared.mu.Unlock()
-	b.shared.patience = 50 * time.Millisecond
+	b.watchdog.mu.Lock()
+	defer b.watchdog.mu.Unlock()
+	b.watchdog.patience = 50 * time.Millisecond
 }
 
 func (b bench) inTime(service string, timeout time.Duration) *Claim {
-	c := b.shared.Claim(service, timeout)
+	c := b.watchdog.Claim(service, timeout)
 	c.Move(clock.Now() + time.Hour)
 	return c
 }
@@ -129,10 +129,10 @@ func (b bench) must(err error) {
 
 // round returns the state after a whole round of the feeder.
 func (b bench) round() state {
-	b.shared.mu.Lock()
-	b.shared.rouse()
-	next := b.shared.next
-	b.shared.mu.Unlock()
+	b.watchdog.mu.Lock()
+	b.watchdog.rouse()
+	next := b.watchdog.next
+	b.watchdog.mu.Unlock()
 	<-next.done
 	return b.get()
 }
@@ -146,7 +146,7 @@ func TestServicesArmedAtOnceAllSucceed(t *testing.T) {
 	b := newBench(t, state{})
 	var claims []*Claim
 	for i := range 20 {
-		claims = append(claims, b.shared.Claim(fmt.Sprint(i), short)) // each is overdue until its turn
+		claims = append(claims, b.watchdog.Claim(fmt.Sprint(i), short)) // each is overdue until its turn
 	}
 	var all sync.WaitGroup
 	for _, c := range claims {
@@ -238,16 +238,16 @@ func TestWatchdogThatRunsForAnotherIsLeftAlone(t *testing.T) {
 	}
 }
 
-func TestStopIsPutOffWhileThereIsAStray(t *testing.T) {
-	b := newBench(t, state{running: true, vacant: errors.New("a stray")})
-	c := b.shared.Claim("left", short)
+func TestStopIsPutOffWhileAServiceIsUnadopted(t *testing.T) {
+	b := newBench(t, state{running: true, vacant: errors.New("an unadopted service")})
+	c := b.watchdog.Claim("left", short)
 	c.Inherit()
 	b.must(c.Release())
 	if s := b.round(); !s.running || s.feeds != 0 {
 		t.Errorf("running: %t, after %d feeds", s.running, s.feeds)
 	}
 	if b.set(func(s *state) { s.vacant = nil }); b.round().running {
-		t.Error("it runs with no stray left")
+		t.Error("it runs with no unadopted service left")
 	}
 }
 
@@ -263,8 +263,8 @@ func TestDeviceThatIsBusyForAMomentIsWaitedFor(t *testing.T) {
 func TestCallThatHangsHoldsUpNobodyAndFeedsNothingLate(t *testing.T) {
 	for call, feeds := range map[string]int{"vacant": 0, "open": 1, "set": 2, "feed": 3} {
 		t.Run(call, func(t *testing.T) {
-			gate := make(chan struct{})
-			b := newBench(t, state{hang: map[string]chan struct{}{call: gate}})
+			unblock := make(chan struct{})
+			b := newBench(t, state{hang: map[string]chan struct{}{call: unblock}})
 			b.impatient()
 			c := b.inTime("new", short)
 			for c.Resume(nil); b.get().hung == 0; {
@@ -275,7 +275,7 @@ func TestCallThatHangsHoldsUpNobodyAndFeedsNothingLate(t *testing.T) {
 			}
 			c.Resume(nil)
 			c.Move(0)
-			close(gate)
+			close(unblock)
 			if got := b.round().feeds; got != feeds {
 				t.Errorf("%d feeds, want the %d that began before the deadline", got, feeds)
 			}

@@ -13,7 +13,9 @@ import (
 	"syscall"
 	"time"
 
+	"baton/internal/core"
 	"baton/internal/sim/lab"
+	"baton/internal/status"
 	"baton/internal/sys/clock"
 )
 
@@ -93,18 +95,7 @@ func (g *group) startNode(name string) error {
 	return err
 }
 
-// status is the part of `baton status --json` that the demo needs.
-type status struct {
-	Active  string `json:"active"`
-	Members []struct {
-		Node       string `json:"node"`
-		Role       string `json:"role"`
-		FitStandby bool   `json:"fit_standby"`
-		Witness    bool   `json:"witness"`
-	} `json:"members"`
-}
-
-func (g *group) status(ctx context.Context) (s status, err error) {
+func (g *group) status(ctx context.Context) (s status.Report, err error) {
 	cmd, err := g.command(onlooker, "status", "--json")
 	if err != nil {
 		return s, err
@@ -137,11 +128,11 @@ func (g *group) awaitSteady(ctx context.Context) (active string, err error) {
 		if time.Since(asked) < pollStatusEvery {
 			return false
 		}
-		var s status
+		var s status.Report
 		s, statusErr = g.status(ctx)
 		asked, active, standbys = time.Now(), s.Active, nil
 		for _, m := range s.Members {
-			if m.Role == "standby" && m.FitStandby && m.Witness == g.site.hasWitnesses() {
+			if m.Role == core.RoleStandby && m.FitStandby && m.Witness == g.site.hasWitnesses() {
 				standbys = append(standbys, m.Node)
 			}
 		}

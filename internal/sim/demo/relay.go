@@ -13,7 +13,7 @@ type relay struct {
 	cancel   context.CancelFunc
 	wg       sync.WaitGroup
 
-	gate sync.RWMutex // locked for writing while held
+	flow sync.RWMutex // locked for writing while held
 	held bool
 }
 
@@ -48,9 +48,9 @@ func (r *relay) pass(ctx context.Context, from, to net.Conn) {
 	buf := make([]byte, 16<<10)
 	for {
 		n, readErr := from.Read(buf)
-		r.gate.RLock()
+		r.flow.RLock()
 		_, writeErr := to.Write(buf[:n])
-		r.gate.RUnlock()
+		r.flow.RUnlock()
 		if readErr != nil || writeErr != nil {
 			return
 		}
@@ -60,9 +60,9 @@ func (r *relay) pass(ctx context.Context, from, to net.Conn) {
 func (r *relay) hold(held bool) {
 	switch {
 	case held && !r.held:
-		r.gate.Lock()
+		r.flow.Lock()
 	case !held && r.held:
-		r.gate.Unlock()
+		r.flow.Unlock()
 	}
 	r.held = held
 }

@@ -19,8 +19,8 @@ import (
 type Announcement struct {
 	Time time.Time
 	Addr netip.Addr
-	MAC  net.HardwareAddr // the sender's
-	Host string           // whose link had that MAC on arrival; empty if none
+
+	Host string // whose link had the sender's MAC on arrival; empty if none
 }
 
 // Sniffer records the announcements that reach one host.
@@ -73,8 +73,7 @@ func (h *Host) Sniff() (*Sniffer, error) {
 				return
 			}
 			if addr, ok := announced(frame[:n]); ok {
-				mac := net.HardwareAddr(bytes.Clone(frame[offSourceMAC:offEtherType]))
-				seen := Announcement{Time: time.Now(), Addr: addr, MAC: mac, Host: h.lab.owner(mac)}
+				seen := Announcement{Time: time.Now(), Addr: addr, Host: h.lab.owner(frame[offSourceMAC:offEtherType])}
 				s.mu.Lock()
 				s.seen = append(s.seen, seen)
 				s.mu.Unlock()

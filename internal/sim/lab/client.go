@@ -168,13 +168,6 @@ func (c *Client) merge(i int) {
 	}
 }
 
-// Spans returns who answered when.
-func (c *Client) Spans() []Span {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.Clone(c.spans)
-}
-
 // Latest returns the newest span, or a zero one if nobody has answered.
 func (c *Client) Latest() Span {
 	c.mu.Lock()

@@ -103,8 +103,8 @@ func (e *Etcd) Leader(ctx context.Context) (*EtcdMember, error) {
 				return m, nil
 			}
 		}
-		if err := pause(ctx); err != nil {
-			return nil, fmt.Errorf("etcd has no leader: %w", err)
+		if !clock.Sleep(ctx, retryEvery) {
+			return nil, fmt.Errorf("etcd has no leader: %w", ctx.Err())
 		}
 	}
 }
@@ -135,8 +135,3 @@ const (
 	retryEvery = 50 * time.Millisecond
 	askTimeout = 2 * time.Second
 )
-
-func pause(ctx context.Context) error {
-	clock.Sleep(ctx, retryEvery)
-	return ctx.Err()
-}

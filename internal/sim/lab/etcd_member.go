@@ -10,8 +10,10 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"baton/internal/etcdmember/upkeep"
+	"baton/internal/sys/clock"
 	"baton/lease/embedded"
 )
 
@@ -98,7 +100,7 @@ func (m *EtcdMember) Ready(ctx context.Context) error {
 		if err == nil {
 			return nil
 		}
-		if !m.Running() || pause(ctx) != nil {
+		if !m.Running() || !clock.Sleep(ctx, retryEvery) {
 			log, _ := os.ReadFile(m.LogFile)
 			return fmt.Errorf("%s does not serve: %w; the end of its log: %s", m.Host.Name, err, log[max(len(log)-2000, 0):])
 		}
@@ -154,12 +156,10 @@ func (m *EtcdMember) end(sig syscall.Signal) error {
 	if err := m.process.Signal(sig); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
 	select {
 	case <-m.process.Done():
 		return nil
-	case <-ctx.Done():
+	case <-time.After(patience):
 		return fmt.Errorf("%s is still running %s after signal %d", m.Host.Name, patience, sig)
 	}
 }

@@ -9,27 +9,14 @@ import (
 )
 
 // Cut silently drops everything to and from the host. Its links keep their carrier.
-func (h *Host) Cut() error {
-	return h.change(func() {
-		for _, c := range h.cables {
-			c.cut = true
-		}
-	})
-}
-
-// CutService is Cut for ServiceLink alone.
-func (h *Host) CutService() error { return h.change(func() { h.cables[0].cut = true }) }
+func (h *Host) Cut() error { return h.change(func() { h.cut = true }) }
 
 // Unplug takes the carrier from ServiceLink.
 func (h *Host) Unplug() error { return h.change(func() { h.cables[0].unplugged = true }) }
 
-// Heal undoes Cut, CutService and Unplug.
+// Heal undoes Cut and Unplug.
 func (h *Host) Heal() error {
-	return h.change(func() {
-		for _, c := range h.cables {
-			c.cut, c.unplugged = false, false
-		}
-	})
+	return h.change(func() { h.cut, h.cables[0].unplugged = false, false })
 }
 
 func (h *Host) change(f func()) error {

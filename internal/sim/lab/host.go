@@ -28,15 +28,15 @@ type Host struct {
 	inode  uint64 // of NS: how its processes are told from all others
 	cables []*cable
 
-	mu  sync.Mutex
-	off bool
+	mu       sync.Mutex
+	off, cut bool
 }
 
 // cable joins one of a host's links to a port of the switch.
 type cable struct {
 	link, port, bridge netlink.Link
 	addresses          []netip.Prefix
-	cut, unplugged     bool
+	unplugged          bool
 }
 
 // AddHost creates a host that is powered on and can reach all others.
@@ -123,7 +123,7 @@ func (h *Host) rewire() error {
 	sw := h.lab.sw.Netlink()
 	for _, c := range h.cables {
 		master, setState := c.bridge.Attrs().Index, sw.LinkSetUp
-		if c.cut || h.off {
+		if h.cut || h.off {
 			master = 0
 		}
 		if c.unplugged {

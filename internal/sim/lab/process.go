@@ -11,6 +11,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"baton/internal/sim/lab/netns"
 )
 
 // Process is a command that was started on a host.
@@ -72,10 +74,7 @@ func (p *Process) Running() bool {
 // ExitCode waits for the end, and returns the exit status or 128 plus the fatal signal.
 func (p *Process) ExitCode() int {
 	<-p.done
-	if status, ok := p.cmd.ProcessState.Sys().(syscall.WaitStatus); ok && status.Signaled() {
-		return 128 + int(status.Signal())
-	}
-	return p.cmd.ProcessState.ExitCode()
+	return netns.ExitCode(p.cmd.ProcessState.Sys().(syscall.WaitStatus))
 }
 
 // PIDs lists the host's live processes in rising order: all of them, or those

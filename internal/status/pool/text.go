@@ -5,10 +5,9 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 
 	"baton/internal/config"
-	"baton/internal/sys/printable"
+	"baton/internal/status"
 )
 
 // maxCell keeps a service to a line or two of a terminal. `status --service` has it all.
@@ -43,15 +42,15 @@ func (p Pool) text(withEndpoints bool) string {
 			s.Service, cmp.Or(s.Active, "-"), strconv.FormatUint(s.Term, 10), strconv.Itoa(s.FailuresTolerated), strconv.Itoa(len(s.Warnings)), s.Problem,
 		})
 	}
-	cores := func(milli int64) string { return strconv.FormatFloat(float64(milli)/1000, 'f', -1, 64) }
+
 	nodes := [][]string{{"NODE", "HOLDS", "RUNS", "CPU", "MEMORY"}}
 	for _, n := range p.Nodes {
 		nodes = append(nodes, []string{
 			n.Node, strconv.Itoa(n.Holds), strconv.Itoa(n.Runs),
-			share(n.Used.MilliCPU, n.Capacity.MilliCPU, cores), share(n.Used.Memory, n.Capacity.Memory, config.ShowSize),
+			share(n.Used.MilliCPU, n.Capacity.MilliCPU, config.ShowCores), share(n.Used.Memory, n.Capacity.Memory, config.ShowSize),
 		})
 	}
-	return fmt.Sprintf("Serving under %s: %d of %d.\n\n%s\n%s", where, served, len(p.Services), table(services), table(nodes))
+	return fmt.Sprintf("Serving under %s: %d of %d.\n\n%s\n%s", where, served, len(p.Services), status.Table(services, maxCell), status.Table(nodes, maxCell))
 }
 
 func share(used, capacity int64, show func(int64) string) string {
@@ -64,21 +63,4 @@ func share(used, capacity int64, show func(int64) string) string {
 		return show(used)
 	}
 	return "-"
-}
-
-// table cleans each cell, so that text from etcd cannot drive the terminal.
-func table(rows [][]string) string {
-	var padded, out strings.Builder
-	w := tabwriter.NewWriter(&padded, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		for i, cell := range row {
-			row[i] = printable.Clean(cell, maxCell)
-		}
-		fmt.Fprintln(w, strings.Join(row, "\t"))
-	}
-	w.Flush()
-	for line := range strings.Lines(padded.String()) {
-		out.WriteString(strings.TrimRight(line, " \n") + "\n")
-	}
-	return out.String()
 }

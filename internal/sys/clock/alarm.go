@@ -29,14 +29,9 @@ func NewAlarm() (*Alarm, error) {
 }
 
 // Set replaces the time at which the alarm rings. A time in the past rings at once.
-func (a *Alarm) Set(at time.Duration) { a.set(max(at, 1)) }
-
-// Clear unsets the alarm.
-func (a *Alarm) Clear() { a.set(0) }
-
-func (a *Alarm) set(at time.Duration) {
-	// This fails only for a closed alarm or a negative time.
-	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(at))}
+func (a *Alarm) Set(at time.Duration) {
+	// A time of 0 would unset it. The call fails only for a closed alarm.
+	spec := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(max(at, 1)))}
 	_, _, _ = unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, uintptr(a.fd), unix.TFD_TIMER_ABSTIME, uintptr(unsafe.Pointer(&spec)), 0, 0, 0)
 }
 

@@ -98,10 +98,9 @@ func (ts *Timers) run() {
 func (ts *Timers) takeDue(now time.Duration) *Timer {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
-	if ts.running = len(ts.queue) > 0 && ts.queue[0].at <= now; ts.running {
-		first := ts.queue[0]
-		heap.Pop(&ts.queue)
-		return first
+	ts.running = len(ts.queue) > 0 && ts.queue[0].at <= now
+	if ts.running {
+		return heap.Pop(&ts.queue).(*Timer)
 	}
 	ts.ringsAt = 0
 	ts.arm()

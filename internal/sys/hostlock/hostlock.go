@@ -105,22 +105,13 @@ func Acquire(ctx context.Context, runDir, service, node string) (*Lock, error) {
 	// A blocking flock cannot be cancelled, hence the polling.
 	for pause := 2 * time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		lock, err := TryAcquire(runDir, service, node)
-		if held := (*HeldError)(nil); !errors.As(err, &held) {
+		if _, held := errors.AsType[*HeldError](err); !held {
 			return lock, err
 		}
 		if !clock.Sleep(ctx, pause) {
 			return nil, fmt.Errorf("%w (gave up waiting: %w)", err, ctx.Err())
 		}
 	}
-}
-
-// Inherit adopts a lock that the parent passed as descriptor fd, and keeps it
-// from this process's own children.
-func Inherit(fd uintptr) (*Lock, error) {
-	if _, err := unix.FcntlInt(fd, unix.F_SETFD, unix.FD_CLOEXEC); err != nil {
-		return nil, fmt.Errorf("the host lock was not passed as descriptor %d: %w", fd, err)
-	}
-	return &Lock{os.NewFile(fd, "host lock")}, nil
 }
 
 // Renew takes the lock again if its file was deleted or replaced, and reports whether it did.

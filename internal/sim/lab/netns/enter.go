@@ -34,17 +34,13 @@ const (
 	reportOK = "ok"
 )
 
-// UnavailableError says that this process can make no network namespaces.
-type UnavailableError struct{ Cause error }
-
-func (e *UnavailableError) Error() string {
-	if errors.Is(e.Cause, syscall.ENOSPC) { // the kernel's word for a limit; no disk is full
-		return "network namespaces are not available: raise the sysctls user.max_net_namespaces and user.max_user_namespaces"
+// unavailable says why this process can make no network namespaces.
+func unavailable(cause error) error {
+	if errors.Is(cause, syscall.ENOSPC) { // the kernel's word for a limit; no disk is full
+		return errors.New("network namespaces are not available: raise the sysctls user.max_net_namespaces and user.max_user_namespaces")
 	}
-	return fmt.Sprintf("network namespaces are not available (%v): run as root, or allow unprivileged user namespaces", e.Cause)
+	return fmt.Errorf("network namespaces are not available (%w): run as root, or allow unprivileged user namespaces", cause)
 }
-
-func (e *UnavailableError) Unwrap() error { return e.Cause }
 
 // Enter makes New work. Call it first: it runs the program again with the same
 // arguments, waits, and exits with that run's status. In the second run it
@@ -53,7 +49,7 @@ func (e *UnavailableError) Unwrap() error { return e.Cause }
 // Without privileges the second run is root in a user namespace, and its only
 // interface is a loopback of its own. Where the kernel allows, it is also in a
 // PID namespace, so that no descendant outlives the first run, even after
-// SIGKILL. If no namespaces can be made, Enter returns an *UnavailableError.
+// SIGKILL. If no namespaces can be made, Enter returns an error that says why.
 func Enter() error {
 	switch os.Getenv(stageEnv) {
 	case stageInit:
@@ -70,7 +66,7 @@ func Enter() error {
 	if privileged {
 		return nil
 	}
-	return &UnavailableError{Cause: rerun(stagePlain, true)}
+	return unavailable(rerun(stagePlain, true))
 }
 
 // Main is a TestMain for packages whose tests all need namespaces. Where there
@@ -144,7 +140,7 @@ func rerun(stage string, newUser bool) error {
 	go forward(signals, cmd.Process)
 	_ = cmd.Wait() // the status is passed on below
 	status, _ := cmd.ProcessState.Sys().(syscall.WaitStatus)
-	os.Exit(exitCode(status))
+	os.Exit(ExitCode(status))
 	return nil
 }
 
@@ -153,7 +149,7 @@ const ownNetworkEnv = "NETNS_OWN_NETWORK"
 
 func prepareNetwork() error {
 	if os.Getenv(ownNetworkEnv) != "" {
-		if err := loopbackUp(&netlink.Handle{}); err != nil {
+		if _, err := linkUp(&netlink.Handle{}, "lo"); err != nil {
 			return err
 		}
 	}
@@ -216,7 +212,7 @@ func runInit() int {
 		pid, err := syscall.Wait4(-1, &status, 0, nil)
 		switch {
 		case pid == cmd.Process.Pid:
-			return exitCode(status)
+			return ExitCode(status)
 		case err != nil && !errors.Is(err, syscall.EINTR):
 			return 1
 		}
@@ -258,7 +254,8 @@ func forward(signals <-chan os.Signal, to *os.Process) {
 	}
 }
 
-func exitCode(status syscall.WaitStatus) int {
+// ExitCode is the exit status, or 128 plus the fatal signal.
+func ExitCode(status syscall.WaitStatus) int {
 	if status.Signaled() {
 		return 128 + int(status.Signal())
 	}

@@ -43,7 +43,8 @@ func New() (*NS, error) {
 		if ns.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 			return err
 		}
-		return loopbackUp(ns.handle)
+		_, err = linkUp(ns.handle, "lo")
+		return err
 	})
 	if err != nil {
 		ns.Close()
@@ -110,9 +111,7 @@ func (ns *NS) Close() {
 		if ns.handle != nil {
 			ns.handle.Close()
 		}
-		if ns.file != nil {
-			ns.file.Close()
-		}
+		ns.file.Close() // which a nil file allows
 	})
 }
 
@@ -126,10 +125,8 @@ func Veth(a *NS, nameA string, b *NS, nameB string) (inA, inB netlink.Link, err 
 	if inA, err = linkUp(a.handle, nameA); err != nil {
 		return nil, nil, err
 	}
-	if inB, err = linkUp(b.handle, nameB); err != nil {
-		return nil, nil, err
-	}
-	return inA, inB, nil
+	inB, err = linkUp(b.handle, nameB)
+	return inA, inB, err
 }
 
 func (ns *NS) join() error {
@@ -150,16 +147,14 @@ func onThread(move, f func() error) error {
 		err := errors.New("the function ended its goroutine inside the namespace")
 		defer func() { result <- err }()
 		runtime.LockOSThread()
-		home, openErr := os.Open(threadNamespace)
-		if openErr != nil {
-			runtime.UnlockOSThread()
-			err = openErr
-			return
+		home, failed := os.Open(threadNamespace)
+		if failed == nil {
+			defer home.Close()
+			failed = move()
 		}
-		defer home.Close()
-		if moveErr := move(); moveErr != nil {
+		if failed != nil {
 			runtime.UnlockOSThread()
-			err = moveErr
+			err = failed
 			return
 		}
 		err = f()
@@ -169,11 +164,6 @@ func onThread(move, f func() error) error {
 		}
 	}()
 	return <-result
-}
-
-func loopbackUp(h *netlink.Handle) error {
-	_, err := linkUp(h, "lo")
-	return err
 }
 
 func linkUp(h *netlink.Handle, name string) (netlink.Link, error) {

@@ -21,14 +21,14 @@ const recordTimeout = 2 * time.Second
 // recordDeath tells etcd how the dead instance ended. No request can change the spec any more.
 func (svc *service) recordDeath(outcome core.Outcome) error {
 	<-svc.firstSweep // a hook must be dead before its node is declared stopped
-	c := &svc.spec
+	spec := &svc.spec
 	// The limit is for etcd's certificates and password, which are read from a disk.
 	err := bounded.Call(recordTimeout+rules.Briefly, func() error {
-		client, err := svc.g.etcd.dial(c.Etcd)
+		client, err := svc.g.etcd.dial(spec.Etcd)
 		if err != nil {
 			return err
 		}
-		return writeDeath(store.New(client, c.Etcd.Prefix, c.Context.Service), record.Peer{Node: c.Context.Node, Instance: svc.instance}, outcome)
+		return writeDeath(store.New(client, spec.Etcd.Prefix, spec.Context.Service), record.Peer{Node: spec.Context.Node, Instance: svc.instance}, outcome)
 	})
 	if err != nil {
 		svc.log.Warn("the guard could not tell etcd that the supervisor died, so the others will wait for their timeouts", "err", err)
@@ -69,9 +69,7 @@ func (e *etcdClients) dial(settings config.Etcd) (*lease.Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	if e.clients == nil {
-		e.clients = map[string]*lease.Client{}
-	}
+
 	e.clients[key] = client
 	return client, nil
 }
