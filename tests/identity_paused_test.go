@@ -126,7 +126,7 @@ func TestPausedRestartOnAnOldMarkRemovesOnlyItsOwnAddress(t *testing.T) {
 			return err
 		}
 		defer host.Close()
-		return host.New([]vip.Address{{Prefix: netip.PrefixFrom(ownerless, 32), Interface: lab.ServiceLink}}, vip.Options{}).Pin()
+		return host.NewManager([]vip.Address{{Prefix: netip.PrefixFrom(ownerless, 32), Interface: lab.ServiceLink}}, vip.Options{}).Pin()
 	}))
 
 	a.Set(harness.Settings{"vip.addresses": []string{lab.Floating4(1).String()}})

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"baton/internal/sys/clock"
+	"baton/vip/internal/wire"
 )
 
 // announceGaps are the pauses after each announcement of a series: a burst against packet loss,
@@ -70,17 +71,17 @@ func (m *Manager) announce() {
 	}
 	var failures error
 	for _, s := range m.sites {
-		l := s.link
-		if !l.ethernet || !l.carrier || s.awaitsLink() {
+		l := s.Link
+		if !l.Ethernet || !l.Carrier || s.AwaitsLink() {
 			continue
 		}
-		packets, err := announcements(l, s.ip())
+		packets, err := wire.Announcements(l, s.IP())
 		failures = errors.Join(failures, err)
 		for _, p := range packets {
 			if !m.mayServe() {
 				return
 			}
-			failures = errors.Join(failures, m.host.wire.send(l, p))
+			failures = errors.Join(failures, m.host.wire.Send(l, p))
 		}
 	}
 	if failures != nil && !m.unsentWarned {

@@ -8,12 +8,15 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/vishvananda/netlink"
 
+	"baton/internal/hostnet"
 	"baton/internal/sys/clock"
+	"baton/vip/internal/wire"
 )
 
 func (m *Manager) warnings() string {
@@ -81,7 +84,7 @@ func TestProbeOnABridgePortIsNotQuiet(t *testing.T) {
 func TestHeldAddressFollowsItsSubnet(t *testing.T) {
 	a, b := pair(t)
 	connect(a, b, "eth1")
-	m := a.host().New([]Address{{Prefix: netip.MustParsePrefix(vip4)}}, Options{})
+	m := a.host().NewManager([]Address{{Prefix: netip.MustParsePrefix(vip4)}}, Options{})
 	must(t, m.Hold(inAnHour()))
 	a.del("192.0.2.1/24")
 	a.add("eth1", "192.0.2.1/24")
@@ -97,17 +100,17 @@ func TestServicesShareAnIPOnDifferentInterfaces(t *testing.T) {
 	on := func(name string) []Address {
 		addrs := onEth0(vip4, "fe80::1/64")
 		for i := range addrs {
-			addrs[i].Interface, addrs[i].Owner = name, OwnerOf(name)
+			addrs[i].Interface, addrs[i].Owner = name, hostnet.OwnerOf(name)
 		}
 		return addrs
 	}
-	holder := a.host().New(on("eth0"), Options{})
+	holder := a.host().NewManager(on("eth0"), Options{})
 	must(t, holder.Hold(inAnHour()))
-	if v, err := holder.host.look(holder.addrs); err != nil || v.present[holder.addrs[0].Prefix.Addr()][0].owner == 0 {
+	if v, err := holder.host.look(holder.addrs); err != nil || v.Present[holder.addrs[0].Prefix.Addr()][0].Owner == 0 {
 		unavailable(t, "this kernel keeps no owner with an address")
 	}
 	holder.Close() // so that nothing puts them back
-	other := a.host().New(on("eth1"), Options{})
+	other := a.host().NewManager(on("eth1"), Options{})
 	must(t, other.Hold(inAnHour()))
 	must(t, other.Drop())
 	must(t, a.ns.Do(func() error { return Remove(on("eth1")) }))
@@ -183,15 +186,15 @@ func TestDefenceIsPromptAndThenPaced(t *testing.T) {
 			a, b := pair(t)
 			m, rival := a.manage(p), b.manage(p)
 			claim := func() {
-				packets, err := announcements(rival.sites[0].link, netip.MustParsePrefix(p).Addr())
+				packets, err := wire.Announcements(rival.sites[0].Link, netip.MustParsePrefix(p).Addr())
 				must(t, err)
-				must(t, rival.host.wire.send(rival.sites[0].link, packets[0]))
+				must(t, rival.host.wire.Send(rival.sites[0].Link, packets[0]))
 			}
 			must(t, m.Hold(inAnHour()))
 			m.mu.Lock()
 			m.announced = len(announceGaps) - 1
 			m.mu.Unlock()
-			hush(m)
+			skipToSlowRefresh(m)
 			b.mislead(p)
 			before := clock.Now()
 			claim()
@@ -224,16 +227,19 @@ func TestASilentRivalIsFoundAtTheSlowRefresh(t *testing.T) {
 	eventually(t, "the rival is named", func() bool { return strings.Contains(m.warnings(), b.mac()) })
 }
 
-// Holding the socket's lock stalls every request, as a stuck driver does.
+// A request that does not end stalls every other, as a stuck driver does.
 func TestDropDoesNotWaitForAStuckKernel(t *testing.T) {
 	a, _ := pair(t)
 	m := a.manage(vip4)
 	must(t, m.Hold(inAnHour()))
-	m.host.conn.mu.Lock()
+	stuck, resume := make(chan struct{}), make(chan struct{})
+	stall := sync.OnceFunc(func() { close(stuck); <-resume })
+	go func() { _ = m.host.conn.VisitRoutes(func(hostnet.Route, []byte) { stall() }) }()
+	<-stuck
 	err := m.Drop()
 	m.ResetConnections(inAnHour())
 	m.StopProbe()
-	m.host.conn.mu.Unlock()
+	close(resume)
 	if !errors.Is(err, errKernelStuck) {
 		t.Errorf("got %v", err)
 	}
@@ -243,7 +249,7 @@ func TestDropDoesNotWaitForAStuckKernel(t *testing.T) {
 func TestAKernelThatCannotResetIsLoggedOnce(t *testing.T) {
 	a, _ := pair(t)
 	m := a.manage(vip4)
-	m.host.sockets.close()
+	m.host.sockets.Close()
 	must(t, m.Hold(inAnHour()))
 	eventually(t, "the log says so", func() bool {
 		m.ResetConnections(inAnHour())
@@ -294,26 +300,33 @@ func TestAnAddressSettlesBesideAnotherServicesPrimary(t *testing.T) {
 func TestPinnedTellsServicesApart(t *testing.T) {
 	a, b := pair(t)
 	connect(a, b, "eth1")
-	service := func(name, link string) Config {
-		return Config{Addresses: []netip.Prefix{netip.MustParsePrefix("fe80::1/64")}, Interface: link, Owner: OwnerOf(name)}
+	type settings struct {
+		addrs []Address
+		owner uint8
 	}
-	finds := func(cfg Config, want string) {
+	service := func(name, link string) settings {
+		return settings{[]Address{{Prefix: netip.MustParsePrefix("fe80::1/64"), Interface: link, Owner: hostnet.OwnerOf(name)}}, hostnet.OwnerOf(name)}
+	}
+	finds := func(cfg settings, want string) {
 		t.Helper()
-		var pinned []Address
-		must(t, a.ns.Do(func() (err error) { pinned, err = Pinned(cfg); return err }))
+		var pinned []hostnet.Address
+		must(t, a.ns.Do(func() (err error) {
+			pinned, err = hostnet.Pinned(hostnet.Convert[hostnet.Address](cfg.addrs), cfg.owner)
+			return err
+		}))
 		if got := fmt.Sprint(pinned); got != want {
 			t.Errorf("%+v: got %s, want %s", cfg, got, want)
 		}
 	}
-	first := a.host().New(service("first", "eth0").List(), Options{})
+	first := a.host().NewManager(service("first", "eth0").addrs, Options{})
 	must(t, first.Pin())
-	if v, err := first.host.look(first.addrs); err != nil || v.present[first.addrs[0].Prefix.Addr()][0].owner == 0 {
+	if v, err := first.host.look(first.addrs); err != nil || v.Present[first.addrs[0].Prefix.Addr()][0].Owner == 0 {
 		unavailable(t, "this kernel keeps no owner with an address")
 	}
 	finds(service("second", "eth1"), "[]")
 	finds(service("renamed", "eth0"), "[fe80::1/64 on eth0]")
 	finds(service("first", "eth1"), "[fe80::1/64 on eth0]")
-	must(t, a.host().New(service("second", "eth1").List(), Options{}).Pin())
-	finds(Config{Owner: OwnerOf("first")}, "[fe80::1/64 on eth0]")
-	finds(Config{Owner: OwnerOf("second")}, "[fe80::1/64 on eth1]")
+	must(t, a.host().NewManager(service("second", "eth1").addrs, Options{}).Pin())
+	finds(settings{owner: hostnet.OwnerOf("first")}, "[fe80::1/64 on eth0]")
+	finds(settings{owner: hostnet.OwnerOf("second")}, "[fe80::1/64 on eth1]")
 }

@@ -8,7 +8,9 @@ import (
 	"slices"
 	"time"
 
+	"baton/internal/hostnet"
 	"baton/internal/sys/clock"
+	"baton/vip/internal/wire"
 )
 
 const (
@@ -16,13 +18,13 @@ const (
 	defendInterval = 10 * time.Second
 	// rivalMemory is how long the warning outlasts the latest claim.
 	rivalMemory = time.Minute
-	// judgeDelay gathers the claims of a burst, since judging them takes a look at the kernel.
-	judgeDelay = 100 * time.Millisecond
+	// claimsDelay gathers the claims of a burst, since checking them takes a look at the kernel.
+	claimsDelay = 100 * time.Millisecond
 )
 
 // defence is a holder's watch for other machines that claim its addresses.
 type defence struct {
-	listener *probe // nil unless the addresses are on
+	listener *wire.Watch // nil unless the addresses are on
 	warning  string
 	forgetAt time.Duration
 	// defendAt is the time of the latest defence, which may be yet to come.
@@ -40,30 +42,27 @@ func (m *Manager) listenForRivals() {
 		d.warning = ""
 	}
 	if d.listener != nil {
-		if on && slices.EqualFunc(d.listener.ips, m.addrs, func(ip netip.Addr, a Address) bool { return ip == a.Prefix.Addr() }) {
+		if on && slices.EqualFunc(d.listener.IPs, m.addrs, func(ip netip.Addr, a Address) bool { return ip == a.Prefix.Addr() }) {
 			return
 		}
-		_ = m.host.wire.listen(d.listener, false) // a filter left too wide costs only buffer space
+		_ = m.host.wire.Listen(d.listener, false) // a filter left too wide costs only buffer space
 		d.listener = nil
 	}
 	if !on {
 		return
 	}
-	p := &probe{ips: ipsOf(m.addrs)}
-	p.heard = func() { time.AfterFunc(judgeDelay, func() { m.judge(p) }) }
+	p := &wire.Watch{IPs: hostnet.IPs(m.addrs)}
+	p.Heard = func() { time.AfterFunc(claimsDelay, func() { m.answerClaims(p) }) }
 	d.listener = p
-	if err := m.host.wire.listen(p, true); err != nil {
+	if err := m.host.wire.Listen(p, true); err != nil {
 		m.log(slog.LevelWarn, "cannot watch for other machines that claim the floating addresses", slog.String("error", err.Error()))
 	}
 }
 
-// judge warns of a rival, and sees to it that an announcement follows its claim.
-func (m *Manager) judge(p *probe) {
-	claims, _ := m.host.wire.collect(p) // a rival that was missed will claim again
-	m.mu.Lock()
-	sites := m.sites
-	m.mu.Unlock()
-	c, found := m.rival(claims, sites)
+// answerClaims warns of a rival, and sees to it that an announcement follows its claim.
+func (m *Manager) answerClaims(p *wire.Watch) {
+	claims, _ := m.host.wire.Collect(p) // a rival that was missed will claim again
+	c, found := m.rival(claims, m.currentSites())
 
 	m.mu.Lock()
 	defer m.unlock()
@@ -73,7 +72,7 @@ func (m *Manager) judge(p *probe) {
 	}
 	if d.warning == "" {
 		d.warning = fmt.Sprintf("another machine, with the MAC %s, has claimed %s, and clients may reach it instead; take the address off that machine",
-			net.HardwareAddr(c.mac[:]), c.ip)
+			net.HardwareAddr(c.MAC[:]), c.IP)
 	}
 	d.forgetAt = now + rivalMemory
 	if d.defendAt <= now {

@@ -2,13 +2,20 @@ package vip
 
 import (
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
+
+	"baton/internal/hostnet"
+	"baton/internal/sys/clock"
 )
 
 // removeLimit is how long a removal may hold up the demotion that follows it. A request waits in the
 // kernel for a lock that all of the host's networking shares, and a stuck driver can keep that for minutes.
 const removeLimit = time.Second
+
+// resetLimit is the most that resetting connections may add to a planned move.
+const resetLimit = 200 * time.Millisecond
 
 var errKernelStuck = fmt.Errorf("the kernel has not answered within %v; look for a stuck network driver in dmesg", removeLimit)
 
@@ -28,12 +35,10 @@ func begin(call func() error) *attempt {
 }
 
 func (a *attempt) wait(limit time.Duration) error {
-	timer := time.NewTimer(limit)
-	defer timer.Stop()
 	select {
 	case <-a.done:
 		return a.err
-	case <-timer.C:
+	case <-time.After(limit):
 		return errKernelStuck
 	}
 }
@@ -78,16 +83,47 @@ func Remove(addrs []Address) error {
 	if len(addrs) == 0 {
 		return nil
 	}
-	conn, err := dialRoute()
+	conn, err := hostnet.Dial()
 	if err != nil {
 		return err
 	}
 	return begin(func() error {
-		defer conn.close()
-		v, err := conn.look(addrs)
+		defer conn.Close()
+		unwanted := hostnet.Convert[hostnet.Address](addrs)
+		v, err := conn.Look(unwanted)
 		if err == nil {
-			_, err = conn.remove(v, v.spareHostsOwn(v.sites(addrs, nil)))
+			_, err = conn.Remove(v, v.SpareHostsOwn(v.Sites(unwanted, nil)))
 		}
 		return err
 	}).wait(removeLimit)
+}
+
+// ResetConnections resets the TCP connections of the held addresses, so that their clients connect again at once.
+// Call it just before Drop: once an address is off, nothing can be sent from it. It holds no lock
+// while it works, and takes at most half of the time that is left until the deadline.
+func (m *Manager) ResetConnections(deadline time.Duration) {
+	now := clock.Now()
+	limit := min(resetLimit, (deadline-now)/2)
+	if limit <= 0 {
+		return
+	}
+	_ = begin(func() error {
+		var sites []hostnet.Site
+		m.mu.Lock()
+		if m.mayServe() {
+			sites = m.sites
+		}
+		m.mu.Unlock()
+		err := m.host.socketsErr
+		if err == nil && len(sites) > 0 {
+			err = m.host.sockets.ResetConnections(sites, now+limit)
+		}
+		if err != nil {
+			m.host.resetWarning.Do(func() {
+				m.log(slog.LevelWarn, "cannot reset the clients' connections, so they must time out; that needs a kernel with CONFIG_INET_DIAG_DESTROY",
+					slog.String("error", err.Error()))
+			})
+		}
+		return nil
+	}).wait(limit) // the clients that were not reached time out, as after a crash
 }

@@ -1,6 +1,7 @@
 package vip
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -12,26 +13,31 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/internal/hostnet"
+	"baton/internal/sys/clock"
+	"baton/vip/internal/wire"
 )
 
 // pollInterval is how often everything is compared with the kernel, in case an event was missed.
 const pollInterval = 10 * time.Second
 
-// Host holds what the Managers of a process share: seven sockets and three goroutines, however many
+// Host holds what the Managers of a process share: a fixed number of sockets and goroutines, however many
 // services and interfaces there are. It stays in the network namespace in which it was made.
 type Host struct {
-	conn   *routeConn
-	wire   *wire
+	conn   *hostnet.Conn
+	wire   *wire.Sockets
 	events *os.File
-	stop   chan struct{}
+	ctx    context.Context // ends at Close
+	stop   context.CancelFunc
 	done   chan struct{}
 	once   sync.Once
 
 	// tables lists the routes. A router has a million, and no change of an address may wait for that.
-	tables *routeConn
+	tables *hostnet.Conn
 
 	// sockets lists and resets connections. It is nil if the kernel refuses that, with socketsErr.
-	sockets      *routeConn
+	sockets      *hostnet.Conn
 	socketsErr   error
 	resetWarning sync.Once
 
@@ -42,38 +48,38 @@ type Host struct {
 	indexes map[string]int
 }
 
-// NewHost opens the sockets and starts to follow the kernel's links and addresses.
+// NewHost opens the sockets and starts to follow the kernel's links and addresses. It changes nothing.
 func NewHost() (*Host, error) {
-	conn, err := dialRoute()
+	conn, err := hostnet.Dial()
 	if err != nil {
 		return nil, err
 	}
-	fd, err := netlinkSocket(unix.NETLINK_ROUTE, unix.RTMGRP_LINK|unix.RTMGRP_IPV4_IFADDR|unix.RTMGRP_IPV6_IFADDR|unix.RTMGRP_IPV4_ROUTE)
+	fd, err := hostnet.Subscribe()
 	if err != nil {
-		conn.close()
+		conn.Close()
 		return nil, err
 	}
 	h := &Host{
 		conn:     conn,
 		events:   os.NewFile(uintptr(fd), "netlink events"),
-		stop:     make(chan struct{}),
 		done:     make(chan struct{}),
 		managers: map[*Manager][]Address{},
 		byIP:     map[netip.Addr][]*Manager{},
 		indexes:  map[string]int{},
 	}
-	if h.wire, err = openWire(); err != nil {
-		conn.close()
+	if h.wire, err = wire.Open(); err != nil {
+		h.conn.Close()
 		_ = h.events.Close()
 		return nil, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
 	}
-	if h.tables, err = dialRoute(); err != nil {
-		conn.close()
+	if h.tables, err = hostnet.Dial(); err != nil {
+		h.conn.Close()
 		_ = h.events.Close()
-		h.wire.close()
+		h.wire.Close()
 		return nil, err
 	}
-	h.sockets, h.socketsErr = dial(unix.NETLINK_SOCK_DIAG)
+	h.sockets, h.socketsErr = hostnet.DialSockets()
+	h.ctx, h.stop = context.WithCancel(context.Background())
 	go h.watch()
 	return h, nil
 }
@@ -82,18 +88,18 @@ func NewHost() (*Host, error) {
 // tens of milliseconds to close packet sockets, so keep this off the path of a handover.
 func (h *Host) Close() {
 	h.once.Do(func() {
-		close(h.stop)
+		h.stop()
 		_ = h.events.Close()
 		<-h.done
 		for m := range h.all() {
 			m.Close()
 		}
-		h.conn.close()
-		h.tables.close()
+		h.conn.Close()
+		h.tables.Close()
 		if h.sockets != nil {
-			h.sockets.close()
+			h.sockets.Close()
 		}
-		h.wire.close()
+		h.wire.Close()
 	})
 }
 
@@ -107,7 +113,7 @@ func (h *Host) all() map[*Manager][]Address {
 func (h *Host) register(m *Manager, addrs []Address) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for _, ip := range ipsOf(h.managers[m]) {
+	for _, ip := range hostnet.IPs(h.managers[m]) {
 		h.byIP[ip] = slices.DeleteFunc(h.byIP[ip], func(other *Manager) bool { return other == m })
 		if len(h.byIP[ip]) == 0 {
 			delete(h.byIP, ip)
@@ -135,12 +141,12 @@ func (h *Host) hasAddressIn(subnet netip.Prefix) bool {
 }
 
 // look reads the kernel's state and notes which interface indexes are of interest.
-func (h *Host) look(addrs []Address) (view, error) {
-	v, err := h.conn.look(addrs)
+func (h *Host) look(addrs []Address) (hostnet.View, error) {
+	v, err := h.conn.Look(hostnet.Convert[hostnet.Address](addrs))
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for name, l := range v.byName {
-		h.indexes[name] = l.index
+	for name, l := range v.ByName {
+		h.indexes[name] = l.Index
 	}
 	return v, err
 }
@@ -159,7 +165,7 @@ func (h *Host) usesLink(name string, index int) bool {
 // watch treats events as hints only: whatever is done about one rests on a fresh look at the kernel.
 func (h *Host) watch() {
 	defer close(h.done)
-	buf := make([]byte, netlinkBuffer)
+	buf := make([]byte, hostnet.BufferSize)
 	_ = h.events.SetReadDeadline(time.Now().Add(pollInterval))
 	for {
 		n, err := h.events.Read(buf)
@@ -170,12 +176,8 @@ func (h *Host) watch() {
 			}
 		case errors.Is(err, os.ErrDeadlineExceeded), errors.Is(err, unix.ENOBUFS):
 			// After an overflow the subscription carries on, and the poll makes up for what was lost.
-		default:
-			select {
-			case <-h.stop:
-				return
-			case <-time.After(retryInterval):
-			}
+		case !clock.Sleep(h.ctx, retryInterval):
+			return
 		}
 		h.poll()
 		_ = h.events.SetReadDeadline(time.Now().Add(pollInterval))
@@ -192,24 +194,24 @@ func (h *Host) dispatch(datagram []byte) (checkAll bool) {
 	for _, event := range events {
 		switch event.Header.Type {
 		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
-			l, ok := parseLink(event.Data)
-			checkAll = checkAll || ok && h.usesLink(l.name, l.index)
+			l, ok := hostnet.ParseLink(event.Data)
+			checkAll = checkAll || ok && h.usesLink(l.Name, l.Index)
 		case unix.RTM_NEWADDR, unix.RTM_DELADDR:
-			k, ok := parseAddress(event.Data)
+			k, ok := hostnet.ParseAddress(event.Data)
 			if !ok {
 				continue
 			}
 			h.mu.Lock()
-			owners := slices.Clone(h.byIP[k.prefix.Addr()])
+			owners := slices.Clone(h.byIP[k.Prefix.Addr()])
 			h.mu.Unlock()
 			for _, m := range owners {
 				m.observe(k, event.Header.Type == unix.RTM_DELADDR)
 			}
-			checkAll = checkAll || !k.marked && (h.usesLink("", k.index) || h.hasAddressIn(k.prefix))
+			checkAll = checkAll || !k.Marked && (h.usesLink("", k.Index) || h.hasAddressIn(k.Prefix))
 		case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
-			if r, ok := parseRoute(event.Data); ok && r.byHand {
+			if r, ok := hostnet.ParseRoute(event.Data); ok && r.ByHand {
 				for m, addrs := range h.all() {
-					if slices.ContainsFunc(addrs, func(a Address) bool { return r.uses(a.Prefix) }) {
+					if slices.ContainsFunc(addrs, func(a Address) bool { return r.Uses(a.Prefix) }) {
 						m.observeRoute(r, event.Data, event.Header.Type == unix.RTM_DELROUTE)
 					}
 				}
@@ -222,15 +224,12 @@ func (h *Host) dispatch(datagram []byte) (checkAll bool) {
 // poll checks every Manager against one shared view.
 func (h *Host) poll() {
 	managers := h.all()
-	var addrs []Address
-	for _, own := range managers {
-		addrs = append(addrs, own...)
-	}
+	addrs := slices.Concat(slices.Collect(maps.Values(managers))...)
 	if len(addrs) == 0 {
 		return
 	}
 	v, err := h.look(addrs)
-	routes := sync.OnceValues(h.tables.routes)
+	routes := sync.OnceValues(h.tables.Routes)
 	for m := range managers {
 		m.check(v, err == nil)
 		m.checkRoutesBack(routes)

@@ -183,7 +183,7 @@ func (n *node) host() (h *Host) {
 }
 
 func (n *node) manage(prefixes ...string) *Manager {
-	return n.host().New(onEth0(prefixes...), Options{
+	return n.host().NewManager(onEth0(prefixes...), Options{
 		Logger: slog.New(slog.NewTextHandler(n, nil)),
 		OnLink: func(up bool, why string) {
 			n.mu.Lock()
@@ -222,8 +222,8 @@ func (n *node) reports(text string) {
 	})
 }
 
-// hush skips to the slow refresh, so that the next announcement must have a new cause.
-func hush(m *Manager) {
+// skipToSlowRefresh skips to the slow refresh, so that the next announcement must have a new cause.
+func skipToSlowRefresh(m *Manager) {
 	m.mu.Lock()
 	defer m.unlock()
 	m.announceAt = inAnHour()

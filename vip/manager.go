@@ -1,6 +1,8 @@
 package vip
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"log/slog"
 	"slices"
@@ -8,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"baton/internal/hostnet"
 	"baton/internal/sys/clock"
 )
 
@@ -21,9 +24,9 @@ var (
 // Options configure a Manager. All are used from a goroutine of the Manager's, in order and with no
 // lock held, so none can delay an address.
 type Options struct {
-	// Logger hears of repairs and failures, never of what the caller asked for.
+	// Logger hears of repairs and failures, never of what the caller asked for. It may be nil, as may the callbacks.
 	Logger *slog.Logger
-	// OnLink is told, right after New and then on each change, whether the addresses can be served.
+	// OnLink is told, right after NewManager and then on each change, whether the addresses can be served.
 	// They cannot if one has no interface that works, or a held address keeps failing to go back on.
 	OnLink func(up bool, why string)
 	// OnSurvey is told of each change in the Survey.
@@ -40,17 +43,18 @@ const (
 	pinned
 )
 
-// Manager keeps one service's addresses in the wanted state. It is safe for concurrent use.
-// Its times are on clock.Now.
+// Manager keeps a set of addresses in the wanted state. It is safe for concurrent use.
+// Its times are on the clock of [Now].
 type Manager struct {
 	host    *Host
 	opts    Options
 	out     outbox
 	dropper dropper
-	prober  prober
 	budget  budget
 
 	asksWhileHolding atomic.Bool
+	// stopProbe is outside mu, so that a stuck kernel cannot hold up whoever stops the probe.
+	stopProbe atomic.Pointer[context.CancelFunc]
 
 	// mu is held only across system calls that do not wait, unless the kernel is stuck.
 	mu      sync.Mutex
@@ -61,9 +65,9 @@ type Manager struct {
 	timer   *time.Timer
 
 	// addrs and sites are replaced, and never changed.
-	addrs   []Address // as configured
-	sites   []site    // where they are now
-	leaving []Address // out of the set, and not yet known to be off
+	addrs   []Address      // as configured
+	sites   []hostnet.Site // where they are now
+	leaving []Address      // out of the set, and not yet known to be off
 	defence defence
 	routes  routeKeeper
 
@@ -84,11 +88,10 @@ type Manager struct {
 	unsentWarned bool
 }
 
-// New returns a Manager that leaves the addresses as they are until told otherwise.
-func (h *Host) New(addrs []Address, opts Options) *Manager {
-	if opts.Logger == nil {
-		opts.Logger = slog.New(slog.DiscardHandler)
-	}
+// NewManager returns a Manager that leaves the addresses as they are until told otherwise.
+// Call Drop on a standby: the Manager then keeps the addresses off, whoever adds them.
+func (h *Host) NewManager(addrs []Address, opts Options) *Manager {
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	m := &Manager{host: h, addrs: slices.Clone(addrs), opts: opts}
 	m.mu.Lock()
 	defer m.unlock()
@@ -98,9 +101,10 @@ func (h *Host) New(addrs []Address, opts Options) *Manager {
 	return m
 }
 
-// Hold keeps the addresses on until the deadline. The first call raises and announces them, and if it
-// fails they are off. Later calls move the deadline, which is nearly free. An earlier deadline has cut
-// the kernel lifetime by the time Hold returns nil.
+// Hold keeps the addresses on until the deadline, such as Now() + 10*time.Second.
+// The first call adds and announces them, and if it fails they are off. Later calls move the deadline, which is nearly free.
+// An earlier deadline has cut the kernel lifetime by the time Hold returns nil.
+// Once a deadline has passed, Hold fails with [ErrExpired] until Drop is called.
 func (m *Manager) Hold(until time.Duration) error {
 	m.mu.Lock()
 	defer m.unlock()
@@ -158,7 +162,7 @@ func (m *Manager) SetAddresses(addrs []Address) {
 	if m.closed || slices.Equal(addrs, m.addrs) {
 		return
 	}
-	staying := ipsOf(addrs)
+	staying := hostnet.IPs(addrs)
 	m.leaving = slices.DeleteFunc(slices.Concat(m.leaving, m.addrs), func(a Address) bool { return slices.Contains(staying, a.Prefix.Addr()) })
 	m.addrs = slices.Clone(addrs)
 	m.host.register(m, m.addrs)
@@ -188,7 +192,8 @@ func (m *Manager) Leave() {
 	}
 }
 
-// Close stops the Manager and leaves the addresses as they are. A callback that is under way may still finish.
+// Close stops the Manager and leaves the addresses as they are, so call Drop first to take them off.
+// A callback that is under way may still finish.
 func (m *Manager) Close() {
 	m.StopProbe()
 	m.mu.Lock()
@@ -222,8 +227,8 @@ func (m *Manager) raise() error {
 	v, err := m.look()
 	for _, s := range m.sites {
 		// One that is on already was pinned by a predecessor, and its link may yet recover.
-		if err == nil && (s.unfit() != "" || !s.link.enabled) && (m.mode != pinned || len(v.copies(s)) == 0) {
-			err = errors.New(s.trouble())
+		if err == nil && (s.Unfit() != "" || !s.Link.Enabled) && (m.mode != pinned || len(v.Copies(s)) == 0) {
+			err = errors.New(s.Trouble())
 		}
 	}
 	if err == nil {
@@ -241,10 +246,10 @@ func (m *Manager) lower() error {
 	m.mode, m.routes.kept = dropped, nil
 	v, err := m.look()
 	if err == nil {
-		_, err = m.host.conn.remove(v, m.sites)
+		_, err = m.host.conn.Remove(v, m.sites)
 		err = errors.Join(err, m.removeLeaving(v))
 	}
-	if slices.ContainsFunc(m.sites, func(s site) bool { return s.astray != "" }) {
+	if slices.ContainsFunc(m.sites, func(s hostnet.Site) bool { return s.WhyStays != "" }) {
 		_, _ = m.look() // off, it has no other place than its proper one
 	}
 	return m.note(err)
@@ -295,11 +300,11 @@ func (m *Manager) unlock() {
 	if m.mode == held || m.mode == pinned {
 		next = m.announceAt
 	}
-	if m.defence.warning != "" {
-		next = min(next, m.defence.forgetAt)
-	}
 	if m.mode == held {
 		next = min(next, m.until)
+	}
+	if m.defence.warning != "" {
+		next = min(next, m.defence.forgetAt)
 	}
 	if m.failure != nil {
 		next = min(next, m.retryAt)

@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"baton/internal/hostnet"
 	"baton/internal/sys/clock"
 )
 
@@ -59,7 +60,7 @@ func TestLifetimeFollowsTheDeadline(t *testing.T) {
 	must(t, m.Hold(clock.Now()+time.Minute))
 	lifetimes(50, 61)
 	must(t, m.Pin())
-	lifetimes(forever, forever)
+	lifetimes(hostnet.Forever, hostnet.Forever)
 	must(t, m.Hold(clock.Now()+time.Minute))
 	lifetimes(50, 61)
 	must(t, m.Hold(inAnHour()))
@@ -194,7 +195,7 @@ func TestHeldAddressesAreRepaired(t *testing.T) {
 			m := a.manage(vip4, vip6)
 			must(t, m.Hold(inAnHour()))
 			m.host.poll()
-			hush(m)
+			skipToSlowRefresh(m)
 			fault(a, b)
 			a.reports("up")
 			eventually(t, "the addresses are back", func() bool { return a.has(vip4) && a.has(vip6) })
@@ -280,11 +281,11 @@ func TestManyServicesShareAHost(t *testing.T) {
 	var managers []*Manager
 	for i := range services {
 		addrs := onEth0(fmt.Sprintf("198.18.%d.%d/32", i/200, 1+i%200))
-		m := holder.New(addrs, Options{})
+		m := holder.NewManager(addrs, Options{})
 		must(t, m.Hold(inAnHour()))
-		hush(m)
+		skipToSlowRefresh(m)
 		managers = append(managers, m)
-		prober := standby.New(addrs, Options{})
+		prober := standby.NewManager(addrs, Options{})
 		prober.StartProbe(Probe{Addresses: addrs, Interval: 500 * time.Millisecond, Listen: 500 * time.Millisecond}, func(r ProbeRound) {
 			if r.Answered || r.Err == nil {
 				prober.StopProbe()

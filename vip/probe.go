@@ -2,15 +2,15 @@ package vip
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
-	"net"
-	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
+	"baton/internal/hostnet"
 	"baton/internal/sys/clock"
+	"baton/vip/internal/wire"
 )
 
 // Probe says what to ask for, and how often.
@@ -23,9 +23,9 @@ type Probe struct {
 
 // ProbeRound is the outcome of asking once for every address. It is quiet only if it has neither an answer nor an error.
 type ProbeRound struct {
-	// SentAt is on clock.Now, from just before the first question left.
+	// SentAt is on the clock of Now, from just before the first question left.
 	SentAt time.Duration
-	// Answered is set if another host claimed an address since the last round, and By then names the address and the MAC.
+	// Answered is set if another host claimed an address since the last round, and By then names the address and the MAC, for people to read.
 	Answered bool
 	By       string
 	// Blind is set if some address is on a link that has no way to ask, so the round says nothing about it.
@@ -34,116 +34,57 @@ type ProbeRound struct {
 	Err error
 }
 
-// claim is a packet in which the owner of mac said that it holds ip.
-type claim struct {
-	ip    netip.Addr
-	index int
-	mac   [6]byte
-}
-
-func (c claim) String() string { return fmt.Sprintf("%s at %s", c.ip, net.HardwareAddr(c.mac[:])) }
-
-// probe collects the claims to some addresses.
-type probe struct {
-	ips []netip.Addr
-	// heard, if set, is called for the first claim since the last collection, with the wire's lock held.
-	heard func()
-
-	// Guarded by the wire's lock.
-	claims []claim
-	deaf   error
-}
-
-func (p *probe) hear(c claim) {
-	const mostClaims = 256
-	if len(p.claims) == 0 && p.heard != nil {
-		p.heard()
-	}
-	switch {
-	case slices.Contains(p.claims, c):
-	case len(p.claims) < mostClaims:
-		p.claims = append(p.claims, c)
-	default:
-		p.deaf = errAnswersLost
-	}
-}
-
-// prober has a lock of its own, so that a stuck kernel cannot hold up whoever stops it.
-type prober struct {
-	mu   sync.Mutex
-	stop chan struct{}
-}
-
-// restart ends the running probe. If another is to follow, it returns the channel that ends that one.
-func (p *prober) restart(again bool) <-chan struct{} {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.stop != nil {
-		close(p.stop)
-		p.stop = nil
-	}
-	if again {
-		p.stop = make(chan struct{})
-	}
-	return p.stop
-}
-
 // StartProbe asks who holds the addresses, at once and then round after round, in place of any earlier
 // probe. Rounds are reported on the probe's goroutine. They come later than asked if the link's packet budget is spent.
 func (m *Manager) StartProbe(spec Probe, report func(ProbeRound)) {
-	go m.runProbe(spec, m.prober.restart(true), report)
+	ctx, stop := context.WithCancel(m.host.ctx)
+	m.replaceProbe(&stop)
+	go m.runProbe(ctx, spec, report)
 }
 
 // StopProbe ends probing. It does not wait, so a round that had just ended may still be reported.
-func (m *Manager) StopProbe() { m.prober.restart(false) }
+func (m *Manager) StopProbe() { m.replaceProbe(nil) }
 
-func (m *Manager) runProbe(spec Probe, stop <-chan struct{}, report func(ProbeRound)) {
-	wire, p := m.host.wire, &probe{ips: ipsOf(spec.Addresses)}
-	deaf := wire.listen(p, true)
-	defer func() { _ = wire.listen(p, false) }() // a filter left too wide costs only buffer space
-	stopped := func(after time.Duration) bool {
-		select {
-		case <-stop:
-		case <-m.host.stop:
-		case <-time.After(after):
-			select {
-			case <-stop:
-			default:
-				return false
-			}
-		}
-		return true
+func (m *Manager) replaceProbe(next *context.CancelFunc) {
+	if stop := m.stopProbe.Swap(next); stop != nil {
+		(*stop)()
 	}
+}
+
+func (m *Manager) runProbe(ctx context.Context, spec Probe, report func(ProbeRound)) {
+	p := &wire.Watch{IPs: hostnet.IPs(spec.Addresses)}
+	deaf := m.host.wire.Listen(p, true)
+	defer func() { _ = m.host.wire.Listen(p, false) }() // a filter left too wide costs only buffer space
 	for {
 		sites, unplaced := m.sitesOf(spec.Addresses)
 		if wait := m.budget.spend(1, mostQuestions); wait > 0 {
-			if stopped(wait) {
+			if !clock.Sleep(ctx, wait) {
 				return
 			}
 			continue
 		}
-		round := ProbeRound{SentAt: clock.Now(), Blind: slices.ContainsFunc(sites, func(s site) bool { return s.link.blind })}
+		round := ProbeRound{SentAt: clock.Now(), Blind: slices.ContainsFunc(sites, func(s hostnet.Site) bool { return s.Link.Blind })}
 		unsent := m.ask(sites)
-		if stopped(max(spec.Listen, time.Millisecond)) {
+		if !clock.Sleep(ctx, max(spec.Listen, time.Millisecond)) {
 			return
 		}
-		claims, lost := wire.collect(p)
+		claims, lost := m.host.wire.Collect(p)
 		if c, found := m.rival(claims, sites); found {
 			round.Answered, round.By = true, c.String()
 		}
 		round.Err = cmp.Or(unplaced, deaf, unsent, lost, m.linksHeld(sites))
 		report(round)
 		if deaf != nil {
-			deaf = wire.listen(p, true)
+			deaf = m.host.wire.Listen(p, true)
 		}
-		if stopped(round.SentAt + spec.Interval - clock.Now()) {
+		if !clock.Sleep(ctx, round.SentAt+spec.Interval-clock.Now()) {
 			return
 		}
 	}
 }
 
 // sitesOf looks at the kernel only for addresses that the Manager does not follow already.
-func (m *Manager) sitesOf(addrs []Address) ([]site, error) {
+func (m *Manager) sitesOf(addrs []Address) ([]hostnet.Site, error) {
 	m.mu.Lock()
 	followed, sites := slices.Equal(addrs, m.addrs) && len(m.sites) == len(addrs) && m.failure == nil, m.sites
 	m.mu.Unlock()
@@ -154,24 +95,24 @@ func (m *Manager) sitesOf(addrs []Address) ([]site, error) {
 	if err != nil {
 		return nil, err
 	}
-	return v.sites(addrs, sites), nil
+	return v.Sites(hostnet.Convert[hostnet.Address](addrs), sites), nil
 }
 
-func (m *Manager) ask(sites []site) error {
+func (m *Manager) ask(sites []hostnet.Site) error {
 	var failures error
 	for _, s := range sites {
 		var err error
 		switch {
-		case s.trouble() != "":
-			err = errors.New(s.trouble())
-		case !s.link.blind:
-			var p packet
-			if p, err = question(s.link, s.ip()); err == nil {
-				err = m.host.wire.send(s.link, p)
+		case s.Trouble() != "":
+			err = errors.New(s.Trouble())
+		case !s.Link.Blind:
+			var p wire.Packet
+			if p, err = wire.Question(s.Link, s.IP()); err == nil {
+				err = m.host.wire.Send(s.Link, p)
 			}
 		}
 		if err != nil {
-			failures = errors.Join(failures, fmt.Errorf("probe for %s: %w", s.ip(), err))
+			failures = errors.Join(failures, fmt.Errorf("probe for %s: %w", s.IP(), err))
 		}
 	}
 	return failures
@@ -179,44 +120,44 @@ func (m *Manager) ask(sites []site) error {
 
 // linksHeld fails if a link changed during the round. It asks the kernel, whose event for a lost
 // carrier can come a second late.
-func (m *Manager) linksHeld(sites []site) error {
+func (m *Manager) linksHeld(sites []hostnet.Site) error {
 	checked := map[int]bool{0: true}
 	for _, s := range sites {
-		before := s.link
-		if checked[before.index] {
+		before := s.Link
+		if checked[before.Index] {
 			continue
 		}
-		checked[before.index] = true
-		now, err := m.host.conn.link(link{name: before.name})
+		checked[before.Index] = true
+		now, err := m.host.conn.Link(hostnet.Link{Name: before.Name})
 		if err != nil {
 			return err
 		}
-		now.linkLocal, now.promotes = before.linkLocal, before.promotes // neither bears on hearing
+		now.LinkLocal, now.Promotes = before.LinkLocal, before.Promotes // neither bears on hearing
 		if now != before {
-			m.check(view{}, false)
-			return errors.New(cmp.Or(now.trouble(), "interface "+before.name+" changed during the probe"))
+			m.check(hostnet.View{}, false)
+			return errors.New(cmp.Or(now.Trouble(), "interface "+before.Name+" changed during the probe"))
 		}
 	}
 	return nil
 }
 
 // rival returns the first claim made by another host.
-func (m *Manager) rival(claims []claim, sites []site) (claim, bool) {
+func (m *Manager) rival(claims []wire.Claim, sites []hostnet.Site) (wire.Claim, bool) {
 	for _, c := range claims {
-		if slices.ContainsFunc(sites, func(s site) bool { return s.ip() == c.ip && s.link.index == c.index }) && !m.isEcho(c) {
+		if slices.ContainsFunc(sites, func(s hostnet.Site) bool { return s.IP() == c.IP && s.Link.Index == c.Index }) && !m.isEcho(c) {
 			return c, true
 		}
 	}
-	return claim{}, false
+	return wire.Claim{}, false
 }
 
 // isEcho says whether this host answered itself, through a second interface on the same network.
 // The MAC alone does not prove that: with ipvlan, different hosts share one.
-func (m *Manager) isEcho(c claim) bool {
-	links, _ := m.host.conn.links()
-	if !slices.ContainsFunc(links, func(l link) bool { return l.mac == c.mac }) {
+func (m *Manager) isEcho(c wire.Claim) bool {
+	links, _ := m.host.conn.Links()
+	if !slices.ContainsFunc(links, func(l hostnet.Link) bool { return l.MAC == c.MAC }) {
 		return false
 	}
-	present, _ := m.host.conn.addresses()
-	return slices.ContainsFunc(present, func(k kernelAddr) bool { return k.prefix.Addr() == c.ip })
+	present, _ := m.host.conn.Addresses()
+	return slices.ContainsFunc(present, func(k hostnet.KernelAddr) bool { return k.Prefix.Addr() == c.IP })
 }

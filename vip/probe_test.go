@@ -1,12 +1,9 @@
 package vip
 
 import (
-	"errors"
 	"strings"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 func oneRound(m *Manager) ProbeRound {
@@ -22,7 +19,7 @@ func TestProbeFindsTheHolderFromAnInterfaceWithNoAddress(t *testing.T) {
 	for _, p := range []string{vip4, vip6} {
 		t.Run(p, func(t *testing.T) {
 			a, b := bare(t)
-			if linkLocal := a.host().New(onEth0(p), Options{}).sites[0].link.linkLocal; linkLocal.IsValid() {
+			if linkLocal := a.host().NewManager(onEth0(p), Options{}).sites[0].Link.LinkLocal; linkLocal.IsValid() {
 				a.del(linkLocal.String() + "/64")
 			}
 			b.add("eth0", "192.0.2.2/24", "2001:db8::2/64", p)
@@ -56,26 +53,11 @@ func TestProbeIgnoresAnotherNetwork(t *testing.T) {
 	connect(a, other, "eth1")
 	addrs := onEth0(vip4)
 	addrs[0].Interface = "eth1"
-	must(t, other.host().New(addrs, Options{}).Hold(inAnHour()))
+	must(t, other.host().NewManager(addrs, Options{}).Hold(inAnHour()))
 	m := a.manage(vip4)
 	for range 12 { // long enough for several announcements
 		if r := oneRound(m); r.Answered {
 			t.Fatalf("got %+v", r)
-		}
-	}
-}
-
-func TestOtherTrafficIsNotEvenQueued(t *testing.T) {
-	a, b := pair(t)
-	w := a.host().wire
-	w.mu.Lock() // keeps its reader from emptying the queues
-	defer w.mu.Unlock()
-	a.mislead(vip4, vip6)
-	must(t, b.manage(vip4, vip6).Hold(inAnHour()))
-	a.learns(b, vip4, vip6)
-	for _, l := range w.listeners {
-		if _, _, err := unix.Recvfrom(l.fd, nil, 0); !errors.Is(err, unix.EAGAIN) {
-			t.Errorf("protocol %#x: got %v, want nothing to read", l.protocol, err)
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/hostnet"
 	"baton/internal/sys/clock"
 )
 
@@ -18,10 +19,10 @@ const (
 )
 
 // observe handles a kernel event about one of the Manager's IPs.
-func (m *Manager) observe(k kernelAddr, deleted bool) {
+func (m *Manager) observe(k hostnet.KernelAddr, deleted bool) {
 	m.mu.Lock()
 	defer m.unlock()
-	if k.marked && !slices.ContainsFunc(m.sites, func(s site) bool { return k.addedBy(s.owner) || k.index == s.link.index }) {
+	if k.Marked && !slices.ContainsFunc(m.sites, func(s hostnet.Site) bool { return k.AddedBy(s.Owner) || k.Index == s.Link.Index }) {
 		return // another service's, on an interface of its own
 	}
 	switch m.mode {
@@ -36,27 +37,28 @@ func (m *Manager) observe(k kernelAddr, deleted bool) {
 			m.restartAnnouncements()
 			m.routes.doubt()
 		}
-		if deleted || !slices.ContainsFunc(m.sites, func(s site) bool { return m.isWanted(s, k) }) {
+		if deleted || !slices.ContainsFunc(m.sites, func(s hostnet.Site) bool { return m.isWanted(s, k) }) {
 			m.repair()
 		}
 	}
 }
 
 // check repairs if v, which may be stale, gives any reason to.
-func (m *Manager) check(v view, valid bool) {
+func (m *Manager) check(v hostnet.View, valid bool) {
 	m.mu.Lock()
 	defer m.unlock()
 	if m.closed {
 		return
 	}
-	unchanged := valid && slices.Equal(m.place(v), m.sites) && !m.routes.inDoubt()
-	if !unchanged || slices.ContainsFunc(m.sites, func(s site) bool { return !m.settled(v, s) }) {
+	routeInDoubt := slices.ContainsFunc(m.routes.kept, func(r keptRoute) bool { return r.doubted })
+	unchanged := valid && slices.Equal(m.place(v, m.addrs, m.sites), m.sites) && !routeInDoubt
+	if !unchanged || slices.ContainsFunc(m.sites, func(s hostnet.Site) bool { return !m.settled(v, s) }) {
 		m.repair()
 	}
 }
 
-func (m *Manager) settled(v view, s site) bool {
-	copies := v.copies(s)
+func (m *Manager) settled(v hostnet.View, s hostnet.Site) bool {
+	copies := v.Copies(s)
 	switch m.mode {
 	case left:
 		return true
@@ -64,36 +66,44 @@ func (m *Manager) settled(v view, s site) bool {
 		return len(copies) == 0
 	case held, pinned:
 	}
-	return m.mayServe() && len(copies) == 1 && m.isWanted(s, copies[0]) && !v.misplaced(s, copies[0])
+	return m.mayServe() && len(copies) == 1 && m.isWanted(s, copies[0]) && !v.Misplaced(s, copies[0])
 }
 
-func (m *Manager) isWanted(s site, k kernelAddr) bool {
+func (m *Manager) isWanted(s hostnet.Site, k hostnet.KernelAddr) bool {
 	// The mark is not compared: kernels before 4.18 drop it, and every refresh would call for another.
-	return k.prefix == s.prefix && k.index == s.link.index && k.permanent == (m.mode == pinned)
+	return k.Prefix == s.Prefix && k.Index == s.Link.Index && k.Permanent == (m.mode == pinned)
 }
 
-func (m *Manager) place(v view) []site {
-	sites := v.sites(m.addrs, m.sites)
+// place says where addrs go. Until the Manager has put its addresses on, a copy may be the host's own.
+func (m *Manager) place(v hostnet.View, addrs []Address, before []hostnet.Site) []hostnet.Site {
+	sites := v.Sites(hostnet.Convert[hostnet.Address](addrs), before)
 	if !m.everOn {
-		sites = v.spareHostsOwn(sites)
+		sites = v.SpareHostsOwn(sites)
 	}
 	return sites
 }
 
+// currentSites is for slow work that must not hold the lock.
+func (m *Manager) currentSites() []hostnet.Site {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.sites
+}
+
 // look reads the kernel's state, and chooses each address's interface anew.
 // Neighbours may have lost track of a link that changed, so that restarts the announcements.
-func (m *Manager) look() (v view, err error) {
+func (m *Manager) look() (v hostnet.View, err error) {
 	if len(m.addrs)+len(m.leaving) > 0 {
 		if v, err = m.host.look(slices.Concat(m.addrs, m.leaving)); err != nil {
 			return v, err
 		}
 	}
-	if sites := m.place(v); !slices.Equal(sites, m.sites) {
+	if sites := m.place(v, m.addrs, m.sites); !slices.Equal(sites, m.sites) {
 		m.sites = sites
 		m.restartAnnouncements()
 		m.routes.doubt()
-		if len(m.routes.warnings) > 0 || slices.ContainsFunc(sites, site.needsRouteBack) {
-			go m.checkRoutesBack(sync.OnceValues(m.host.tables.routes))
+		if len(m.routes.warnings) > 0 || slices.ContainsFunc(sites, hostnet.Site.NeedsRouteBack) {
+			go m.checkRoutesBack(sync.OnceValues(m.host.tables.Routes))
 		}
 	}
 	return v, nil
@@ -111,8 +121,8 @@ func (m *Manager) reconcile(repairing bool) {
 	leavingErr := m.removeLeaving(v)
 	switch m.mode {
 	case dropped:
-		var removed []Address
-		removed, err = m.host.conn.remove(v, m.sites)
+		var removed []hostnet.Address
+		removed, err = m.host.conn.Remove(v, m.sites)
 		for _, a := range removed {
 			m.log(slog.LevelWarn, "removed a floating address that this node must not hold", slog.String("address", a.String()))
 		}
@@ -124,12 +134,8 @@ func (m *Manager) reconcile(repairing bool) {
 	_ = m.note(errors.Join(leavingErr, err))
 }
 
-func (m *Manager) removeLeaving(v view) error {
-	sites := v.sites(m.leaving, nil)
-	if !m.everOn {
-		sites = v.spareHostsOwn(sites)
-	}
-	_, err := m.host.conn.remove(v, sites)
+func (m *Manager) removeLeaving(v hostnet.View) error {
+	_, err := m.host.conn.Remove(v, m.place(v, m.leaving, nil))
 	if err == nil {
 		m.leaving = nil
 	}
@@ -137,9 +143,9 @@ func (m *Manager) removeLeaving(v view) error {
 }
 
 // warnOfStrays logs, once, a floating IP that someone put on another interface, where it is not baton's to remove.
-func (m *Manager) warnOfStrays(v view) {
-	i := slices.IndexFunc(m.sites, func(s site) bool {
-		return slices.ContainsFunc(v.present[s.ip()], func(k kernelAddr) bool { return !k.marked && k.index != s.link.index })
+func (m *Manager) warnOfStrays(v hostnet.View) {
+	i := slices.IndexFunc(m.sites, func(s hostnet.Site) bool {
+		return slices.ContainsFunc(v.Present[s.IP()], func(k hostnet.KernelAddr) bool { return !k.Marked && k.Index != s.Link.Index })
 	})
 	if i >= 0 && !m.strayWarned {
 		m.log(slog.LevelError, "a floating address is also on another interface, where baton leaves it alone and it may answer; remove it by hand",
@@ -150,43 +156,43 @@ func (m *Manager) warnOfStrays(v view) {
 
 // install puts the addresses on, in place of any misplaced copies. Where the kernel
 // allows two copies, the new one goes on first, so that the host is never without.
-func (m *Manager) install(v view, repairing bool) error {
+func (m *Manager) install(v hostnet.View, repairing bool) error {
 	var failures error
-	var missing []site
-	var replaced []kernelAddr
+	var missing []hostnet.Site
+	var replaced []hostnet.KernelAddr
 	for _, s := range m.sites {
 		present := false
-		for _, k := range v.copies(s) {
+		for _, k := range v.Copies(s) {
 			switch {
-			case !v.misplaced(s, k):
+			case !v.Misplaced(s, k):
 				present = true
-			case k.index == s.link.index && (s.ip().Is6() || k.prefix == s.prefix):
-				_, err := m.host.conn.deleteAddress(k)
+			case k.Index == s.Link.Index && (s.IP().Is6() || k.Prefix == s.Prefix):
+				_, err := m.host.conn.DeleteAddress(k)
 				failures = errors.Join(failures, err)
 			default:
 				replaced = append(replaced, k)
 			}
 		}
-		if !present && !s.awaitsLink() {
+		if !present && !s.AwaitsLink() {
 			missing = append(missing, s)
 		}
 		// Expiry in the kernel, when no process is left to take care, must spare the host's addresses too.
-		if sharesSubnet(s.prefix) && s.link.index != 0 && !s.link.promotes {
-			failures = errors.Join(failures, m.host.conn.promoteSecondaries(s.link.index))
+		if hostnet.SharesSubnet(s.Prefix) && s.Link.Index != 0 && !s.Link.Promotes {
+			failures = errors.Join(failures, m.host.conn.PromoteSecondaries(s.Link.Index))
 		}
 	}
 	if err := m.refresh(); err != nil {
 		return errors.Join(failures, err) // the old copies serve until the new ones are on
 	}
 	for _, k := range replaced {
-		_, err := m.host.conn.deleteAddress(k)
+		_, err := m.host.conn.DeleteAddress(k)
 		failures = errors.Join(failures, err)
 	}
 	if failures != nil {
 		return failures
 	}
 	m.mendRoutes()
-	if repairing && !v.partial {
+	if repairing && !v.Partial {
 		for _, s := range missing {
 			m.restartAnnouncements()
 			m.log(slog.LevelWarn, "put back a floating address that was missing or misplaced", slog.String("address", s.String()))
@@ -198,7 +204,7 @@ func (m *Manager) install(v view, repairing bool) error {
 // refresh adds the addresses or sets their lifetime anew, between checks of the deadline.
 func (m *Manager) refresh() error {
 	now := clock.Now()
-	life, seconds := time.Duration(0), uint32(forever)
+	life, seconds := time.Duration(0), uint32(hostnet.Forever)
 	if m.mode == held {
 		life = lifetime(m.until - now)
 		seconds = uint32(life / time.Second)
@@ -208,10 +214,10 @@ func (m *Manager) refresh() error {
 		if !m.mayServe() {
 			break
 		}
-		if s.awaitsLink() {
+		if s.AwaitsLink() {
 			continue
 		}
-		if err := m.host.conn.putAddress(s, seconds); err != nil {
+		if err := m.host.conn.PutAddress(s, seconds); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("add %s: %w", s, err))
 		}
 	}

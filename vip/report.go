@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"math"
 	"slices"
 	"sync"
 
@@ -14,14 +15,15 @@ import (
 type Survey struct {
 	// Interfaces carry the addresses now. Those with no neighbours, such as lo, are left out.
 	Interfaces []string
-	Warnings   []string
+	// Warnings say, for people to read, why clients may not be served: another host claims an address, or a route is missing.
+	Warnings []string
 }
 
 // report tells OnLink and OnSurvey of a change.
 func (m *Manager) report() {
 	if why := m.trouble(); m.opts.OnLink != nil && (!m.reported || why != m.reportedWhy) {
 		m.reported, m.reportedWhy = true, why
-		m.out.post(func() { m.opts.OnLink(why == "", why) })
+		m.out.post(math.MaxInt, func() { m.opts.OnLink(why == "", why) })
 	}
 	if m.opts.OnSurvey == nil {
 		return
@@ -32,23 +34,23 @@ func (m *Manager) report() {
 		warnings = append(warnings, m.defence.warning)
 	}
 	for _, s := range m.sites {
-		if s.link.index != 0 && !s.link.blind && !slices.Contains(interfaces, s.link.name) {
-			interfaces = append(interfaces, s.link.name)
+		if s.Link.Index != 0 && !s.Link.Blind && !slices.Contains(interfaces, s.Link.Name) {
+			interfaces = append(interfaces, s.Link.Name)
 		}
-		if s.astray != "" {
-			warnings = append(warnings, fmt.Sprintf("%s stays on %s, because %s", s.ip(), s.link.name, s.astray))
+		if s.WhyStays != "" {
+			warnings = append(warnings, fmt.Sprintf("%s stays on %s, because %s", s.IP(), s.Link.Name, s.WhyStays))
 		}
 	}
 	if !slices.Equal(interfaces, m.surveyed.Interfaces) || !slices.Equal(warnings, m.surveyed.Warnings) {
 		survey := Survey{Interfaces: append([]string(nil), interfaces...), Warnings: warnings}
 		m.surveyed = survey
-		m.out.post(func() { m.opts.OnSurvey(survey) })
+		m.out.post(math.MaxInt, func() { m.opts.OnSurvey(survey) })
 	}
 }
 
 func (m *Manager) trouble() string {
 	for _, s := range m.sites {
-		if why := s.trouble(); why != "" {
+		if why := s.Trouble(); why != "" {
 			return why
 		}
 	}
@@ -62,9 +64,7 @@ func (m *Manager) trouble() string {
 // log drops the line if the log's reader has fallen far behind.
 func (m *Manager) log(level slog.Level, message string, attrs ...slog.Attr) {
 	const mostWaiting = 64
-	if m.out.waiting() < mostWaiting {
-		m.out.post(func() { m.opts.Logger.LogAttrs(context.Background(), level, message, attrs...) })
-	}
+	m.out.post(mostWaiting, func() { m.opts.Logger.LogAttrs(context.Background(), level, message, attrs...) })
 }
 
 // outbox runs calls in order, on a goroutine that exists only while there are some.
@@ -75,10 +75,11 @@ type outbox struct {
 	closed  bool
 }
 
-func (o *outbox) post(call func()) {
+// post drops the call if mostWaiting are waiting already.
+func (o *outbox) post(mostWaiting int, call func()) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.closed {
+	if o.closed || len(o.calls) >= mostWaiting {
 		return
 	}
 	o.calls = append(o.calls, call)
@@ -102,12 +103,6 @@ func (o *outbox) take() func() {
 	call := o.calls[0]
 	o.calls = o.calls[1:]
 	return call
-}
-
-func (o *outbox) waiting() int {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return len(o.calls)
 }
 
 func (o *outbox) close() {

@@ -7,16 +7,18 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"baton/internal/hostnet"
 )
 
 func (n *node) resolve(prefix, name string) string {
-	var addrs []Placement
+	var addrs []hostnet.Placement
 	err := n.ns.Do(func() (err error) {
-		cfg := Config{Interface: name}
+		var given []hostnet.Address
 		for p := range strings.FieldsSeq(prefix) {
-			cfg.Addresses = append(cfg.Addresses, netip.MustParsePrefix(p))
+			given = append(given, hostnet.Address{Prefix: netip.MustParsePrefix(p), Interface: name})
 		}
-		addrs, err = Resolve(cfg)
+		addrs, err = hostnet.Resolve(given)
 		return err
 	})
 	if err != nil {
@@ -64,7 +66,7 @@ func TestResolve(t *testing.T) {
 func TestCheckPrivilegesNamesWhatIsMissing(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	must(t, n.ns.Do(CheckPrivileges))
+	must(t, n.ns.Do(hostnet.CheckPrivileges))
 	for capability, name := range map[int]string{unix.CAP_NET_ADMIN: "CAP_NET_ADMIN", unix.CAP_NET_RAW: "CAP_NET_RAW"} {
 		var refusal error
 		must(t, n.ns.Do(func() error { // on one thread, whose capabilities are its own
@@ -78,7 +80,7 @@ func TestCheckPrivilegesNamesWhatIsMissing(t *testing.T) {
 			if err := unix.Capset(&header, &fewer[0]); err != nil {
 				return err
 			}
-			refusal = CheckPrivileges()
+			refusal = hostnet.CheckPrivileges()
 			return unix.Capset(&header, &all[0])
 		}))
 		if refusal == nil || !strings.Contains(refusal.Error(), name) || strings.Count(refusal.Error(), "CAP_") != 1 {

@@ -43,7 +43,7 @@ func firstSet(cfg config.Config, inherited core.Inherited) ([]vip.Address, error
 	if inherited.Pinned == "" {
 		return nil, nil
 	}
-	pinned, err := vip.Pinned(preflight.Configured(cfg))
+	pinned, err := preflight.Pinned(cfg)
 	if err != nil {
 		return nil, fmt.Errorf("cannot find the addresses that an earlier baton left here: %w", err)
 	}
@@ -97,7 +97,7 @@ func (s *Service) manageAddresses() error {
 	if err != nil {
 		return err
 	}
-	a.manager = host.New(s.inForce, vip.Options{
+	a.manager = host.NewManager(s.inForce, vip.Options{
 		Logger:   s.log,
 		OnLink:   func(up bool, why string) { s.post(core.LinkChanged{Up: up, Why: why}) },
 		OnSurvey: func(survey vip.Survey) { s.do(func() { s.surveyed(survey) }) },
@@ -230,12 +230,11 @@ func (s *Service) putInForce(set record.Addresses) {
 
 // guardedAddresses are those that the guard takes off: the configured ones, and any that have yet to come off.
 func (s *Service) guardedAddresses() []vip.Address {
-	var leaving []vip.Address
-	if s.address.manager != nil {
-		leaving = s.address.manager.Leaving()
+	guarded, others := slices.Clone(s.addresses), s.inForce
+	if m := s.address.manager; m != nil {
+		others = slices.Concat(others, m.Leaving())
 	}
-	guarded := slices.Clone(s.addresses)
-	for _, a := range slices.Concat(s.inForce, leaving) {
+	for _, a := range others {
 		if !slices.ContainsFunc(guarded, func(g vip.Address) bool { return g.Prefix.Addr() == a.Prefix.Addr() }) {
 			guarded = append(guarded, a)
 		}

@@ -16,7 +16,6 @@ import (
 	"baton/internal/store"
 	"baton/internal/sys/hostlock"
 	"baton/lease"
-	"baton/vip"
 )
 
 // inheritedReadTimeout bounds asking etcd what run_dir does not say. The start goes on without an answer.
@@ -153,17 +152,11 @@ func groupAddresses(s *record.Snapshot) (all record.Addresses) {
 	return all
 }
 
-func wanted(cfg config.Config) record.Addresses {
-	ips := make([]string, len(cfg.VIP.Addresses))
-	for i, prefix := range cfg.VIP.Addresses {
-		ips[i] = prefix.Addr().String()
-	}
-	return record.JoinAddresses(ips)
-}
+func wanted(cfg config.Config) record.Addresses { return setOf(preflight.Configured(cfg)) }
 
 // pinnedHere returns the pinned addresses that may be this service's.
 func pinnedHere(cfg config.Config) (record.Addresses, error) {
-	pinned, err := vip.Pinned(preflight.Configured(cfg))
+	pinned, err := preflight.Pinned(cfg)
 	ips := setOf(pinned).List()
 	slices.Sort(ips)
 	return record.JoinAddresses(slices.Compact(ips)), err

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"baton/internal/config"
+	"baton/internal/hostnet"
 	"baton/vip"
 )
 
@@ -19,48 +20,45 @@ import (
 const lookupLimit = time.Second
 
 // Floating returns the addresses that the node is to hold, as configured.
-func Floating(cfg config.Config) []vip.Address { return floating(cfg).List() }
-
-func floating(cfg config.Config) vip.Config {
+func Floating(cfg config.Config) []vip.Address {
 	if cfg.WitnessOnly {
-		return vip.Config{}
+		return nil
 	}
 	return Configured(cfg)
 }
 
 // Configured returns what the settings say of the addresses, even on a witness.
-func Configured(cfg config.Config) vip.Config {
-	return vip.Config{Addresses: cfg.VIP.Addresses, Interface: cfg.VIP.Interface, Owner: vip.OwnerOf(cfg.Service)}
-}
-
-func (c *checker) addresses() (addresses []vip.Address) {
-	if len(c.cfg.VIP.Addresses) == 0 {
-		return nil
-	}
-	placed, err := vip.Resolve(floating(c.cfg))
-	_, notReady := errors.AsType[*vip.NotReadyError](err)
-	c.reportUnless(notReady, "vip.addresses", err)
-	c.report("vip.addresses", vip.CheckPrivileges())
-	for _, p := range placed {
-		addresses = append(addresses, p.Address)
+func Configured(cfg config.Config) (addresses []vip.Address) {
+	for _, prefix := range cfg.VIP.Addresses {
+		addresses = append(addresses, vip.Address{Prefix: prefix, Interface: cfg.VIP.Interface, Owner: hostnet.OwnerOf(cfg.Service)})
 	}
 	return addresses
 }
 
-// added refuses an address that a reload brings, unless it could be served at once. Else it would cost the node its place.
-func (c *checker) added(old config.Config) {
-	var had []netip.Addr
-	for _, p := range old.VIP.Addresses {
-		had = append(had, p.Addr())
+// Pinned returns the addresses that an earlier baton may have pinned on this host for the service.
+func Pinned(cfg config.Config) ([]vip.Address, error) {
+	pinned, err := hostnet.Pinned(hostnet.Convert[hostnet.Address](Configured(cfg)), hostnet.OwnerOf(cfg.Service))
+	return hostnet.Convert[vip.Address](pinned), err
+}
+
+func resolve(addresses []vip.Address) ([]hostnet.Placement, error) {
+	return hostnet.Resolve(hostnet.Convert[hostnet.Address](addresses))
+}
+
+func (c *checker) addresses() []hostnet.Placement {
+	if len(c.cfg.VIP.Addresses) == 0 {
+		return nil
 	}
-	c.report("vip.addresses", Gained(c.cfg, had))
+	placed, err := resolve(Floating(c.cfg))
+	_, notReady := errors.AsType[*hostnet.NotReadyError](err)
+	c.reportUnless(notReady, "vip.addresses", err)
+	c.report("vip.addresses", hostnet.CheckPrivileges())
+	return placed
 }
 
 // Gained fails if an address that is not among had could not be served at once.
 func Gained(cfg config.Config, had []netip.Addr) error {
-	fresh := floating(cfg)
-	fresh.Addresses = slices.DeleteFunc(slices.Clone(fresh.Addresses), func(p netip.Prefix) bool { return slices.Contains(had, p.Addr()) })
-	placed, err := vip.Resolve(fresh)
+	placed, err := resolve(slices.DeleteFunc(Floating(cfg), func(a vip.Address) bool { return slices.Contains(had, a.Prefix.Addr()) }))
 	for _, p := range placed {
 		if p.Down != "" {
 			return fmt.Errorf("%s cannot be added while %s; mend that, and try again", p.Prefix.Addr(), p.Down)
@@ -73,26 +71,25 @@ func Gained(cfg config.Config, had []netip.Addr) error {
 func Unreachable(cfg config.Config) (found config.Problems) {
 	for _, l := range [...]struct{ key, address string }{{"http.listen", cfg.HTTP.Listen}, {"heartbeat.listen", cfg.Heartbeat.Listen}} {
 		given, err := netip.ParseAddrPort(l.address)
-		if ip := given.Addr(); err == nil && !ip.IsUnspecified() && !ip.IsLoopback() && !isLocal(ip) {
+		if ip := given.Addr(); err == nil && !ip.IsUnspecified() && !ip.IsLoopback() && !mayHave(net.InterfaceAddrs, ip) {
 			found = append(found, cfg.Problem(l.key, "this host has no address %s, so nothing arrives there; give one of this host's own addresses, or :PORT", ip))
 		}
 	}
 	return found
 }
 
-func isLocal(ip netip.Addr) bool {
-	addresses, err := net.InterfaceAddrs()
-	return err != nil || slices.ContainsFunc(addresses, func(a net.Addr) bool { return is(a, ip) })
-}
-
-func is(a net.Addr, ip netip.Addr) bool {
-	prefix, err := netip.ParsePrefix(a.String())
-	return err == nil && prefix.Addr() == ip.Unmap().WithZone("")
+// mayHave says whether any of ips is listed. A list that cannot be read gives no grounds for a complaint.
+func mayHave(list func() ([]net.Addr, error), ips ...netip.Addr) bool {
+	addresses, err := list()
+	return err != nil || slices.ContainsFunc(addresses, func(a net.Addr) bool {
+		prefix, err := netip.ParsePrefix(a.String())
+		return err == nil && slices.ContainsFunc(ips, func(ip netip.Addr) bool { return prefix.Addr() == ip.Unmap().WithZone("") })
+	})
 }
 
 // Warnings returns what is doubtful about this host, though Check passes.
 func Warnings(cfg config.Config) (warnings []string) {
-	placed, _ := vip.Resolve(floating(cfg)) // Check reports that
+	placed, _ := resolve(Floating(cfg)) // Check reports that
 	var interfaces []string
 	for _, p := range placed {
 		if p.Warning != "" {
@@ -138,7 +135,8 @@ func Unwatched(ctx context.Context, cfg config.Config, interfaces []string) (war
 	}
 	words := slices.Concat(check.Command.Argv, cfg.Health.CheckHealth.Argv, strings.Fields(check.Command.Shell+" "+cfg.Health.CheckHealth.Shell))
 	for _, name := range interfaces {
-		if !slices.Contains(words, name) && !carriesAny(name, watched) {
+		link, err := net.InterfaceByName(name) // a missing one is reported as such
+		if err == nil && !slices.Contains(words, name) && !mayHave(link.Addrs, watched...) {
 			warnings = append(warnings, fmt.Sprintf("nothing watches %s: if it stops forwarding and keeps its carrier, nobody is served and the role stays; "+
 				"add `ping -c1 -W1 -I %[1]s GATEWAY` to health.active", name))
 		}
@@ -159,15 +157,4 @@ func route(ctx context.Context, target string) (source, remote netip.Addr, ok bo
 	defer conn.Close()
 	ip := func(a net.Addr) netip.Addr { return a.(*net.UDPAddr).AddrPort().Addr().Unmap() }
 	return ip(conn.LocalAddr()), ip(conn.RemoteAddr()), true
-}
-
-func carriesAny(name string, ips []netip.Addr) bool {
-	link, err := net.InterfaceByName(name)
-	if err != nil {
-		return true // that is reported as such
-	}
-	addresses, err := link.Addrs()
-	return err != nil || slices.ContainsFunc(addresses, func(a net.Addr) bool {
-		return slices.ContainsFunc(ips, func(ip netip.Addr) bool { return is(a, ip) })
-	})
 }

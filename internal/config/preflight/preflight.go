@@ -18,8 +18,8 @@ import (
 	"baton/internal/config"
 	"baton/internal/guard/watchdog"
 	"baton/internal/hookcheck"
+	"baton/internal/hostnet"
 	"baton/internal/sys/bounded"
-	"baton/vip"
 )
 
 const (
@@ -30,7 +30,7 @@ const (
 // Check returns each floating address with its interface, or a config.Problems
 // with every fault. A witness_only node runs no commands and holds no address,
 // so it can share the group's file without having either.
-func Check(cfg config.Config) ([]vip.Address, error) {
+func Check(cfg config.Config) ([]hostnet.Placement, error) {
 	c := checker{cfg: cfg}
 	addresses := c.all()
 	if err := append(c.found, Unreachable(cfg)...).Err(); err != nil {
@@ -53,8 +53,8 @@ func Reload(old, next config.Config) error {
 	if err := c.found.Err(); err != nil {
 		return err
 	}
-	c = checker{cfg: next}
-	c.added(old)
+	// An added address that cannot be served at once would cost the node its place.
+	c.report("vip.addresses", Gained(next, hostnet.IPs(Configured(old))))
 	return c.found.Err()
 }
 
@@ -65,7 +65,7 @@ type checker struct {
 	found     config.Problems
 }
 
-func (c *checker) all() []vip.Address {
+func (c *checker) all() []hostnet.Placement {
 	err := creatable(c.cfg.RunDir)
 	c.reportUnless(errors.Is(err, unix.EROFS), "run_dir", err)
 	c.credentials()

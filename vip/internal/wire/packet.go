@@ -1,4 +1,4 @@
-package vip
+package wire
 
 import (
 	"encoding/binary"
@@ -9,6 +9,8 @@ import (
 	"github.com/mdlayher/arp"
 	"github.com/mdlayher/ndp"
 	"golang.org/x/sys/unix"
+
+	"baton/internal/hostnet"
 )
 
 // Offsets from the start of the network header.
@@ -23,73 +25,73 @@ const (
 
 var broadcast = [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 
-// packet is an Ethernet payload; the kernel adds the header.
-type packet struct {
+// Packet is an Ethernet payload; the kernel adds the header.
+type Packet struct {
 	protocol uint16
 	to       [6]byte
 	payload  []byte
 }
 
-// announcements returns the packets that point neighbours' caches for ip at l.
-func announcements(l link, ip netip.Addr) ([]packet, error) {
+// Announcements returns the packets that point neighbours' caches for ip at l.
+func Announcements(l hostnet.Link, ip netip.Addr) ([]Packet, error) {
 	if ip.Is6() {
 		advert, err := ndpPacket(ip, netip.IPv6LinkLocalAllNodes(), &ndp.NeighborAdvertisement{
-			Router:        l.router, // without it, neighbours would drop their routes through a router
+			Router:        l.Router, // without it, neighbours would drop their routes through a router
 			Override:      true,
 			TargetAddress: ip,
-			Options:       []ndp.Option{&ndp.LinkLayerAddress{Direction: ndp.Target, Addr: l.mac[:]}},
+			Options:       []ndp.Option{&ndp.LinkLayerAddress{Direction: ndp.Target, Addr: l.MAC[:]}},
 		})
-		return []packet{advert}, err
+		return []Packet{advert}, err
 	}
 	// Equipment differs in which form it heeds. Linux takes a reply as gratuitous only if both MACs are equal.
-	request, err := arpPacket(arp.OperationRequest, l.mac, ip, [6]byte{}, ip)
+	request, err := arpPacket(arp.OperationRequest, l.MAC, ip, [6]byte{}, ip)
 	if err != nil {
 		return nil, err
 	}
-	reply, err := arpPacket(arp.OperationReply, l.mac, ip, l.mac, ip)
-	return []packet{request, reply}, err
+	reply, err := arpPacket(arp.OperationReply, l.MAC, ip, l.MAC, ip)
+	return []Packet{request, reply}, err
 }
 
-// question returns a packet that makes a holder of ip answer, and teaches nobody anything about ip.
-func question(l link, ip netip.Addr) (packet, error) {
+// Question returns a packet that makes a holder of ip answer, and teaches nobody anything about ip.
+func Question(l hostnet.Link, ip netip.Addr) (Packet, error) {
 	if ip.Is4() {
-		return arpPacket(arp.OperationRequest, l.mac, netip.IPv4Unspecified(), [6]byte{}, ip)
+		return arpPacket(arp.OperationRequest, l.MAC, netip.IPv4Unspecified(), [6]byte{}, ip)
 	}
 	// An unspecified source would be duplicate detection, and disable the address on a host that is
 	// adding it. The answer is read off the link, so a source that only follows from the MAC will do.
-	source := l.linkLocal
+	source := l.LinkLocal
 	if !source.IsValid() || source == ip {
-		m := l.mac
+		m := l.MAC
 		source = netip.AddrFrom16([16]byte{0: 0xfe, 1: 0x80, 8: m[0] ^ 2, m[1], m[2], 0xff, 0xfe, m[3], m[4], m[5]})
 	}
 	group, err := ndp.SolicitedNodeMulticast(ip)
 	if err != nil {
-		return packet{}, err
+		return Packet{}, err
 	}
 	return ndpPacket(source, group, &ndp.NeighborSolicitation{
 		TargetAddress: ip,
-		Options:       []ndp.Option{&ndp.LinkLayerAddress{Direction: ndp.Source, Addr: l.mac[:]}},
+		Options:       []ndp.Option{&ndp.LinkLayerAddress{Direction: ndp.Source, Addr: l.MAC[:]}},
 	})
 }
 
-func arpPacket(op arp.Operation, senderMAC [6]byte, sender netip.Addr, targetMAC [6]byte, target netip.Addr) (packet, error) {
+func arpPacket(op arp.Operation, senderMAC [6]byte, sender netip.Addr, targetMAC [6]byte, target netip.Addr) (Packet, error) {
 	p, err := arp.NewPacket(op, net.HardwareAddr(senderMAC[:]), sender, net.HardwareAddr(targetMAC[:]), target)
 	if err != nil {
-		return packet{}, err
+		return Packet{}, err
 	}
 	payload, err := p.MarshalBinary()
-	return packet{protocol: unix.ETH_P_ARP, to: broadcast, payload: payload}, err
+	return Packet{protocol: unix.ETH_P_ARP, to: broadcast, payload: payload}, err
 }
 
-func ndpPacket(source, group netip.Addr, message ndp.Message) (packet, error) {
+func ndpPacket(source, group netip.Addr, message ndp.Message) (Packet, error) {
 	body, err := ndp.MarshalMessageChecksum(message, source, group)
 	if err != nil {
-		return packet{}, err
+		return Packet{}, err
 	}
 	header := []byte{0: 6 << 4, ipv6NextHeader: unix.IPPROTO_ICMPV6, 7: ndp.HopLimit}
 	binary.BigEndian.PutUint16(header[4:], uint16(len(body)))
 	g := group.As16()
-	return packet{
+	return Packet{
 		protocol: unix.ETH_P_IPV6,
 		to:       [6]byte{0x33, 0x33, g[12], g[13], g[14], g[15]},
 		payload:  slices.Concat(header, source.AsSlice(), g[:], body),

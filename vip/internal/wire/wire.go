@@ -1,4 +1,6 @@
-package vip
+// Package wire sends the ARP and neighbour discovery packets that announce an address or ask for it,
+// and hears other hosts claim it.
+package wire
 
 import (
 	"encoding/binary"
@@ -12,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"baton/internal/hostnet"
 )
 
 // snapLength is enough of a packet to see whose address it claims.
@@ -22,10 +26,10 @@ const followPause = 50 * time.Millisecond
 
 var errAnswersLost = errors.New("too much ARP or neighbour traffic: an answer may have been lost")
 
-// wire is the packet sockets, which serve every interface and stay open because closing one takes
+// Sockets are the packet sockets, which serve every interface and stay open because closing one takes
 // many milliseconds. A probe itself reads what has arrived when its round ends, so an answer cannot be
 // missed by a reader that was slow. The kernel filters, so other traffic wakes nobody.
-type wire struct {
+type Sockets struct {
 	// senderMu keeps the sender from being closed under a send.
 	senderMu sync.RWMutex
 	sender   int
@@ -40,7 +44,41 @@ type listener struct {
 	file     *os.File // owns fd, and wakes the reader
 	wide     bool     // the filter passes every claim
 	protocol uint16
-	probes   map[netip.Addr][]*probe
+	probes   map[netip.Addr][]*Watch
+}
+
+// Claim is a packet in which the owner of MAC said that it holds IP.
+type Claim struct {
+	IP    netip.Addr
+	Index int
+	MAC   [6]byte
+}
+
+func (c Claim) String() string { return fmt.Sprintf("%s at %s", c.IP, net.HardwareAddr(c.MAC[:])) }
+
+// Watch collects the claims to some addresses.
+type Watch struct {
+	IPs []netip.Addr
+	// Heard, if set, is called for the first claim since the last collection, with the lock of the Sockets held.
+	Heard func()
+
+	// Guarded by the lock of the Sockets.
+	claims []Claim
+	lost   error
+}
+
+func (p *Watch) hear(c Claim) {
+	const mostClaims = 256
+	if len(p.claims) == 0 && p.Heard != nil {
+		p.Heard()
+	}
+	switch {
+	case slices.Contains(p.claims, c):
+	case len(p.claims) < mostClaims:
+		p.claims = append(p.claims, c)
+	default:
+		p.lost = errAnswersLost
+	}
 }
 
 func networkOrder(v uint16) uint16 {
@@ -52,17 +90,18 @@ func packetSocket() (int, error) {
 	return unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 }
 
-func openWire() (*wire, error) {
+// Open opens the sockets, which needs CAP_NET_RAW.
+func Open() (*Sockets, error) {
 	sender, err := packetSocket()
 	if err != nil {
 		return nil, err
 	}
 	// Room for a thousand services that announce at once.
 	_ = unix.SetsockoptInt(sender, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 1<<20)
-	w := &wire{sender: sender, listeners: [2]listener{{fd: -1, protocol: unix.ETH_P_ARP}, {fd: -1, protocol: unix.ETH_P_IPV6}}}
+	w := &Sockets{sender: sender, listeners: [2]listener{{fd: -1, protocol: unix.ETH_P_ARP}, {fd: -1, protocol: unix.ETH_P_IPV6}}}
 	for i := range w.listeners {
 		if err := w.listeners[i].open(); err != nil {
-			w.close()
+			w.Close()
 			return nil, err
 		}
 		go w.follow(&w.listeners[i])
@@ -71,7 +110,7 @@ func openWire() (*wire, error) {
 }
 
 // follow hands out claims as they arrive, until the socket is closed.
-func (w *wire) follow(l *listener) {
+func (w *Sockets) follow(l *listener) {
 	raw, err := l.file.SyscallConn()
 	if err != nil {
 		return
@@ -88,7 +127,8 @@ func (w *wire) follow(l *listener) {
 	}
 }
 
-func (w *wire) close() {
+// Close takes tens of milliseconds.
+func (w *Sockets) Close() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.senderMu.Lock()
@@ -104,19 +144,20 @@ func (w *wire) close() {
 	closing.Wait()
 }
 
-func (w *wire) send(l link, p packet) error {
-	to := unix.SockaddrLinklayer{Protocol: networkOrder(p.protocol), Ifindex: l.index, Halen: uint8(len(p.to))}
+// Send never waits: with a full buffer it fails.
+func (w *Sockets) Send(l hostnet.Link, p Packet) error {
+	to := unix.SockaddrLinklayer{Protocol: networkOrder(p.protocol), Ifindex: l.Index, Halen: uint8(len(p.to))}
 	copy(to.Addr[:], p.to[:])
 	w.senderMu.RLock()
 	defer w.senderMu.RUnlock()
 	if err := unix.Sendto(w.sender, p.payload, 0, &to); err != nil {
-		return fmt.Errorf("send on %s: %w", l.name, err)
+		return fmt.Errorf("send on %s: %w", l.Name, err)
 	}
 	return nil
 }
 
-// listen starts or stops the collection of answers for p.
-func (w *wire) listen(p *probe, on bool) error {
+// Listen starts or stops the collection of answers for p.
+func (w *Sockets) Listen(p *Watch, on bool) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	var failures error
@@ -124,12 +165,12 @@ func (w *wire) listen(p *probe, on bool) error {
 		l := &w.listeners[i]
 		l.drain() // what is waiting predates p
 		changed := false
-		for _, ip := range p.ips {
+		for _, ip := range p.IPs {
 			if ip.Is4() != (l.protocol == unix.ETH_P_ARP) {
 				continue
 			}
 			changed = true
-			l.probes[ip] = slices.DeleteFunc(l.probes[ip], func(other *probe) bool { return other == p })
+			l.probes[ip] = slices.DeleteFunc(l.probes[ip], func(other *Watch) bool { return other == p })
 			if on {
 				l.probes[ip] = append(l.probes[ip], p)
 			} else if len(l.probes[ip]) == 0 {
@@ -143,20 +184,20 @@ func (w *wire) listen(p *probe, on bool) error {
 	return failures
 }
 
-// collect returns the claims heard for p since the last call.
-func (w *wire) collect(p *probe) ([]claim, error) {
+// Collect returns the claims heard for p since the last call.
+func (w *Sockets) Collect(p *Watch) ([]Claim, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for i := range w.listeners {
 		w.listeners[i].drain()
 	}
-	claims, err := p.claims, p.deaf
-	p.claims, p.deaf = nil, nil
+	claims, err := p.claims, p.lost
+	p.claims, p.lost = nil, nil
 	return claims, err
 }
 
 func (l *listener) open() (err error) {
-	l.probes = map[netip.Addr][]*probe{}
+	l.probes = map[netip.Addr][]*Watch{}
 	if l.fd, err = packetSocket(); err != nil {
 		return err
 	}
@@ -218,7 +259,7 @@ func (l *listener) drain() {
 	}
 	for _, probes := range l.probes {
 		for _, p := range probes {
-			p.deaf = err
+			p.lost = err
 		}
 	}
 }
@@ -241,7 +282,7 @@ func (l *listener) read() error {
 			continue
 		}
 		for _, p := range l.probes[ip] {
-			p.hear(claim{ip: ip, index: from.Ifindex, mac: [6]byte(from.Addr[:6])})
+			p.hear(Claim{IP: ip, Index: from.Ifindex, MAC: [6]byte(from.Addr[:6])})
 		}
 	}
 	return errAnswersLost

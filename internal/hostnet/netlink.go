@@ -1,4 +1,7 @@
-package vip
+// Package hostnet reads and changes the host's links, addresses and routes through netlink, and works out
+// on which link a floating address belongs. It keeps no state and no deadline: package vip does.
+// It also has the checks that baton makes of a host before it holds an address.
+package hostnet
 
 import (
 	"encoding/binary"
@@ -11,15 +14,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// netlinkBuffer is the most that the kernel puts in one datagram of a dump.
-const netlinkBuffer = 32 << 10
+// BufferSize is the most that the kernel puts in one datagram of a dump.
+const BufferSize = 32 << 10
 
 var errDumpInterrupted = errors.New("the list kept changing while it was read")
 
-// routeConn is a route netlink socket. The netlink library encodes the messages but does not carry
+// Conn is a route netlink socket. The netlink library encodes the messages but does not carry
 // them: it cannot set an address's metric, and allocates 64 KB for every reply, which with a
 // refresh each second would make most of an idle node's garbage.
-type routeConn struct {
+type Conn struct {
 	mu  sync.Mutex
 	fd  int
 	seq uint32
@@ -38,14 +41,23 @@ func netlinkSocket(protocol int, groups uint32) (int, error) {
 	return fd, nil
 }
 
-func dialRoute() (*routeConn, error) { return dial(unix.NETLINK_ROUTE) }
+// Subscribe opens a socket on which the kernel tells of changes to links, addresses and IPv4 routes.
+func Subscribe() (fd int, err error) {
+	return netlinkSocket(unix.NETLINK_ROUTE, unix.RTMGRP_LINK|unix.RTMGRP_IPV4_IFADDR|unix.RTMGRP_IPV6_IFADDR|unix.RTMGRP_IPV4_ROUTE)
+}
 
-func dial(protocol int) (*routeConn, error) {
+// DialSockets opens a Conn that serves only for ResetConnections.
+func DialSockets() (*Conn, error) { return dial(unix.NETLINK_SOCK_DIAG) }
+
+// Dial opens a Conn for links, addresses and routes. Reading them needs no privileges.
+func Dial() (*Conn, error) { return dial(unix.NETLINK_ROUTE) }
+
+func dial(protocol int) (*Conn, error) {
 	fd, err := netlinkSocket(protocol, 0)
 	if err != nil {
 		return nil, err
 	}
-	return &routeConn{fd: fd, buf: make([]byte, netlinkBuffer)}, nil
+	return &Conn{fd: fd, buf: make([]byte, BufferSize)}, nil
 }
 
 // rawMessage is the body of a request that the netlink library has no type for.
@@ -54,7 +66,8 @@ type rawMessage []byte
 func (r rawMessage) Len() int          { return len(r) }
 func (r rawMessage) Serialize() []byte { return r }
 
-func (c *routeConn) close() {
+// Close waits for a request that is under way. Later ones fail.
+func (c *Conn) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_ = unix.Close(c.fd)
@@ -63,7 +76,7 @@ func (c *routeConn) close() {
 
 // request sends one message and passes each reply to visit, which must not keep it. The kernel
 // answers within the system call, so this never waits on the socket.
-func (c *routeConn) request(kind, flags uint16, visit func(syscall.NetlinkMessage), parts ...nl.NetlinkRequestData) error {
+func (c *Conn) request(kind, flags uint16, visit func(syscall.NetlinkMessage), parts ...nl.NetlinkRequestData) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.seq++
@@ -106,7 +119,7 @@ func (c *routeConn) request(kind, flags uint16, visit func(syscall.NetlinkMessag
 
 // dump lists a table, and starts again when a concurrent change may have hidden an entry.
 // With an error it still returns what it read.
-func dump[T link | kernelAddr | route](c *routeConn, kind uint16, header nl.NetlinkRequestData, parse func([]byte) (T, bool)) ([]T, error) {
+func dump[T Link | KernelAddr | Route](c *Conn, kind uint16, header nl.NetlinkRequestData, parse func([]byte) (T, bool)) ([]T, error) {
 	const attempts = 10
 	var entries []T
 	err := errDumpInterrupted
