@@ -1,11 +1,11 @@
-// Package hooks runs a command so that it is sure to have stopped acting once it has failed or timed out.
+// Package hooks runs a command with a timeout, and leaves none of its processes running if it fails.
 //
 // [Run] starts the command in a process group of its own. If it fails, or its time is up, Run kills
 // it with all its descendants, even those that have left the group or lost their parent. If it
 // succeeds, the daemons that it started live on. [Environ] gives it the variables of a baton hook.
 //
-// The package needs Linux, /bin/sh and /proc, and no privileges. A command inherits no other
-// descriptors than its output, and no ignored signals. To that end Run has this process catch and
+// The package needs Linux, /bin/sh and /proc, and no privileges. A command inherits none of
+// this process's descriptors or ignored signals. To that end Run has this process catch and
 // discard the signals that it ignores.
 package hooks
 

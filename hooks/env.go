@@ -12,7 +12,7 @@ import (
 // environment, so that no name can ever be read as shell syntax.
 type Context struct {
 	Hook        string   `json:"hook,omitempty"`         // BATON_HOOK: the hook's name
-	Service     string   `json:"service,omitempty"`      // BATON_SERVICE
+	Service     string   `json:"service,omitempty"`      // BATON_SERVICE: the group's name
 	Node        string   `json:"node,omitempty"`         // BATON_NODE: this node
 	Role        string   `json:"role,omitempty"`         // BATON_ROLE: this node's role
 	Term        uint64   `json:"term,omitempty"`         // BATON_TERM: a number that rises with each new holder of the lock

@@ -34,7 +34,7 @@ type Spec struct {
 	KillLeftovers bool
 	// OnStart, if set, is called when the command's process exists but has run none of the command.
 	// Record it here, and another process can kill it should this one die. pid also numbers its group.
-	// start tells it from a later process with that number: it is the start time in /child/PID/stat,
+	// start tells it from a later process with that number: it is the start time in /proc/PID/stat,
 	// or 0 if that cannot be read. A warning is added to Result.Warning. An error keeps the command
 	// from running, and becomes Result.StartError. OnStart must return when ctx ends.
 	OnStart func(ctx context.Context, pid int, start uint64) (warning, err error)
@@ -173,7 +173,7 @@ func runGroup(ctx context.Context, spec Spec, stdout, stderr *os.File) (res Resu
 	case onlyGroup:
 		f.SignalGroup(unix.SIGKILL)
 	case !succeeded:
-		if f.Start == 0 { // without /child, this alone finds a leader that has left its group
+		if f.Start == 0 { // without /proc, this alone finds a leader that has left its group
 			_ = child.Kill()
 		}
 		res.Survivors = !f.Kill(patience)

@@ -5,7 +5,6 @@ package health
 
 import (
 	"context"
-	"fmt"
 	"time"
 )
 
@@ -19,13 +18,6 @@ const (
 	Fail     // a definite no
 	NoAnswer // a timeout, or no connection
 )
-
-func (v Verdict) String() string {
-	if v <= NoAnswer {
-		return [...]string{"unchecked", "pass", "fail", "no answer"}[v]
-	}
-	return fmt.Sprintf("verdict(%d)", uint8(v))
-}
 
 // MaxDetail is the most bytes in an Outcome's Detail that a Monitor delivers.
 const MaxDetail = 400

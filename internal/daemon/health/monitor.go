@@ -18,8 +18,8 @@ type Config struct {
 	Active, Standby Probe
 	// Both, if set, replaces Active and Standby.
 	Both DualProbe
-	// Interval (1s if unset) is the time between the starts of checks, and
-	// Deadman (5s if unset) is one check's timeout.
+	// Interval is the time between the starts of checks, and
+	// Deadman is one check's timeout. Both must be positive.
 	Interval, Deadman time.Duration
 	// InStep shortens the first intervals, until checks share their wake-ups with the process's
 	// other work. It is not for many monitors, whose checks would all start at once.
@@ -37,12 +37,6 @@ type Monitor struct {
 // a time. A result that a later check has overtaken is dropped. No check starts
 // while deliver blocks, and it must return once Run's context has ended.
 func NewMonitor(cfg Config, deliver func(Result)) *Monitor {
-	if cfg.Interval <= 0 {
-		cfg.Interval = time.Second
-	}
-	if cfg.Deadman <= 0 {
-		cfg.Deadman = 5 * time.Second
-	}
 	if cfg.Active == nil {
 		cfg.Active = func(context.Context) Outcome { return passed }
 	}

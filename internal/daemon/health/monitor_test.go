@@ -1,6 +1,7 @@
 package health
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
@@ -12,6 +13,7 @@ import (
 // observe runs a monitor in virtual time beside during, and returns when each
 // verdict on the active role arrived.
 func observe(cfg Config, during func(*Monitor)) map[Verdict][]time.Duration {
+	cfg.Interval, cfg.Deadman = cmp.Or(cfg.Interval, time.Second), 5*time.Second
 	seen, began := map[Verdict][]time.Duration{}, time.Now()
 	m := NewMonitor(cfg, func(r Result) { seen[r.Active.Verdict] = append(seen[r.Active.Verdict], time.Since(began)) })
 	ctx, cancel := context.WithCancel(context.Background())
