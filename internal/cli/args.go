@@ -29,9 +29,6 @@ func reorder(commands []*cli.Command, args []string) ([]string, error) {
 		}
 		command, at = sub, subAt
 	}
-	if command.SkipFlagParsing {
-		return append(path, args...), nil
-	}
 	name := "baton " + strings.Join(path, " ")
 	line := split(command.Flags, args)
 	switch {

@@ -72,7 +72,7 @@ func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTr
 }
 
 // etcdTrials keeps the outcome of what writes to etcd, so that a folder's services try it once.
-type etcdTrials map[string]etcdTrial
+type etcdTrials map[string]*etcdTrial
 
 type etcdTrial struct {
 	mixed   error
@@ -101,11 +101,10 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 			status.Endpoint, status.RoundTrip.Round(10*time.Microsecond), cmp.Or(status.Version, "not shown"), status.ClusterID)
 	}
 	key := fmt.Sprint(e, cfg.LeaseTTL)
-	trial, tried := trials[key]
-	if !tried {
-		trial.mixed = store.Admin(client).Audit(ctx)
-		trials[key] = trial
+	if trials[key] == nil {
+		trials[key] = &etcdTrial{mixed: store.Admin(client).Audit(ctx)}
 	}
+	trial := trials[key]
 	if trial.mixed != nil {
 		return trial.mixed
 	}
@@ -125,7 +124,6 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 			return cmp.Or(err, fmt.Errorf("etcd grants no lease: %w", grantErr))
 		}
 		trial.granted = granted
-		trials[key] = trial
 	}
 	if store.Lengthened(cfg.LeaseTTL, trial.granted) {
 		printWarnings(c, []string{label + store.LengthenedWarning(cfg.LeaseTTL, trial.granted)})

@@ -29,11 +29,11 @@ func dataCommand() *cli.Command {
 			Flags: settingsFlags(term), Before: wantDataKey(2), Action: withGroup(runDataPut),
 		}, {
 			Name: "get", Usage: "print a value exactly as it was put; exit 1 if there is none", ArgsUsage: "KEY",
-			Flags: settingsFlags(anyVersion), Before: wantDataKey(1), Action: withService(runDataGet),
+			Flags: settingsFlags(anyVersion), Before: wantDataKey(1), Action: withData(runDataGet),
 		}, {
 			Name: "list", Usage: "print the keys",
 			Flags:  settingsFlags(anyVersion, &cli.BoolFlag{Name: "json", Usage: "print the sequence number and all values, in base64, as JSON"}),
-			Action: withService(runDataList),
+			Action: withData(runDataList),
 		}, {
 			Name: "delete", Usage: "remove a key, on the active node", ArgsUsage: "KEY",
 			Flags: settingsFlags(term), Before: wantDataKey(1), Action: withGroup(runDataDelete),
@@ -99,29 +99,28 @@ func (g group) writersTerm(c *cli.Context) (uint64, error) {
 	return term, nil
 }
 
-func (g group) readData(c *cli.Context) (*store.Data, error) {
-	ctx, cancel := context.WithTimeout(c.Context, control.EtcdTimeout)
-	defer cancel()
-	d, err := g.Store.ReadData(ctx)
-	if err != nil || c.Bool("any-version") {
-		return d, err
-	}
-	if err := d.CheckVersion(g.Config.AppVersion); err != nil {
-		return nil, fmt.Errorf("%w. To read it anyway, add --any-version", err)
-	}
-	return d, nil
+// withData makes the Action of a command that reads the shared data.
+func withData(action func(*cli.Context, *store.Data) error) cli.ActionFunc {
+	return withService(func(c *cli.Context, g group) error {
+		ctx, cancel := context.WithTimeout(c.Context, control.EtcdTimeout)
+		defer cancel()
+		d, err := g.Store.ReadData(ctx)
+		if err != nil {
+			return err
+		}
+		if err := d.CheckVersion(g.Config.AppVersion); err != nil && !c.Bool("any-version") {
+			return fmt.Errorf("%w. To read it anyway, add --any-version", err)
+		}
+		return action(c, d)
+	})
 }
 
-func runDataGet(c *cli.Context, g group) error {
-	d, err := g.readData(c)
-	if err != nil {
-		return err
-	}
+func runDataGet(c *cli.Context, d *store.Data) error {
 	value, ok := d.Values[c.Args().First()]
 	if !ok {
 		return fmt.Errorf("there is no key %q; `baton data list` shows those there are", c.Args().First())
 	}
-	_, err = c.App.Writer.Write(value)
+	_, err := c.App.Writer.Write(value)
 	return err
 }
 
@@ -133,11 +132,7 @@ type dataListing struct {
 	Values     map[string][]byte `json:"values"`
 }
 
-func runDataList(c *cli.Context, g group) error {
-	d, err := g.readData(c)
-	if err != nil {
-		return err
-	}
+func runDataList(c *cli.Context, d *store.Data) error {
 	if c.Bool("json") {
 		return json.NewEncoder(c.App.Writer).Encode(dataListing{Seq: d.Seq, Term: d.Term, AppVersion: d.AppVersion, Values: d.Values})
 	}
