@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"baton/internal/hostnet"
+	"baton/internal/sys/bounded"
 	"baton/internal/sys/clock"
 )
 
@@ -19,34 +20,10 @@ const resetLimit = 200 * time.Millisecond
 
 var errKernelStuck = fmt.Errorf("the kernel has not answered within %v; look for a stuck network driver in dmesg", removeLimit)
 
-// attempt is a call that cannot be interrupted, so its caller can only stop waiting for it.
-type attempt struct {
-	done chan struct{}
-	err  error
-}
-
-func begin(call func() error) *attempt {
-	a := &attempt{done: make(chan struct{})}
-	go func() {
-		defer close(a.done)
-		a.err = call()
-	}()
-	return a
-}
-
-func (a *attempt) wait(limit time.Duration) error {
-	select {
-	case <-a.done:
-		return a.err
-	case <-time.After(limit):
-		return errKernelStuck
-	}
-}
-
 // dropper lets callers share a removal that is stuck. A second one could otherwise run after the next Hold.
 type dropper struct {
 	mu      sync.Mutex
-	current *attempt
+	current *bounded.Pending[error]
 }
 
 // Drop takes the addresses off before it returns, cancels announcements, and keeps the addresses off.
@@ -55,11 +32,11 @@ func (m *Manager) Drop() error {
 	d := &m.dropper
 	d.mu.Lock()
 	if d.current == nil {
-		d.current = begin(m.drop)
+		d.current = bounded.Start(m.drop)
 	}
 	current := d.current
 	d.mu.Unlock()
-	return current.wait(removeLimit)
+	return current.Wait(removeLimit, errKernelStuck)
 }
 
 func (m *Manager) drop() error {
@@ -87,7 +64,7 @@ func Remove(addrs []Address) error {
 	if err != nil {
 		return err
 	}
-	return begin(func() error {
+	return bounded.Start(func() error {
 		defer conn.Close()
 		unwanted := hostnet.Convert[hostnet.Address](addrs)
 		v, err := conn.Look(unwanted)
@@ -95,7 +72,7 @@ func Remove(addrs []Address) error {
 			_, err = conn.Remove(v, v.SpareHostsOwn(v.Sites(unwanted, nil)))
 		}
 		return err
-	}).wait(removeLimit)
+	}).Wait(removeLimit, errKernelStuck)
 }
 
 // ResetConnections resets the TCP connections of the held addresses, so that their clients connect again at once.
@@ -107,7 +84,7 @@ func (m *Manager) ResetConnections(deadline time.Duration) {
 	if limit <= 0 {
 		return
 	}
-	_ = begin(func() error {
+	_ = bounded.Start(func() error {
 		var sites []hostnet.Site
 		m.mu.Lock()
 		if m.mayServe() {
@@ -125,5 +102,5 @@ func (m *Manager) ResetConnections(deadline time.Duration) {
 			})
 		}
 		return nil
-	}).wait(limit) // the clients that were not reached time out, as after a crash
+	}).Wait(limit, errKernelStuck) // the clients that were not reached time out, as after a crash
 }
