@@ -31,7 +31,8 @@ type Placement struct {
 
 // Resolve finds the interface of every address. It changes nothing and needs no privileges.
 // The error is a NotReadyError only if nothing is wrong with the settings themselves.
-func Resolve(addrs []Address) ([]Placement, error) {
+func Resolve[A ~fields](given []A) ([]Placement, error) {
+	addrs := Convert[Address](given)
 	if len(addrs) == 0 {
 		return nil, nil
 	}

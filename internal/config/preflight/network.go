@@ -41,15 +41,11 @@ func Pinned(cfg config.Config) ([]vip.Address, error) {
 	return hostnet.Convert[vip.Address](pinned), err
 }
 
-func resolve(addresses []vip.Address) ([]hostnet.Placement, error) {
-	return hostnet.Resolve(hostnet.Convert[hostnet.Address](addresses))
-}
-
 func (c *checker) addresses() []hostnet.Placement {
 	if len(c.cfg.VIP.Addresses) == 0 {
 		return nil
 	}
-	placed, err := resolve(Floating(c.cfg))
+	placed, err := hostnet.Resolve(Floating(c.cfg))
 	_, notReady := errors.AsType[*hostnet.NotReadyError](err)
 	c.reportUnless(notReady, "vip.addresses", err)
 	c.report("vip.addresses", hostnet.CheckPrivileges())
@@ -58,7 +54,7 @@ func (c *checker) addresses() []hostnet.Placement {
 
 // Gained fails if an address that is not among had could not be served at once.
 func Gained(cfg config.Config, had []netip.Addr) error {
-	placed, err := resolve(slices.DeleteFunc(Floating(cfg), func(a vip.Address) bool { return slices.Contains(had, a.Prefix.Addr()) }))
+	placed, err := hostnet.Resolve(slices.DeleteFunc(Floating(cfg), func(a vip.Address) bool { return slices.Contains(had, a.Prefix.Addr()) }))
 	for _, p := range placed {
 		if p.Down != "" {
 			return fmt.Errorf("%s cannot be added while %s; mend that, and try again", p.Prefix.Addr(), p.Down)
@@ -89,7 +85,7 @@ func mayHave(list func() ([]net.Addr, error), ips ...netip.Addr) bool {
 
 // Warnings returns what is doubtful about this host, though Check passes.
 func Warnings(cfg config.Config) (warnings []string) {
-	placed, _ := resolve(Floating(cfg)) // Check reports that
+	placed, _ := hostnet.Resolve(Floating(cfg)) // Check reports that
 	var interfaces []string
 	for _, p := range placed {
 		if p.Warning != "" {
