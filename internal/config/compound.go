@@ -25,15 +25,8 @@ const (
 	checkShape
 )
 
-func (s shape) parts() []string {
-	switch s {
-	case commandShape:
-		return []string{"run", "timeout"}
-	case checkShape:
-		return []string{"run", "tcp", "http", "timeout"}
-	}
-	return nil
-}
+// partsOf has the keys of the shapes that can be written as a mapping.
+var partsOf = map[shape][]string{commandShape: {"run", "timeout"}, checkShape: {"run", "tcp", "http", "timeout"}}
 
 // Shell commands can start with [ or { too, so only these openings are YAML.
 var structuredCommand = regexp.MustCompile(`^(\[\s*["'][^"']*["']\s*[,\]]|\["|\{\s*["']?(run|tcp|http|timeout)["']?\s*:)`)
@@ -142,8 +135,8 @@ func (s shape) parseCheck(n *yaml.Node, old Check) (Check, error) {
 	for name, value := range pairs(n) {
 		var err error
 		switch part := strings.TrimSpace(name.Value); {
-		case !slices.Contains(s.parts(), part):
-			err = fmt.Errorf("unknown key %s; did you mean %s? It takes %s", quote(part), Nearest(part, s.parts()), strings.Join(s.parts(), ", "))
+		case !slices.Contains(partsOf[s], part):
+			err = fmt.Errorf("unknown key %s; did you mean %s? It takes %s", quote(part), Nearest(part, partsOf[s]), strings.Join(partsOf[s], ", "))
 		case slices.Contains(seen, part):
 			err = fmt.Errorf("%s is given twice; remove one", part)
 		case isNull(value) || value.Kind == yaml.ScalarNode && strings.TrimSpace(value.Value) == "":

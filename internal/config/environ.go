@@ -23,9 +23,10 @@ const (
 var notSettings = regexp.MustCompile(`^BATON_(CONFIG|HOOK|ROLE|TERM|REASON|VIPS|ACTIVE|PREVIOUS|FENCE_TARGET|STANDBYS|DATA_SEQ|INTERNAL_.*` +
 	`|(.*_)?(SERVICE_HOST|SERVICE_PORT(_.*)?|PORT_[0-9]+_.*)|PORT)$`)
 
-// parseEnviron drops empty variables: Compose and systemd leave them behind
+// Variables returns baton's own of an environment. It drops empty ones:
+// Compose and systemd leave them behind
 // for values that were never given.
-func parseEnviron(environ []string) map[string]string {
+func Variables(environ []string) map[string]string {
 	env := map[string]string{}
 	for _, entry := range environ {
 		if name, value, _ := strings.Cut(entry, "="); strings.HasPrefix(name, envPrefix) {
@@ -80,7 +81,7 @@ func (c Config) HookEnviron(inherited []string) []string {
 	for _, k := range keys {
 		if c.hookNeeds(k) {
 			set(envName(k.name), cmp.Or(oneLine(k.show(&c)), useDefault))
-			for _, part := range k.shape.parts() {
+			for _, part := range partsOf[k.shape] {
 				unset(envName(k.name + "." + part)) // a part would win over the whole
 			}
 		}

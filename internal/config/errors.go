@@ -107,13 +107,10 @@ func Nearest(word string, candidates []string) string {
 }
 
 func nearestBy(candidates []string, cost func(string) int) string {
-	best, lowest := "", 0
-	for _, c := range candidates {
-		if d := cost(c); best == "" || d < lowest {
-			best, lowest = c, d
-		}
+	if len(candidates) == 0 {
+		return ""
 	}
-	return best
+	return slices.MinFunc(candidates, func(a, b string) int { return cost(a) - cost(b) })
 }
 
 // distance counts an abbreviation as a single slip. Long words are cut, as the

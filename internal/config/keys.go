@@ -135,7 +135,7 @@ func targets() []target {
 	var all []target
 	for i := range keys {
 		all = append(all, target{key: &keys[i]})
-		for _, part := range keys[i].shape.parts() {
+		for _, part := range partsOf[keys[i].shape] {
 			all = append(all, target{&keys[i], part})
 		}
 	}
@@ -216,9 +216,11 @@ type NamedCommand struct {
 	Command *hooks.Command
 }
 
-// Commands lists the health commands and hooks that are set.
+// Commands lists the health commands and hooks that are set. A standby check that is the active one's is left out.
 func (c Config) Commands() []NamedCommand {
-	return slices.DeleteFunc(c.commandFields(), func(f NamedCommand) bool { return !f.Command.IsSet() })
+	return slices.DeleteFunc(c.commandFields(), func(f NamedCommand) bool {
+		return !f.Command.IsSet() || f.Key == "health.standby" && c.Health.StandbyAsActive()
+	})
 }
 
 func (c *Config) commandFields() []NamedCommand {

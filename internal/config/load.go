@@ -36,7 +36,7 @@ type Flag struct {
 // Load reads, finishes and validates the settings. Its error is a Problems.
 func Load(src Sources) (Config, error) {
 	l := newLoader()
-	env := parseEnviron(src.Environ)
+	env := Variables(src.Environ)
 	if !l.readFile(cmp.Or(src.File, env[configVariable])) {
 		return Config{}, l.problems
 	}

@@ -75,7 +75,7 @@ func TestEveryKeyIsRead(t *testing.T) {
 	// A command key that Commands missed would get no timeout and no preflight.
 	var want, got []string
 	for _, k := range keys {
-		if k.shape.parts() != nil {
+		if partsOf[k.shape] != nil {
 			want = append(want, k.name)
 		}
 	}

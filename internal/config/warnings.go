@@ -67,9 +67,7 @@ func (c Config) CommandWarnings() (found []Problem) {
 		return nil
 	}
 	for _, named := range c.Commands() {
-		if named.Key == "health.standby" && c.Health.StandbyAsActive() {
-			continue
-		}
+
 		causes := hookcheck.Pitfalls(*named.Command, c.Dir)
 		if strings.ContainsAny(named.Command.Shell, "\u00a0\u202f“”‘’") {
 			causes = append(causes, "has a no-break space or a curly quote, which the shell takes for a letter; if it was pasted, type it again")

@@ -126,10 +126,7 @@ func (p *Process) share(cfg config.Config, hasAddresses bool) (s shared, err err
 	if s.etcd, err = once(p.clients, fmt.Sprint(connection), func() (*lease.Client, error) { return store.Dial(cfg.Etcd, p.log) }); err != nil {
 		return s, err
 	}
-	if p.traffic[s.etcd] == nil {
-		p.traffic[s.etcd] = newTraffic(s.etcd)
-	}
-	s.traffic = p.traffic[s.etcd]
+	s.traffic, _ = once(p.traffic, s.etcd, func() (*traffic, error) { return newTraffic(s.etcd), nil })
 	s.poolCache, err = once(p.poolCaches, poolCacheKey{s.etcd, cfg.Etcd.Prefix}, func() (*poolCache, error) {
 		return p.startPoolCache(s.etcd, cfg.Etcd.Prefix, func() { p.each((*Service).poolChanged) }), nil
 	})

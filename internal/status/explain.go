@@ -232,11 +232,9 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 
 // failures keeps the last words of failed attempts in sight while the next attempt runs.
 func failures(s *record.Snapshot) string {
-	text := ""
-	for i := range s.Members {
-		if m := &s.Members[i]; m.Trouble != "" {
-			text += fmt.Sprintf(" Earlier on %s: %s.", m.Node, strings.TrimSuffix(m.Trouble, "."))
-		}
+	var list phrases
+	for _, m := range s.Members {
+		list.add(m.Trouble != "", " Earlier on %s: %s.", m.Node, strings.TrimSuffix(m.Trouble, "."))
 	}
-	return text
+	return strings.Join(list, "")
 }

@@ -65,15 +65,11 @@ func HistoryText(history []Term, zone *time.Location) string {
 			lasted = roughly(max(t.EndedAt.Sub(t.BeganAt), 0))
 		}
 		if t.Gap != nil {
-			if gap = roughly(duration(*t.Gap)); t.GapEstimated {
-				gap = "~" + gap
-			}
+			gap = either(t.GapEstimated, "~", "") + roughly(duration(*t.Gap))
 		}
 		switch {
-		case t.State == record.Held && t.Served:
-			ended = "(current)"
 		case t.State == record.Held:
-			ended = "(taking over)"
+			ended = either(t.Served, "(current)", "(taking over)")
 		case !t.Served:
 			ended = "never served: " + ended
 		}

@@ -37,7 +37,8 @@ func successors(s *record.Snapshot) []string {
 
 // SetEtcd adds what is known of etcd itself, without whose writes nothing fails over.
 func (r *Report) SetEtcd(e Etcd) {
-	if r.Etcd = &e; e.Alarm == "" {
+	r.Etcd = &e
+	if e.Alarm == "" {
 		return
 	}
 	trouble := e.Alarm + ". No failover is possible until then."
@@ -63,19 +64,13 @@ func (r Report) margin() string {
 	}
 	var names []string
 	for _, m := range r.Members {
-		if !slices.Contains(r.Successors, m.Node) {
-			continue
-		}
-		if names = append(names, m.Node); !m.InSync {
-			names[len(names)-1] += " (not in sync)"
+		if slices.Contains(r.Successors, m.Node) {
+			names = append(names, either(m.InSync, m.Node, m.Node+" (not in sync)"))
 		}
 	}
-	plural := "s"
-	if r.FailuresTolerated == 1 {
-		plural = ""
-	}
-	return fmt.Sprintf("The group can take %d more node failure%s, as long as etcd keeps its majority: %s can take over.",
-		r.FailuresTolerated, plural, strings.Join(names, ", "))
+
+	return fmt.Sprintf("The group can take %d more node %s, as long as etcd keeps its majority: %s can take over.",
+		r.FailuresTolerated, either(r.FailuresTolerated == 1, "failure", "failures"), strings.Join(names, ", "))
 }
 
 func (e *Etcd) text() string {

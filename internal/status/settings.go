@@ -31,10 +31,7 @@ var sharedSettings = []sharedSetting{
 	{"failover_timeout", holdersTiming, func(m *record.Member) string { return m.Timings.FailoverTimeout.String() }},
 	{"lease_ttl", holdersTiming, func(m *record.Member) string { return m.Timings.LeaseTTL.String() }},
 	{"outage_grace", holdersTiming, func(m *record.Member) string {
-		if m.Timings.Grace == record.Unlimited {
-			return "unlimited"
-		}
-		return m.Timings.Grace.String()
+		return either(m.Timings.Grace == record.Unlimited, "unlimited", m.Timings.Grace.String())
 	}},
 	{"fence.wait", "Unless it is set, it follows the timeout of become_standby_from_active. " + holdersTiming,
 		func(m *record.Member) string { return m.Fencing.Wait.String() }},
@@ -56,12 +53,7 @@ var sharedSettings = []sharedSetting{
 
 var sharedVersion = sharedSetting{"version", "Finish the upgrade.", func(m *record.Member) string { return m.Version }}
 
-func setOrNot(set bool) string {
-	if set {
-		return "set"
-	}
-	return "not set"
-}
+func setOrNot(set bool) string { return either(set, "set", "not set") }
 
 // values groups the members by what they have.
 func (setting sharedSetting) values(s *record.Snapshot, withWitnesses bool) (found tally) {

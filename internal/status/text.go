@@ -32,7 +32,7 @@ func (r Report) Text() string {
 	if len(r.Members) > 0 {
 		rows := [][]string{{"NODE", "ROLE", "HEALTH", "IN SYNC", "WITNESS", "NOTE"}}
 		for _, m := range r.Members {
-			rows = append(rows, []string{m.Node, string(m.Role), m.health(), yesNo(m.InSync), yesNo(m.Witness), m.Note})
+			rows = append(rows, []string{m.Node, string(m.Role), m.health(), either(m.InSync, "yes", "no"), either(m.Witness, "yes", "no"), m.Note})
 		}
 		b.WriteString("\n" + Table(rows, maxText))
 	}
@@ -59,10 +59,7 @@ func (p *phrases) add(applies bool, format string, args ...any) {
 }
 
 func (r Report) headline() string {
-	facts := []string{fmt.Sprint("term ", r.Term), "declustered"}
-	if r.Clustered {
-		facts[1] = "clustered"
-	}
+	facts := []string{fmt.Sprint("term ", r.Term), either(r.Clustered, "clustered", "declustered")}
 	var unusual phrases
 	unusual.add(r.State != string(record.Started), "%s", r.State)
 	unusual.add(r.Paused, "paused")
@@ -145,9 +142,10 @@ func (m Member) health() string {
 	return healthWords(m.HealthActive) + "; " + healthWords(m.HealthStandby) + " as standby"
 }
 
-func yesNo(b bool) string {
-	if b {
-		return "yes"
+// either picks one of two wordings.
+func either(which bool, ifTrue, ifFalse string) string {
+	if which {
+		return ifTrue
 	}
-	return "no"
+	return ifFalse
 }

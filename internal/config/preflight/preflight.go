@@ -93,9 +93,7 @@ func (c *checker) reportUnless(mayPass bool, key string, err error) {
 
 func (c *checker) commands() {
 	for _, named := range c.cfg.Commands() {
-		if named.Key == "health.standby" && c.cfg.Health.StandbyAsActive() {
-			continue
-		}
+
 		err := hookcheck.Validate(*named.Command, c.cfg.Dir)
 		hung := errors.Is(err, bounded.ErrDisk)
 		c.reportUnless(hung && !c.reloading, named.Key, err)

@@ -36,20 +36,13 @@ type Folder struct {
 // Open returns the folder that src names, or false if it names anything else.
 // Variables and flags apply to every file, but for the service's name, which only selects one.
 func Open(src config.Sources) (Folder, bool) {
-	variable := func(name string) (value string) {
-		for _, entry := range src.Environ {
-			if text, ok := strings.CutPrefix(entry, name+"="); ok {
-				value = text
-			}
-		}
-		return value
-	}
-	path := cmp.Or(src.File, variable("BATON_CONFIG"))
+	env := config.Variables(src.Environ)
+	path := cmp.Or(src.File, env["BATON_CONFIG"])
 	if info, err := os.Stat(path); path == config.NoFile || err != nil || !info.IsDir() {
 		return Folder{}, false
 	}
 	dir, err := filepath.Abs(path)
-	f := Folder{Dir: dir, Selected: strings.TrimSpace(variable("BATON_SERVICE"))}
+	f := Folder{Dir: dir, Selected: strings.TrimSpace(env["BATON_SERVICE"])}
 	f.sources.Environ = slices.DeleteFunc(slices.Clone(src.Environ), func(entry string) bool { return strings.HasPrefix(entry, "BATON_SERVICE=") })
 	f.sources.Flags = slices.DeleteFunc(slices.Clone(src.Flags), func(flag config.Flag) bool { return flag.Name == "--service" })
 	return f, err == nil

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"baton/internal/sim/lab/netns"
+
 	"github.com/mdlayher/packet"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -53,11 +55,9 @@ func (h *Host) Sniff() (*Sniffer, error) {
 	if err != nil {
 		return nil, err
 	}
-	var conn *packet.Conn
-	err = h.NS.Do(func() (err error) {
-		link := &net.Interface{Index: h.Link().Attrs().Index}
-		conn, err = packet.Listen(link, packet.Raw, unix.ETH_P_ALL, &packet.Config{Filter: groupOnly})
-		return err
+	link := &net.Interface{Index: h.Link().Attrs().Index}
+	conn, err := netns.Open(h.NS, func() (*packet.Conn, error) {
+		return packet.Listen(link, packet.Raw, unix.ETH_P_ALL, &packet.Config{Filter: groupOnly})
 	})
 	if err != nil {
 		return nil, fmt.Errorf("sniff on %s: %w", h.Name, err)

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"baton/internal/sim/lab/netns"
 )
 
 const (
@@ -19,14 +21,12 @@ const (
 	answerLimit = time.Second
 )
 
-func (h *Host) listenUDP(port int) (conn *net.UDPConn, err error) {
-	err = h.NS.Do(func() (err error) {
-		if conn, err = net.ListenUDP("udp", &net.UDPAddr{Port: port}); err != nil {
-			return err
-		}
-		return conn.SetReadBuffer(socketBuffer)
-	})
-	return conn, err
+func (h *Host) listenUDP(port int) (*net.UDPConn, error) {
+	conn, err := netns.Open(h.NS, func() (*net.UDPConn, error) { return net.ListenUDP("udp", &net.UDPAddr{Port: port}) })
+	if err != nil {
+		return nil, err
+	}
+	return conn, conn.SetReadBuffer(socketBuffer)
 }
 
 // serveEcho answers each probe with the probe and the host's name. It runs in

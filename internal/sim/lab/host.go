@@ -129,10 +129,7 @@ func (h *Host) rewire() error {
 		if c.unplugged {
 			setState = sw.LinkSetDown
 		}
-		if err := sw.LinkSetMasterByIndex(c.port, master); err != nil {
-			return fmt.Errorf("rewire %s: %w", h.Name, err)
-		}
-		if err := setState(c.port); err != nil {
+		if err := errors.Join(sw.LinkSetMasterByIndex(c.port, master), setState(c.port)); err != nil {
 			return fmt.Errorf("rewire %s: %w", h.Name, err)
 		}
 		if master == 0 || c.unplugged {
@@ -182,30 +179,22 @@ func (h *Host) DeleteAddress(addr netip.Addr) error {
 }
 
 // Dial connects from this host to a numeric address. It fits http.Transport.DialContext.
-func (h *Host) Dial(ctx context.Context, network, address string) (conn net.Conn, err error) {
-	err = h.NS.Do(func() (err error) {
-		// A name would be looked up on another goroutine, outside the namespace.
-		if _, err := netip.ParseAddrPort(address); err != nil {
-			return fmt.Errorf("a lab has no names: %w", err)
-		}
-		conn, err = new(net.Dialer).DialContext(ctx, network, address)
-		return err
-	})
-	return conn, err
+func (h *Host) Dial(ctx context.Context, network, address string) (net.Conn, error) {
+	// A name would be looked up on another goroutine, outside the namespace.
+	if _, err := netip.ParseAddrPort(address); err != nil {
+		return nil, fmt.Errorf("a lab has no names: %w", err)
+	}
+	return netns.Open(h.NS, func() (net.Conn, error) { return new(net.Dialer).DialContext(ctx, network, address) })
 }
 
 // Listen opens a TCP listener on this host.
-func (h *Host) Listen(address string) (listener net.Listener, err error) {
+func (h *Host) Listen(address string) (net.Listener, error) {
 	// A child between fork and exec has a copy of every socket, and would keep a port that was just closed taken.
 	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) (err error) {
 		failed := c.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) })
 		return errors.Join(failed, err)
 	}}
-	err = h.NS.Do(func() (err error) {
-		listener, err = config.Listen(context.Background(), "tcp", address)
-		return err
-	})
-	return listener, err
+	return netns.Open(h.NS, func() (net.Listener, error) { return config.Listen(context.Background(), "tcp", address) })
 }
 
 func netlinkAddr(p netip.Prefix) *netlink.Addr {

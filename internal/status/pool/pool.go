@@ -2,6 +2,7 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -126,7 +127,7 @@ func problem(r status.Report) string {
 		found = append(found, "paused")
 	case r.Frozen:
 		found = append(found, "frozen")
-	case r.State != "started":
+	case r.State != string(record.Started):
 		found = append(found, r.State)
 	case r.FailuresTolerated == 0:
 		found = append(found, "no node can take over")
@@ -148,21 +149,18 @@ func problem(r status.Report) string {
 func nodes(services []placement.Service) []Node {
 	byName := map[string]Node{}
 	for name, load := range placement.Loads(services) {
-		byName[name] = Node{Holds: load.Services, Used: load.Used}
+		byName[name] = Node{Node: name, Holds: load.Services, Used: load.Used}
 	}
 	for _, s := range services {
 		for _, offer := range s.Offers {
 			n := byName[offer.Node]
+			n.Node = offer.Node
 			n.Runs++
 			n.Capacity.MilliCPU, n.Capacity.Memory = max(n.Capacity.MilliCPU, offer.Capacity.MilliCPU), max(n.Capacity.Memory, offer.Capacity.Memory)
 			byName[offer.Node] = n
 		}
 	}
-	list := []Node{}
-	for _, name := range slices.Sorted(maps.Keys(byName)) {
-		n := byName[name]
-		n.Node = name
-		list = append(list, n)
-	}
+	list := slices.AppendSeq([]Node{}, maps.Values(byName))
+	slices.SortFunc(list, func(a, b Node) int { return cmp.Compare(a.Node, b.Node) })
 	return list
 }

@@ -50,8 +50,8 @@ func New() (*NS, error) {
 		ns.Close()
 		return nil, fmt.Errorf("create a network namespace: %w", err)
 	}
-	entered := make(chan error)
-	go ns.serveStarts(entered)
+	entered := make(chan error, 1) // with room for the result of serving, which nobody reads
+	go func() { entered <- onThread(ns.join, func() error { return ns.serveStarts(entered) }) }()
 	if err := <-entered; err != nil {
 		ns.Close()
 		return nil, fmt.Errorf("enter a network namespace: %w", err)
@@ -59,22 +59,15 @@ func New() (*NS, error) {
 	return ns, nil
 }
 
-func (ns *NS) serveStarts(entered chan<- error) {
-	served := false
-	err := onThread(ns.join, func() error {
-		served = true
-		entered <- nil
-		for {
-			select {
-			case start := <-ns.starts:
-				start()
-			case <-ns.closed:
-				return nil
-			}
+func (ns *NS) serveStarts(entered chan<- error) error {
+	entered <- nil
+	for {
+		select {
+		case start := <-ns.starts:
+			start()
+		case <-ns.closed:
+			return nil
 		}
-	})
-	if !served {
-		entered <- err
 	}
 }
 
@@ -82,6 +75,15 @@ func (ns *NS) serveStarts(entered chan<- error) {
 // used from anywhere; goroutines that f starts are outside. f runs on a
 // goroutine of its own, so it must not call t.Fatal.
 func (ns *NS) Do(f func() error) error { return onThread(ns.join, f) }
+
+// Open is Do for a function that opens something, such as a socket.
+func Open[T any](ns *NS, open func() (T, error)) (opened T, err error) {
+	err = ns.Do(func() (err error) {
+		opened, err = open()
+		return err
+	})
+	return opened, err
+}
 
 // Netlink returns a routing netlink handle for the namespace. Close closes it.
 func (ns *NS) Netlink() *netlink.Handle { return ns.handle }
