@@ -46,7 +46,7 @@ func New(cfg Config) (*Client, error) {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.trust.client, c.trust.changed = c, make(chan struct{})
 	for _, t := range targets {
-		c.endpoints = append(c.endpoints, newEndpoint(c, t))
+		c.endpoints = append(c.endpoints, &endpoint{target: t, client: c, doubt: newSignal(), changed: make(chan struct{})})
 	}
 	for _, e := range c.endpoints {
 		c.spawn(func() { e.maintain(c.ctx) })

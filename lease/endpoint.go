@@ -37,10 +37,6 @@ type endpoint struct {
 	changed chan struct{} // closed when link or trouble changes
 }
 
-func newEndpoint(c *Client, t target) *endpoint {
-	return &endpoint{target: t, client: c, doubt: newSignal(), changed: make(chan struct{})}
-}
-
 // state returns the open link, if any, and why the member is down, if it is.
 // A silent member has both.
 func (e *endpoint) state() (l *link, changed <-chan struct{}, trouble error) {

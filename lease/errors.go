@@ -114,12 +114,10 @@ func explainRPC(err error) error {
 
 // explainNet puts a connection's failure into plain words.
 func explainNet(err error) error {
-	var (
-		dns   *net.DNSError
-		errno syscall.Errno
-	)
+	dns, isDNS := errors.AsType[*net.DNSError](err)
+	errno, isErrno := errors.AsType[syscall.Errno](err)
 	switch text := err.Error(); {
-	case errors.As(err, &dns):
+	case isDNS:
 		return fmt.Errorf("cannot resolve the name: %s", dns.Err)
 	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
 		return errNoAnswer
@@ -132,7 +130,7 @@ func explainNet(err error) error {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, net.ErrClosed),
 		errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
 		return errHungUp
-	case errors.As(err, &errno):
+	case isErrno:
 		return errno
 	}
 	return err

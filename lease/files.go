@@ -7,6 +7,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"baton/internal/sys/bounded"
 )
 
 // fileTimeout is how long a file system has to deliver a certificate or a password.
@@ -17,27 +19,20 @@ const fileTimeout = 2 * time.Second
 var fileReads sync.Map
 
 type fileRead struct {
-	overdue time.Time
-	done    chan struct{} // guards the fields below
-	data    []byte
-	err     error
+	data []byte
+	err  error
 }
 
 func readFile(setting, path string, limit int64) ([]byte, error) {
-	entry, running := fileReads.LoadOrStore(path, &fileRead{overdue: time.Now().Add(fileTimeout), done: make(chan struct{})})
-	read := entry.(*fileRead)
-	if !running {
-		go func() {
-			read.data, read.err = readRegularFile(path, limit)
-			fileReads.Delete(path)
-			close(read.done)
-		}()
-	}
-	select {
-	case <-read.done:
-	case <-time.After(time.Until(read.overdue)):
-		return nil, fmt.Errorf("%s: %s was not read within %v; keep it on a local disk", setting, path, fileTimeout)
-	}
+	shared, _ := fileReads.LoadOrStore(path, sync.OnceValue(func() fileRead {
+		late := fileRead{err: fmt.Errorf("%s was not read within %v; keep it on a local disk", path, fileTimeout)}
+		return bounded.Start(func() fileRead {
+			defer fileReads.Delete(path)
+			data, err := readRegularFile(path, limit)
+			return fileRead{data, err}
+		}).Wait(fileTimeout, late)
+	}))
+	read := shared.(func() fileRead)()
 	if read.err != nil {
 		return nil, fmt.Errorf("%s: %w", setting, read.err)
 	}

@@ -103,14 +103,9 @@ func holds(c *pb.Compare, found []*mvccpb.KeyValue) bool {
 		}
 		order = bytes.Compare(kv.Value, c.GetValue())
 	}
-	switch c.Result {
-	case pb.Compare_EQUAL:
-		return order == 0
-	case pb.Compare_NOT_EQUAL:
+	if c.Result == pb.Compare_NOT_EQUAL {
 		return order != 0
-	case pb.Compare_LESS:
-		return order < 0
-	default:
-		return order > 0
 	}
+	byOrder := map[int]pb.Compare_CompareResult{-1: pb.Compare_LESS, 0: pb.Compare_EQUAL, 1: pb.Compare_GREATER}
+	return c.Result == byOrder[order]
 }

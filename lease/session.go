@@ -5,7 +5,6 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -35,9 +34,7 @@ type Session struct {
 	renewNow signal
 	stop     context.CancelFunc
 	done     chan struct{}
-
-	mu  sync.Mutex
-	err error
+	err      atomic.Pointer[error] // never nil
 }
 
 // NewSession starts a session in the background. etcd counts ttl in whole
@@ -50,8 +47,9 @@ func (c *Client) NewSession(ttl time.Duration, onChange func(ID)) *Session {
 	c.trust.demand()
 	ctx, stop := context.WithCancel(c.ctx)
 	s := &Session{client: c, ttl: max(ttl, time.Second), onChange: onChange, renewNow: newSignal(), stop: stop, done: make(chan struct{})}
+	s.err.Store(new(error))
 	if !c.spawn(func() { s.run(ctx) }) {
-		s.err = ErrClosed
+		s.err.Store(new(ErrClosed))
 		close(s.done)
 	}
 	return s
@@ -64,11 +62,7 @@ func (s *Session) ID() ID { return ID(s.id.Load()) }
 func (s *Session) TTL() time.Duration { return time.Duration(s.granted.Load()) }
 
 // Err returns why the latest grant or renewal failed, or nil if it did not.
-func (s *Session) Err() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.err
-}
+func (s *Session) Err() error { return *s.err.Load() }
 
 // RenewNow asks for a renewal now, for instance after ErrLeaseNotFound. It does not block.
 func (s *Session) RenewNow() { s.renewNow.raise() }
@@ -98,9 +92,7 @@ func (s *Session) run(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		s.mu.Lock()
-		s.err = err
-		s.mu.Unlock()
+		s.err.Store(&err)
 		if err != nil {
 			// A call that timed out has waited already, and is followed at once.
 			clock.Sleep(ctx, start+failurePause-clock.Now())

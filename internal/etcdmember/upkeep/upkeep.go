@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -77,12 +78,9 @@ func (s *Server) NeedsTidying() bool {
 }
 
 func (s *Server) isFull() bool {
-	for _, alarm := range s.Etcd.Alarms() {
-		if alarm.Alarm == pb.AlarmType_NOSPACE && alarm.MemberID == uint64(s.Etcd.MemberID()) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(s.Etcd.Alarms(), func(alarm *pb.AlarmMember) bool {
+		return alarm.Alarm == pb.AlarmType_NOSPACE && alarm.MemberID == uint64(s.Etcd.MemberID())
+	})
 }
 
 // Tidy drops old revisions, shrinks the file, and lifts this member's NOSPACE
