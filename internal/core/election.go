@@ -200,9 +200,10 @@ func (n *Node) acquire() {
 			next.Story.Previous = prev.Holder.Node
 		}
 	}
-	if !n.mayInsistOnSync() || n.mayHaveStrayAddress() {
-		// Shrinking early is always safe and saves a write. It would only cost a
-		// node with takeover: in_sync its right if this takeover failed.
+	costsNobody := !n.mayInsistOnSync() && prev.IsInSync(n.cfg.Node)
+	if costsNobody || n.mayHaveStrayAddress() {
+		// Shrinking early is always safe and saves a write. But if this takeover failed, it would
+		// cost a node with takeover: in_sync its right, or leave a stale node as the only one in sync.
 		next.InSync = []string{n.cfg.Node}
 	}
 	n.election.freed, n.election.linger = freedBy(prev), n.linger()

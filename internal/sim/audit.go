@@ -205,6 +205,9 @@ func (w *world) termWritten(old, t *record.Term) {
 		h.checkDemand(old)
 		h.checkStranding(old, t)
 	}
+	if h.conduct.edited && h.conduct.bidUnder != record.TakeoverInSync && slices.Equal(t.InSync, []string{h.name}) {
+		h.service.stale = false // under the rule that it had then, its copy has become the true one
+	}
 	if old != nil && (t.Before(old) || t.Number == old.Number && (t.Holder != old.Holder && !goesOn || t.IsHeld() && !old.IsHeld())) && !w.audit.lost {
 		w.violate(TermsGrow, describe(t)+" after "+describe(old))
 	}
@@ -279,7 +282,7 @@ func (w *world) unrest() string {
 		case h.service.wedged || h.rebooting:
 			return h.name + " is about to fail"
 		case h == active:
-		case h.lacksData():
+		case h.lacksData() || m.TakesData && m.DataSeq != s.Data.Seq && s.Data.Seq != 0 && !s.Data.HeldBack(m.AppVersion):
 			return h.name + " lacks the latest data"
 		case active.FailsBack && !h.WitnessOnly && h.Priority > active.Priority:
 			return "the role has not gone back to " + h.name

@@ -96,7 +96,7 @@ var mutants = []mutant{
 	loosen("changed-cluster-hook-keeps-the-set", "core/cluster.go", "earned := m.earnedBy == hook", "earned := (m.earnedBy != \"\" || hook == \"\")"),
 	loosen("changed-cluster-hook-is-not-run", "core/cluster.go", "len(m.names) == 0 || m.earnedBy == hook", "true"),
 	loosen("slower-demotion-is-in-force-at-once", "core/demotion.go", "case n.cfg.Fencing.Wait <= n.demotion.wait:", "case true:"),
-	loosen("any-node-shrinks-the-set-early", "core/election.go", "if !n.mayInsistOnSync() ||", "if n.cfg.Takeover != record.TakeoverInSync ||"),
+	loosen("any-node-shrinks-the-set-early", "core/election.go", "!n.mayInsistOnSync() && prev.IsInSync(n.cfg.Node)", "n.cfg.Takeover != record.TakeoverInSync"),
 
 	// Hosts that misbehave.
 	loosen("demotion-is-awaited-for-ever", "core/node.go", "\tn.watchHook()\n", ""),
