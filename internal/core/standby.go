@@ -52,6 +52,10 @@ func (n *Node) endPredecessorsTerm() bool {
 	if n.view.Term.Frozen {
 		return n.endFrozenAfterReboot()
 	}
+	// An address that the settings have lost is left to the kernel, whose lifetime runs from the old deadline.
+	if rec := n.view.Term; rec.Addresses.Without(n.address.inForce) != "" && !n.dueOrWake(n.started+rec.Timings.LeaseTTL) {
+		return false
+	}
 	n.endTerm("baton restarted on " + n.cfg.Node)
 	return true
 }
