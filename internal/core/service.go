@@ -22,7 +22,7 @@ type service struct {
 
 	// mayBeActive: the service may be active here. Only a successful demotion clears it.
 	mayBeActive bool
-	term        uint64 // the term that made it dirty, if known
+	term        uint64 // the term that it may be active in, if known
 	reason      string // why it is to be demoted
 	// demotedOnce: this instance has demoted once, which covers all its predecessors.
 	demotedOnce bool

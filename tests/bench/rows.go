@@ -12,10 +12,12 @@ func init() {
 		baton      = batonWith(nil, 250*ms)
 		keepalived = keepalivedAt(time.Second)
 		leaseRule  = harness.Settings{"heartbeat.listen": "off"}
+		demotes    = harness.Settings{"hooks.become_standby_from_active": "true"}
 	)
 	for i, f := range []failover{
 		{name: "planned-stop", title: "planned stop, defaults", fault: plannedStop, baton: baton, keepalived: keepalived, target: within(15 * ms)},
 		{name: "power-off", title: "power-off, defaults", slow: true, fault: powerOff, baton: baton, keepalived: keepalived, target: ratioWithin(0.85)},
+		{name: "hook-power-off", title: "power-off, with a demotion hook and no fence", slow: true, fault: powerOff, baton: batonWith(demotes, 250*ms), keepalived: keepalived},
 		{name: "partition", title: "partition, defaults", slow: true, fault: partition, baton: baton, keepalived: keepalived, target: ratioWithin(0.85).and(oneHolder)},
 		{name: "power-off-100ms", title: "power-off, `failover_timeout: 100ms`, adverts of 100 ms", fault: powerOff, baton: batonAt(100 * ms), keepalived: keepalivedAt(100 * ms), target: within(115 * ms)},
 		{name: "power-off-10ms", title: "power-off, `failover_timeout: 100ms`, adverts of 10 ms", fault: powerOff, baton: batonAt(100 * ms), keepalived: keepalivedAt(10 * ms)},
