@@ -35,7 +35,7 @@ var buildOld = sync.OnceValues(func() (string, error) {
 	}{
 		{"../..", []string{"git", "archive", "--output", archive, oldCommit}},
 		{dir, []string{"tar", "-xf", archive}},
-		{dir, []string{"go", "build", "-buildvcs=false", "-ldflags=-s -w -X baton/internal/sys/version.version=" + oldVersion, "-o", binary, "baton"}},
+		{dir, []string{"go", "build", "-buildvcs=false", "-ldflags=-s -w -X baton/internal/version.version=" + oldVersion, "-o", binary, "baton"}},
 	} {
 		cmd := exec.Command(step.argv[0], step.argv[1:]...)
 		cmd.Dir, cmd.Env = step.dir, append(os.Environ(), "CGO_ENABLED=0", "GOWORK=off")
