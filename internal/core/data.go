@@ -13,7 +13,7 @@ import (
 // dataSync tracks which change of the shared data the service has been told of.
 // The hook reads all of the data each time, so a gap of any length is one run.
 type dataSync struct {
-	// Revisions, because sequence numbers start again in a wiped etcd.
+	// Both revisions and sequence numbers, because either can repeat in a wiped or restored etcd.
 	applied, offered int64
 	seq, offeredSeq  uint64
 	failures         int
@@ -22,7 +22,8 @@ type dataSync struct {
 
 func (n *Node) dataIsDue() bool {
 	v := &n.view
-	return n.cfg.TakesData && v.Data.Seq != 0 && v.DataRev != n.dataSync.applied && !v.Data.HeldBack(n.cfg.AppVersion)
+	changed := v.DataRev != n.dataSync.applied || v.Data.Seq != n.dataSync.seq
+	return n.cfg.TakesData && v.Data.Seq != 0 && changed && !v.Data.HeldBack(n.cfg.AppVersion)
 }
 
 func (n *Node) offerData() {

@@ -151,7 +151,7 @@ var mutants = []mutant{
 	loosen("demand-proves-the-holder-stopped", "core/operator.go", "change.Term.Demanded = true", "change.Term.Demanded, change.Term.Unproven = true, nil"),
 	loosen("data-is-not-awaited", "core/takeover.go", "!n.awaitData(t) || ", ""),
 	loosen("failed-data-hook-counts", "core/data.go", "if failure == \"\" {", "if true {"),
-	loosen("data-counts-from-the-end-of-the-hook", "core/data.go", "= h.offered, h.offeredSeq, 0", "= n.view.DataRev, h.offeredSeq, 0"),
+	loosen("data-counts-from-the-end-of-the-hook", "core/data.go", "= h.offered, h.offeredSeq, 0", "= n.view.DataRev, n.view.Data.Seq, 0"),
 
 	// Moves.
 	loosen("move-is-not-checked-again", "core/move.go", " && Refusal(&n.view.Snapshot, m, move.Force) == \"\"", ""),
