@@ -108,6 +108,8 @@ var healthKeys = keyWalk{
 	prepare: func(_ *testing.T, g *harness.Group) { g.Set(harness.Settings{"http.listen": httpPort}) },
 	steps: []keyStep{
 		{key: "health.interval", value: "500ms"},
+		{key: "health.rise", value: 2},
+		{key: "when_all_unfit", value: "keep"},
 		{key: "health.deadman", value: "1h", inForce: hasDeadman(time.Hour)},
 		{key: "health.deadman", value: "4s", inForce: hasDeadman(4 * time.Second)},
 		commandStep("health.standby", "true", nil),

@@ -41,6 +41,7 @@ type Config struct {
 	Takeover      Takeover             `json:"takeover"`
 	MaxRestart    int                  `json:"max_restart"`
 	MaxRelocate   Limit[int]           `json:"max_relocate"`
+	WhenAllUnfit  WhenAllUnfit         `json:"when_all_unfit"`
 	OnShutdown    OnShutdown           `json:"on_shutdown"`
 
 	// Resources is what the service needs, and Capacity what this node has for all services.
@@ -99,6 +100,7 @@ type Health struct {
 	Position    hooks.Command `json:"position"`
 	Interval    time.Duration `json:"interval"`
 	Deadman     time.Duration `json:"deadman"`
+	Rise        int           `json:"rise"`
 }
 
 // Check is one way of asking for a verdict. At most one field is set; with
@@ -176,6 +178,15 @@ const (
 	TakeoverOnDemand Takeover = "on_demand"
 )
 
+// WhenAllUnfit says what an unfit active node does while no other node is fit.
+type WhenAllUnfit string
+
+// The choices.
+const (
+	UnfitStops WhenAllUnfit = "stop"
+	UnfitKeeps WhenAllUnfit = "keep"
+)
+
 // OnShutdown says what an active node does when it is told to stop.
 type OnShutdown string
 
@@ -210,7 +221,7 @@ func Default() Config {
 	return Config{
 		Etcd:            Etcd{Prefix: "/baton"},
 		VIP:             VIP{Probe: true},
-		Health:          Health{Interval: time.Second, Deadman: 5 * time.Second},
+		Health:          Health{Interval: time.Second, Deadman: 5 * time.Second, Rise: 1},
 		Hooks:           Hooks{Timeout: 10 * time.Second},
 		Log:             Log{Format: LogText, Level: slog.LevelInfo},
 		FailoverTimeout: 2500 * time.Millisecond,
@@ -219,5 +230,6 @@ func Default() Config {
 		MaxStarts:       4,
 		MaxRestart:      1,
 		OnShutdown:      ShutdownFailover,
+		WhenAllUnfit:    UnfitStops,
 	}
 }

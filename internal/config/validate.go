@@ -154,6 +154,7 @@ func (v *validator) health() {
 	}
 	v.between("health.interval", h.Interval, minHealthInterval)
 	v.between("health.deadman", h.Deadman, 0)
+	v.refuse(h.Rise > maxRise, "health.rise", "must be at most %d", maxRise)
 	v.refuse(h.Deadman <= h.Interval, v.blame("health.deadman", "health.interval"),
 		"health.deadman (%s) must be longer than health.interval (%s), or a healthy node lapses between checks", h.Deadman, h.Interval)
 }
@@ -257,3 +258,5 @@ func (v *validator) listeners() {
 		}
 	}
 }
+
+const maxRise = 1000

@@ -113,7 +113,8 @@ func (n *Node) setMode(t *tenure) {
 			n.awaitReadAt(s.unfitSince + n.cfg.ClusterDeadman)
 		}
 	}
-	if m.upToDate(n.cfg.ClusterHook) || n.service.busy() || !n.view.Term.Serving || n.health(AsActive) != record.Fit || !n.dueOrWake(m.retryAt) {
+	serves := n.health(AsActive) == record.Fit || t.recovery.kept
+	if m.upToDate(n.cfg.ClusterHook) || n.service.busy() || !n.view.Term.Serving || !serves || !n.dueOrWake(m.retryAt) {
 		return
 	}
 	shrunk := n.settled() && len(n.inSync(m)) == len(n.view.Term.InSync)

@@ -27,6 +27,11 @@ type Config struct {
 	ChecksActive, ChecksStandby bool
 	Deadman                     time.Duration
 	ClusterDeadman              time.Duration
+	// CheckInterval is the time between checks. Rise is how many passes in a row make an unfit node fit.
+	CheckInterval time.Duration
+	Rise          int
+	// KeepsWhenAllUnfit: an unfit holder stays until a fit node can take over.
+	KeepsWhenAllUnfit bool
 	// Checks tells one set of health settings from another, and DataHook one data_changed.
 	Checks, DataHook record.Digest
 

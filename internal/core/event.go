@@ -98,6 +98,8 @@ type Checked struct {
 	Verdict Verdict
 	Result  record.Health
 	Detail  string
+	// Final: the service's process has ended, so there is nothing for a deadman to wait for.
+	Final bool
 }
 
 // LinkChanged says whether the floating addresses' interfaces can carry them.

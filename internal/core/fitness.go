@@ -20,6 +20,9 @@ type deadman struct {
 	// detail is kept from the moment the state changed. A check's output may
 	// differ each time, and publishing it would write to etcd without end.
 	detail string
+	passes int // in a row
+	// settled: it has passed since the last hook that starts or stops the service. Until then a missing process may be that hook's doing.
+	settled bool
 	// failures has a bit for each of the last 16 checks since the verdict was last unfit.
 	failures uint16
 	// failed is what a check said, while the verdict is fit but its checks keep failing.
@@ -49,7 +52,14 @@ func (e Checked) apply(n *Node) {
 	before := d.latest
 	d.latest, d.failures = e, d.failures<<1
 	if e.Result != record.Fit {
-		d.failures |= 1
+		d.failures, d.passes = d.failures|1, 0
+		if e.Final && d.settled && !n.hookMayEndProcess() {
+			d.until = min(d.until, n.now)
+		}
+		return
+	}
+	d.passes, d.settled = d.passes+1, true
+	if n.now >= d.until && d.passes < n.rise(d) {
 		return
 	}
 	d.until = n.now + n.cfg.Deadman
@@ -64,6 +74,32 @@ func (e Checked) apply(n *Node) {
 		d.failed = ""
 		n.inform("the checks of health as " + name + " pass steadily again")
 	}
+}
+
+func (n *Node) hookMayEndProcess() bool {
+	hook := n.service.running.Hook
+	return n.service.busy() && hook != TriggerFence
+}
+
+// recheck asks for a check now, because a hook has started or stopped the service.
+func (n *Node) recheck() {
+	for v := range n.fitness.verdicts {
+		n.fitness.verdicts[v].settled = false
+	}
+	n.emit(CheckHealth{})
+}
+
+// rise is how many passes d needs. A holder that has only a deadman to pass, after a
+// restart of its service or of baton, needs one: else the setting itself would move the role.
+func (n *Node) rise(d *deadman) int {
+	t := n.tenure
+	if t == nil {
+		return n.cfg.Rise
+	}
+	if d.state == record.Starting || n.service.running.Hook == Restart || n.now < t.recovery.waitUntil {
+		return 1
+	}
+	return n.cfg.Rise
 }
 
 // renewVerdicts gives each fit verdict a whole deadman to pass changed checks. An unfit one gets nothing.
@@ -96,6 +132,8 @@ func (n *Node) updateVerdicts() {
 		switch {
 		case !n.dueOrWake(n.lapse(Verdict(v))):
 			state, detail = record.Fit, ""
+		case state == record.Fit && d.state != record.Fit:
+			continue // it passes, but has yet to rise
 		case state == "" && !n.dueOrWake(n.started+n.cfg.Deadman):
 			state = record.Starting
 		case state == "" || state == record.Fit:
@@ -109,6 +147,9 @@ func (n *Node) updateVerdicts() {
 			n.emit(Notice{Warning: Verdict(v) == AsActive || n.tenure == nil, Text: change + ": " + detail})
 		} else if d.state != record.Starting {
 			n.inform(change)
+		}
+		if state != record.Fit {
+			d.passes = 0
 		}
 		d.state, d.detail, d.failed = state, detail, ""
 	}

@@ -43,3 +43,40 @@ func TestChecksThatKeepFailingAreShownThoughTheVerdictIsFit(t *testing.T) {
 	r.run(20 * time.Second)
 	r.want(r.etcd.Member("a").FailedCheck == "", "steady passes clear that")
 }
+
+func TestTheEndOfTheProcessLapsesTheVerdictAtOnce(t *testing.T) {
+	r := activeRig(t, nil)
+	r.post(0, Checked{Result: record.Unfit, Final: true})
+	r.want(r.await("it lets go", func() bool { return !r.raised }) == 0, "with no deadman")
+}
+
+func TestAProcessThatAHookEndsGetsTheDeadman(t *testing.T) {
+	r := newRig(t, nil)
+	r.hanging[BecomeActive] = true
+	r.await("it promotes", func() bool { return r.ran(BecomeActive) })
+	r.post(0, Checked{Result: record.Unfit, Final: true})
+	r.post(10*ms, HookDone{ID: r.hooks[0].ID, OK: true})
+	r.post(100*ms, Checked{Result: record.Unfit, Final: true}) // the new process has yet to write its pidfile
+	r.run(time.Minute)
+	r.want(r.serves() && !r.ran(BecomeStandby), "it serves")
+}
+
+func TestAnUnfitNodeNeedsRisePassesInARow(t *testing.T) {
+	r := newRig(t, heldBy("b"))
+	r.cfg.Rise, r.unfit = 3, true
+	r.run(500 * ms)
+	for _, passes := range []bool{true, true, false, true, true} {
+		r.unfit = !passes
+		r.run(time.Second)
+		r.want(r.etcd.Member("a").Active == record.Unfit, "unfit")
+	}
+	r.run(time.Second)
+	r.want(r.etcd.Member("a").Active == record.Fit, "fit")
+}
+
+func TestRiseDoesNotCostAFrozenTermItsRole(t *testing.T) {
+	r := newRig(t, frozenByPredecessor())
+	r.cfg.Rise, r.cfg.Inherited = 100, Inherited{Active: true, Frozen: 7, Pinned: addressX}
+	r.run(time.Minute)
+	r.want(r.serves() && len(r.hooks) == 0, "it serves on")
+}

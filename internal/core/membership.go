@@ -81,6 +81,8 @@ func (n *Node) member() record.Member {
 			m.Waiting = "staying frozen, so that nothing fails over, until its watchdog can start: " + n.fitness.host.Trouble
 		} else if t.closed {
 			m.Waiting = "keeping clients away from the restarted service until its standbys are in sync again"
+		} else if t.recovery.kept && t.phase == serving {
+			m.Waiting = keptUnfit
 		}
 	}
 	if n.service.running.Hook == Restart {

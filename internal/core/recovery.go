@@ -20,6 +20,7 @@ type recovery struct {
 	restarts int  // since it last had one
 	// waitUntil is how long a restart has to make the service fit.
 	waitUntil Time
+	kept      bool // it is unfit, and stays for want of a fit node
 }
 
 // mayRecover reports whether an unfit service is being restarted, has just been, or will be.
@@ -29,6 +30,32 @@ func (n *Node) mayRecover(t *tenure) bool {
 	}
 	return n.service.running.Hook == Restart || !n.dueOrWake(t.recovery.waitUntil) || n.mayRestart(t)
 }
+
+// awaitRelief reports whether an unfit holder should give way. With when_all_unfit: keep, that
+// takes a node that is still fit once its own checks have had time to find the same fault.
+func (n *Node) awaitRelief(t *tenure) bool {
+	if !n.cfg.KeepsWhenAllUnfit || t.phase < promoting {
+		return true
+	}
+	active := &n.fitness.verdicts[AsActive]
+	echo := active.until + retryAfter
+	if !active.latest.Final {
+		echo += n.cfg.CheckInterval
+	}
+	if !n.awaitReadAt(echo) {
+		return false
+	}
+	if Relief(&n.view.Snapshot) != nil {
+		return true
+	}
+	if !t.recovery.kept {
+		t.recovery.kept = true
+		n.warn(keptUnfit)
+	}
+	return false
+}
+
+const keptUnfit = "staying active though unfit, until a fit node can take over (when_all_unfit: keep)"
 
 // retireUnfit gives the term up. A service that never had a good start makes its node back off.
 func (n *Node) retireUnfit(t *tenure) {
@@ -45,16 +72,16 @@ func (n *Node) restartIfUnfit(t *tenure) {
 	switch active := &n.fitness.verdicts[AsActive]; {
 	case n.service.running.Hook == Restart:
 	case active.state == record.Fit:
-		r.fitSince, r.waitUntil = min(r.fitSince, n.now), 0
+		r.fitSince, r.waitUntil, r.kept = min(r.fitSince, n.now), 0, false
 		onTrial := !r.started || r.restarts > 0
 		if onTrial && n.dueOrWake(r.fitSince+n.cfg.goodStart()) {
 			r.started, r.restarts, n.election.failures = true, 0, 0
 		}
-	case n.now < r.waitUntil:
+	case n.now < r.waitUntil || !n.mayRestart(t):
 	case n.service.busy():
 		n.killHook()
 	case n.closeForRestart(t):
-		r.restarts++
+		r.restarts, r.kept = r.restarts+1, false
 		n.warn(fmt.Sprintf("restarting the service in place, try %d of %d", r.restarts, n.cfg.MaxRestart))
 		n.run(RunHook{Hook: Restart, Reason: "it is not fit to be active: " + active.detail})
 	}
@@ -119,7 +146,7 @@ func (n *Node) reopen(t *tenure) {
 func (n *Node) restarted(ok bool) {
 	if ok {
 		n.tenure.recovery.waitUntil = n.now + n.cfg.Deadman
-		n.emit(CheckHealth{})
+		n.recheck()
 	}
 }
 

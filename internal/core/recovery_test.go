@@ -54,3 +54,26 @@ func TestWhereNobodyInsistsOnSyncARestartKeepsTheAddressAndShrinksTheSet(t *test
 	r.run(time.Second)
 	r.want(r.raised && count[DropAddress](r) == 0 && r.inSync("a"), "the address stays, and b is struck off")
 }
+
+func keeps(c *Config) { c.KeepsWhenAllUnfit, c.CheckInterval = true, time.Second }
+
+func TestWithKeepAnUnfitHolderStaysUntilAFitNodeCanTakeOver(t *testing.T) {
+	r := activeRig(t, keeps, "b")
+	r.unfit = true
+	r.await("it is unfit", func() bool { return r.n.Local().Member.Active == record.Unfit })
+	r.run(900 * ms) // b's checks are out of step with a's
+	r.change(func(s *record.Snapshot) { s.Member("b").Active = record.Unfit })
+	r.run(time.Minute)
+	r.want(r.serves() && len(r.hooks) == 0 && r.etcd.Member("a").Waiting == keptUnfit, "it stays, and says why")
+	r.change(func(s *record.Snapshot) { s.Member("b").Active = record.Fit })
+	r.run(time.Second)
+	r.want(r.etcd.Term.State == record.Released, "it gives way")
+}
+
+func TestWithKeepTheRestartsRunOutAndClientsComeBack(t *testing.T) {
+	r := activeRig(t, func(c *Config) { keeps(c); withRestart(c) }, "b")
+	r.change(func(s *record.Snapshot) { s.Member("b").Active = record.Unfit })
+	r.awaitRestart()
+	r.run(time.Minute)
+	r.want(r.serves() && len(r.hooks) == 2 && r.ran(BecomeClustered), "one restart, the cluster hook, and the address")
+}

@@ -154,7 +154,7 @@ func (n *Node) mayYetWin() bool {
 
 func (n *Node) demoted(ok bool) {
 	s := &n.service
-	n.emit(CheckHealth{})
+	n.recheck()
 	s.demoteAfter = 0
 	if ok {
 		n.become(RoleStandby, "the service is demoted")

@@ -82,5 +82,5 @@ func (n *Node) promoted(failure string) {
 		return
 	}
 	n.tenure.phase = promoted
-	n.emit(CheckHealth{})
+	n.recheck()
 }

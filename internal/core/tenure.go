@@ -162,7 +162,7 @@ func (n *Node) retireIfDue(t *tenure) {
 	case control.Stops() && !onlyFences:
 		t.move = record.Move{To: n.cfg.Node, Why: "it was the last to hold the role"}
 		n.retire("the service was set to " + string(control.State))
-	case unfit && !n.mayRecover(t):
+	case unfit && !n.mayRecover(t) && n.awaitRelief(t):
 		n.retireUnfit(t)
 	default:
 		if unfit {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"baton/hooks"
+	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/sys/version"
@@ -52,7 +53,8 @@ func (s *Service) coreConfig() core.Config {
 		ChecksStandby:  (active || cfg.Health.Standby.IsSet() || s.callbacks.CheckStandby != nil) && !cfg.WitnessOnly,
 		Deadman:        cfg.Health.Deadman,
 		ClusterDeadman: cfg.ClusterDeadman,
-		Checks:         digest(fmt.Sprint(cfg.Health)), DataHook: s.hookDigest(core.DataChanged),
+		CheckInterval:  cfg.Health.Interval, Rise: cfg.Health.Rise, KeepsWhenAllUnfit: cfg.WhenAllUnfit == config.UnfitKeeps,
+		Checks: digest(fmt.Sprint(cfg.Health)), DataHook: s.hookDigest(core.DataChanged),
 
 		Demotes:         cfg.Hooks.BecomeStandbyFromActive.IsSet() || s.callbacks.Hooks[core.BecomeStandby] != nil,
 		DemotionTimeout: cmp.Or(cfg.Hooks.BecomeStandbyFromActive.Timeout, cfg.Hooks.Timeout), KillLimit: hooks.KillWait + reportSlack,

@@ -117,6 +117,7 @@ var failures = []fault{
 	lasting("crash-service", onNode, 1, func(t target, on bool) {
 		if t.health = onlyIf(on, record.Unfit); on {
 			t.service.active = false
+			t.supervisor.noticeEnd()
 		}
 	}),
 	lasting("fail-hook", []operand{aNode, aHook}, 6, func(t target, on bool) { t.failing = t.failing&^hookBit(t.hook) | onlyIf(on, hookBit(t.hook)) }),

@@ -23,6 +23,7 @@ type settings struct {
 	noARP        bool // nobody can be asked who has the address
 
 	watchdogTimeout time.Duration // the device's
+	watchesProcess  bool          // a failure of its check is an event, and final
 	restartHook     bool
 	load            int // how many other services of the pool the host runs
 	position        record.Number
@@ -36,7 +37,7 @@ const killLimit = 1500 * ms
 func defaults(name string) settings {
 	s := settings{heartbeats: true, hooks: true, hookTime: 100 * ms, hookTimeout: 10 * time.Second}
 	s.Node, s.Takeover, s.Addresses, s.Probe = name, record.TakeoverAny, addressSet(1).names(), true
-	s.ClusterHook, s.KillLimit = "1", killLimit
+	s.ClusterHook, s.KillLimit, s.Rise = "1", killLimit, 1
 	s.Timings = record.Timings{FailoverTimeout: 2500 * ms, LeaseTTL: 5 * time.Second, Grace: record.Unlimited}
 	s.Fencing.Wait, s.MaxRestart, s.onShutdown = s.hookTimeout, 1, config.ShutdownFailover
 	s.Pooled = true

@@ -95,6 +95,7 @@ func (w *world) randomPolicies(s *settings) {
 	s.FailsBack, s.FailbackAfter = w.oneIn(3), pick(w, 0, 500*ms, 2*time.Second)
 	s.restartHook, s.MaxRestart = s.hooks && w.oneIn(2), w.intn(3)
 	s.LimitsRelocation, s.MaxRelocate = w.oneIn(3), w.intn(2)
+	s.KeepsWhenAllUnfit, s.watchesProcess, s.Rise = w.oneIn(3), w.oneIn(3), pick(w, 1, 1, 1, 3)
 	s.HasPosition, s.onShutdown = w.oneIn(4), pick(w, shutdownPolicies...)
 }
 

@@ -112,6 +112,12 @@ var settingTable = []setting{
 		}
 		return err
 	}, func(s *settings) string { return cmp.Or(onlyIf(s.FailsBack, s.FailbackAfter.String()), "never") }},
+	choiceSetting("when_all_unfit", "keep", "stop", func(s *settings) bool { return s.KeepsWhenAllUnfit }, func(s *settings, on bool) { s.KeepsWhenAllUnfit = on }),
+	{"health.rise", func(s *settings, value string) (err error) {
+		s.Rise, err = parseCount(value)
+		return err
+	}, func(s *settings) string { return strconv.Itoa(s.Rise) }},
+	flagSetting("health.pidfile", func(s *settings) *bool { return &s.watchesProcess }),
 	{"max_restart", func(s *settings, value string) (err error) {
 		s.MaxRestart, err = parseCount(value)
 		return err

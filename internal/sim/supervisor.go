@@ -76,7 +76,7 @@ func (h *host) startSupervisor() {
 func (p *supervisor) readSettings() core.Config {
 	h, cfg := p.h, p.h.Config
 	p.applied, p.unwanted, h.direct = h.settings, p.unwanted|^addressSetOf(h.Addresses), h.direct && h.Addresses == ""
-	cfg.Instance, cfg.Host = p.instance, p.host
+	cfg.Instance, cfg.Host, cfg.CheckInterval = p.instance, p.host, h.checkInterval()
 	cfg.Demotes, cfg.DemotionTimeout, cfg.NeedsAddress = h.hooks, cmp.Or(h.slowDemotion, h.hookTimeout), h.AddressBeforeHook
 	if !h.hooks {
 		cfg.ClusterHook = record.NoHook
@@ -234,19 +234,28 @@ func (p *supervisor) mindDeadline() {
 	}
 }
 
+func (s *settings) checkInterval() time.Duration { return min(time.Second, s.Deadman/2) }
+
+// noticeEnd has a check that watches the process run now.
+func (p *supervisor) noticeEnd() {
+	if p.alive() && p.h.watchesProcess {
+		p.checkup.set(p.h.w.now + ms)
+	}
+}
+
 func (p *supervisor) checkHealth() {
 	h := p.h
 	if !h.ChecksActive || h.WitnessOnly {
 		return
 	}
-	p.checkup.set(h.w.now + min(time.Second, h.Deadman/2))
+	p.checkup.set(h.w.now + h.checkInterval())
 	switch cmp.Or(h.health, onlyIf(h.service.wedged, record.Unfit)) {
 	case "":
 		p.step(core.Checked{Verdict: core.AsActive, Result: record.Fit})
 		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Fit})
 	case record.Unfit:
-		p.step(core.Checked{Verdict: core.AsActive, Result: record.Unfit, Detail: "the check failed"})
-		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Unfit, Detail: "the check failed"})
+		p.step(core.Checked{Verdict: core.AsActive, Result: record.Unfit, Detail: "the check failed", Final: h.watchesProcess})
+		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Unfit, Detail: "the check failed", Final: h.watchesProcess})
 	default: // the check hangs
 	}
 }
