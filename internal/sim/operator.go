@@ -125,6 +125,9 @@ func (w *world) undoRequests() bool {
 		if p := h.supervisor; p.alive() && p.stopping {
 			p.post(0, core.Stop{}) // a second signal, for one that has no successor to wait for
 		}
+		if s := w.etcd.records; h.KeepsWhenAllUnfit && s.Active() == h.name && core.Relief(s) == nil {
+			h.service.wedged = false // nobody can relieve it, so the operator restarts it
+		}
 	}
 	switch s := w.etcd.records; {
 	case s.State() == record.Error:

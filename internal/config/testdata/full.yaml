@@ -24,6 +24,7 @@ health:
     http: http://127.0.0.1:8008/health
   interval: 500ms
   deadman: 3s
+  rise: 2
   position: echo 1
 hooks:
   become_active:
@@ -57,6 +58,7 @@ takeover: in_sync
 max_restart: 2
 max_relocate: 3
 on_shutdown: migrate
+when_all_unfit: keep
 resources: {cpu: 1.5, memory: 512MiB}
 capacity: {cpu: 8, memory: 16GB}
 best_effort: true
