@@ -275,7 +275,7 @@ func (w *world) unrest() string {
 			return h.name + " is not a member"
 		case !h.supervisor.renews(w.etcd.members[i]) || h == active && !h.supervisor.renews(w.etcd.lock):
 			return h.name + " has a key under a lease that nobody renews"
-		case m.Obstacle != "" || m.Active != record.Fit || m.FailedCheck != "":
+		case m.Obstacle != "" || m.Active != record.Fit || m.Standby != record.Fit || m.FailedCheck != "":
 			return h.name + " is not ready"
 		case h.job != nil:
 			return h.name + " runs a hook"

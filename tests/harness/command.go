@@ -136,6 +136,7 @@ type Member struct {
 	FitStandby bool   `json:"fit_standby"`
 	InSync     bool   `json:"in_sync"`
 	Witness    bool   `json:"witness"`
+	Note       string `json:"note"`
 }
 
 // Member returns the node's entry, or a zero one if it has none.
