@@ -14,7 +14,6 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/daemon"
 	"baton/internal/etcdmember"
@@ -129,8 +128,8 @@ func pinConfigPath(c *cli.Context) error {
 // until the program is loaded, and heartbeats must not wait for a disk.
 func coresFor(cfg config.Config) int {
 	cores, h := 1, cfg.Health
-	for _, command := range []hooks.Command{h.Active.Command, h.Standby.Command, h.CheckHealth, h.Position} {
-		if command.IsSet() {
+	for _, isCommand := range []bool{h.Active.RunsCommand(), h.Standby.RunsCommand(), h.CheckHealth.IsSet(), h.Position.IsSet()} {
+		if isCommand {
 			cores++
 		}
 	}

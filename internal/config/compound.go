@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"regexp"
-	"slices"
 	"strings"
 	"unicode"
 
@@ -26,10 +25,16 @@ const (
 )
 
 // partsOf has the keys of the shapes that can be written as a mapping.
-var partsOf = map[shape][]string{commandShape: {"run", "timeout"}, checkShape: {"run", "tcp", "http", "timeout"}}
+var partsOf = map[shape][]string{
+	commandShape: {"run", "timeout"},
+	checkShape:   {"run", "tcp", "http", "pidfile", "process", "systemd", "ping", "all", "timeout", "ca"},
+}
+
+// isOption reports whether a part adds to a form, and is none itself.
+func isOption(part string) bool { return part == "timeout" || part == "ca" }
 
 // Shell commands can start with [ or { too, so only these openings are YAML.
-var structuredCommand = regexp.MustCompile(`^(\[\s*["'][^"']*["']\s*[,\]]|\["|\{\s*["']?(run|tcp|http|timeout)["']?\s*:)`)
+var structuredCommand = regexp.MustCompile(`^(\[\s*["'][^"']*["']\s*[,\]]|\["|\{\s*["']?(run|tcp|http|pidfile|process|systemd|ping|all|timeout|ca)["']?\s*:)`)
 
 // structured reports whether the text of a variable or flag is to be read as YAML.
 func (s shape) structured(value string) bool {
@@ -112,93 +117,4 @@ func parseAddress(s string) (netip.Prefix, error) {
 		return netip.Prefix{}, fmt.Errorf("%s has a zone; name the interface in vip.interface instead", quote(s))
 	}
 	return netip.PrefixFrom(addr, addr.BitLen()), nil
-}
-
-func parseCommand(n *yaml.Node, old hooks.Command) (hooks.Command, error) {
-	c, err := commandShape.parseCheck(n, Check{Command: old})
-	return c.Command, err
-}
-
-// parseCheck replaces what is run, and keeps an earlier timeout unless n has one.
-func (s shape) parseCheck(n *yaml.Node, old Check) (Check, error) {
-	if n.Kind != yaml.MappingNode {
-		run, err := parseRun(n)
-		if run.IsSet() {
-			run.Timeout = old.Command.Timeout
-		}
-		return Check{Command: run}, err
-	}
-	var next Check
-	var errs []error
-	var seen []string
-	timeout := old.Command.Timeout
-	for name, value := range pairs(n) {
-		var err error
-		switch part := strings.TrimSpace(name.Value); {
-		case !slices.Contains(partsOf[s], part):
-			err = fmt.Errorf("unknown key %s; did you mean %s? It takes %s", quote(part), Nearest(part, partsOf[s]), strings.Join(partsOf[s], ", "))
-		case slices.Contains(seen, part):
-			err = fmt.Errorf("%s is given twice; remove one", part)
-		case isNull(value) || value.Kind == yaml.ScalarNode && strings.TrimSpace(value.Value) == "":
-			err = fmt.Errorf("%s has no value; give one or remove it", part)
-		case part == "run":
-			next.Command, err = parseRun(value)
-		case part == "tcp":
-			next.TCP, err = text.parse(value, "")
-		case part == "http":
-			next.HTTP, err = text.parse(value, "")
-		case part == "timeout":
-			timeout, err = positiveDuration.parse(value, 0)
-		}
-		seen, errs = append(seen, strings.TrimSpace(name.Value)), append(errs, atLine(name, err))
-	}
-	switch {
-	case !next.IsSet():
-		next = old
-	case !next.Command.IsSet() && !slices.Contains(seen, "timeout"):
-		timeout = 0 // it belonged to the command that tcp or http replaces
-	}
-	next.Command.Timeout = timeout
-	return next, errors.Join(errs...)
-}
-
-// parseRun never quotes the command, which may hold a password.
-func parseRun(n *yaml.Node) (hooks.Command, error) {
-	switch n.Kind {
-	case yaml.ScalarNode:
-		return hooks.Command{Shell: strings.TrimSpace(n.Value)}, nil
-	case yaml.SequenceNode:
-		var c hooks.Command
-		for _, arg := range n.Content {
-			if arg.Kind != yaml.ScalarNode {
-				return hooks.Command{}, atLine(arg, errors.New("an argument must be a string; quote it"))
-			}
-			c.Argv = append(c.Argv, arg.Value)
-		}
-		return c, nil
-	}
-	return hooks.Command{}, errors.New("expected a shell string or a list of arguments; quote a command that contains \": \"")
-}
-
-func showCommand(c hooks.Command) *yaml.Node { return showCheck(Check{Command: c}) }
-
-func showCheck(c Check) *yaml.Node {
-	if !c.IsSet() {
-		return scalarNode("")
-	}
-	n := &yaml.Node{Kind: yaml.MappingNode, Style: yaml.FlowStyle}
-	switch {
-	case c.TCP != "":
-		n.Content = []*yaml.Node{scalarNode("tcp"), quotedNode(c.TCP)}
-	case c.HTTP != "":
-		n.Content = []*yaml.Node{scalarNode("http"), quotedNode(c.HTTP)}
-	case c.Command.Shell != "":
-		n.Content = []*yaml.Node{scalarNode("run"), quotedNode(c.Command.Shell)}
-	default:
-		n.Content = []*yaml.Node{scalarNode("run"), endpointList.show(c.Command.Argv)}
-	}
-	if c.Command.Timeout != 0 {
-		n.Content = append(n.Content, scalarNode("timeout"), duration.show(c.Command.Timeout))
-	}
-	return n
 }

@@ -103,17 +103,6 @@ type Health struct {
 	Rise        int           `json:"rise"`
 }
 
-// Check is one way of asking for a verdict. At most one field is set; with
-// none, the verdict is always fit.
-type Check struct {
-	Command hooks.Command `json:"command"`
-	TCP     string        `json:"tcp,omitempty"`  // HOST:PORT
-	HTTP    string        `json:"http,omitempty"` // URL
-}
-
-// IsSet reports whether there is anything to check.
-func (c Check) IsSet() bool { return c.Command.IsSet() || c.TCP != "" || c.HTTP != "" }
-
 // Hooks holds the user's commands. After Finish, each that is set has a timeout.
 type Hooks struct {
 	BecomeActive            hooks.Command `json:"become_active"`

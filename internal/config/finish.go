@@ -34,6 +34,7 @@ func (c *Config) Finish() {
 	c.finishPaths()
 	c.finishEtcd()
 	c.finishEmbedded()
+	c.finishChecks()
 	c.finishCommands()
 	if c.LeaseTTL == 0 {
 		c.LeaseTTL = max(defaultLeaseTTL, c.FailoverTimeout)
@@ -86,11 +87,6 @@ func (c *Config) finishEtcd() {
 }
 
 func (c *Config) finishCommands() {
-	if !c.Health.Standby.IsSet() {
-		timeout := cmp.Or(c.Health.Standby.Command.Timeout, c.Health.Active.Command.Timeout)
-		c.Health.Standby = c.Health.Active
-		c.Health.Standby.Command.Timeout = timeout
-	}
 	for _, f := range c.commandFields() {
 		switch {
 		case !f.Command.IsSet() || f.Command.Timeout != 0:
@@ -100,11 +96,4 @@ func (c *Config) finishCommands() {
 			f.Command.Timeout = c.Hooks.Timeout
 		}
 	}
-}
-
-// StandbyAsActive reports whether both verdicts come from the same check.
-func (h Health) StandbyAsActive() bool {
-	a, s := h.Active, h.Standby
-	return a.TCP == s.TCP && a.HTTP == s.HTTP && a.Command.Shell == s.Command.Shell &&
-		a.Command.Timeout == s.Command.Timeout && slices.Equal(a.Command.Argv, s.Command.Argv)
 }

@@ -226,9 +226,14 @@ func (c Config) Commands() []NamedCommand {
 }
 
 func (c *Config) commandFields() []NamedCommand {
-	return []NamedCommand{
-		{"health.active", &c.Health.Active.Command},
-		{"health.standby", &c.Health.Standby.Command},
+	var checks []NamedCommand
+	for _, check := range c.Health.Active.Flatten() {
+		checks = append(checks, NamedCommand{"health.active", &check.Command})
+	}
+	for _, check := range c.Health.Standby.Flatten() {
+		checks = append(checks, NamedCommand{"health.standby", &check.Command})
+	}
+	return append(checks, []NamedCommand{
 		{"health.check_health", &c.Health.CheckHealth},
 		{"health.position", &c.Health.Position},
 		{"hooks.become_active", &c.Hooks.BecomeActive},
@@ -239,5 +244,5 @@ func (c *Config) commandFields() []NamedCommand {
 		{"hooks.restart", &c.Hooks.Restart},
 		{"hooks.self_fence", &c.Hooks.SelfFence},
 		{"hooks.data_changed", &c.Hooks.DataChanged},
-	}
+	}...)
 }

@@ -181,10 +181,10 @@ func (l *loader) unknownKey(at Origin, path string) {
 }
 
 func (l *loader) set(t target, value *yaml.Node, at Origin) {
-	if first, twice := l.given[t.name]; twice && t.part != "timeout" {
+	if first, twice := l.given[t.name]; twice && !isOption(t.part) {
 		l.fail(at, t.name, fmt.Errorf("already set by %s; keep one of the two", first))
 		return
-	} else if t.part != "timeout" {
+	} else if !isOption(t.part) {
 		l.given[t.name] = at
 	}
 	if t.part != "" {
@@ -222,7 +222,7 @@ func (l *loader) setText(t target, value string, at Origin) {
 		t.copy(&l.cfg, &defaults)
 		l.cfg.Origins[t.name] = at
 		l.noteWait(t, false)
-	case shape.structured(value):
+	case shape.structured(value), t.part == "all":
 		n, err := parseYAML(value)
 		if err != nil {
 			l.fail(at, t.name, err)

@@ -14,8 +14,8 @@ var plainValue = regexp.MustCompile(`^[\w/]([\w/.:-]*[\w/])?$|^-[0-9]+$`)
 // YAML renders the effective settings as a file that Load reads. Credentials in
 // a health URL are masked; commands appear as written.
 func (c Config) YAML() string {
-	c.Health.Active.HTTP = redact(c.Health.Active.HTTP)
-	c.Health.Standby.HTTP = redact(c.Health.Standby.HTTP)
+	mask := func(check *Check) { check.HTTP = redact(check.HTTP) }
+	c.Health.Active, c.Health.Standby = c.Health.Active.changed(mask), c.Health.Standby.changed(mask)
 	if len(c.Etcd.Embedded.Members) > 0 {
 		c.Etcd.Endpoints = nil // derived
 	}

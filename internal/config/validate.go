@@ -167,19 +167,6 @@ func (v *validator) blame(first, second string) string {
 	return first
 }
 
-func (v *validator) check(key string, c Check) {
-	v.refuse(c.TCP != "" && c.HTTP != "" || c.Command.IsSet() && c.TCP+c.HTTP != "", key, "give only one of run, tcp and http")
-	v.refuse(!c.Command.IsSet() && c.IsSet() && c.Command.Timeout != 0, key, "timeout applies to run only; health.deadman bounds tcp and http")
-	if c.TCP != "" {
-		v.report(key, checkHostPort(c.TCP, false))
-	}
-	if c.HTTP != "" {
-		v.report(key, checkURL(c.HTTP))
-	}
-	v.refuse(v.VIP.floats(c.TCP) || v.VIP.floats(c.HTTP), key,
-		"checks the floating address, so no node could become fit while nobody serves; check this host's own address")
-}
-
 func (v *validator) commands() {
 	v.between("hooks.timeout", v.Hooks.Timeout, time.Millisecond)
 	for _, f := range v.commandFields() {

@@ -53,7 +53,7 @@ func (h *healthDriver) kick() {
 }
 
 var healthOf = map[health.Verdict]record.Health{
-	health.Pass: record.Fit, health.Fail: record.Unfit, health.NoAnswer: record.NotResponding,
+	health.Pass: record.Fit, health.Fail: record.Unfit, health.NoAnswer: record.NotResponding, health.Ended: record.Unfit,
 }
 
 func (s *Service) startHealth() {
@@ -111,14 +111,16 @@ func (s *Service) startChecker() *checker {
 		return nil
 	}
 	h := s.cfg.Health
-	cfg := health.Config{Interval: h.Interval, Deadman: h.Deadman, InStep: s.process.alone, Active: s.probe("health.active", h.Active, s.callbacks.CheckActive)}
+	ctx, stop := context.WithCancel(s.ctx)
+	cfg := health.Config{Interval: h.Interval, Deadman: h.Deadman, InStep: s.process.alone, ActiveEnds: health.NewEnds()}
+	cfg.Active = s.probe(ctx, "health.active", h.Active, s.callbacks.CheckActive, cfg.ActiveEnds)
 	if !h.StandbyAsActive() || s.callbacks.CheckStandby != nil {
-		cfg.Standby = s.probe("health.standby", h.Standby, s.callbacks.CheckStandby)
+		cfg.StandbyEnds = health.NewEnds()
+		cfg.Standby = s.probe(ctx, "health.standby", h.Standby, s.callbacks.CheckStandby, cfg.StandbyEnds)
 	}
 	if h.CheckHealth.IsSet() {
 		cfg.Both = health.ExitCode(s.checkCommand("check_health", h.CheckHealth))
 	}
-	ctx, stop := context.WithCancel(s.ctx)
 	c := &checker{stop: stop, dir: s.cfg.Dir}
 	c.monitor = health.NewMonitor(cfg, func(r health.Result) { s.do(func() { s.checked(c, r) }) })
 	s.workers.Go(func() { c.monitor.Run(ctx) })
@@ -131,7 +133,9 @@ func (s *Service) checked(from *checker, r health.Result) {
 		standsIn := from == h.previous && !h.current.answered[verdict] && outcome.Verdict == health.Pass
 		if outcome.Verdict != health.Unchecked && (from == h.current || standsIn) {
 			from.answered[verdict] = true
-			s.step(core.Checked{Verdict: core.Verdict(verdict), Result: healthOf[outcome.Verdict], Detail: outcome.Detail})
+			s.step(core.Checked{
+				Verdict: core.Verdict(verdict), Result: healthOf[outcome.Verdict], Detail: outcome.Detail, Final: outcome.Verdict == health.Ended,
+			})
 		}
 	}
 	if h.current.ready() {
@@ -147,14 +151,31 @@ func (s *Service) askPosition(term uint64) {
 	})
 }
 
-func (s *Service) probe(name string, check config.Check, callback func(context.Context) error) health.Probe {
+// probe returns nil if there is nothing to check. One that watches a process does so until ctx ends.
+func (s *Service) probe(ctx context.Context, name string, check config.Check, callback func(context.Context) error, ends health.Ends) health.Probe {
 	switch {
 	case callback != nil:
 		return health.Func(callback)
 	case check.TCP != "":
 		return health.TCP(check.TCP)
+	case check.CA != "":
+		return health.HTTPWithCA(check.HTTP, check.CA)
 	case check.HTTP != "":
 		return health.HTTP(check.HTTP)
+	case check.Pidfile != "":
+		return health.Pidfile(ctx, check.Pidfile, ends)
+	case check.Process != "":
+		return health.Process(ctx, check.Process, ends)
+	case check.Systemd != "":
+		return health.Systemd(ctx, check.Systemd, ends)
+	case check.Ping.IsValid():
+		return health.Ping(check.Ping)
+	case len(check.All) > 0:
+		var probes []health.Probe
+		for _, member := range check.All {
+			probes = append(probes, s.probe(ctx, name, member, nil, ends))
+		}
+		return health.All(probes...)
 	case check.Command.IsSet():
 		return health.Command(s.checkCommand(name, check.Command))
 	}

@@ -123,18 +123,25 @@ func Unwatched(ctx context.Context, cfg config.Config, interfaces []string) (war
 	if len(watched) == 0 { // behind a local proxy, there is no telling
 		return nil, known
 	}
-	check := cfg.Health.Active
-	for _, target := range []string{"//" + check.TCP, check.HTTP} {
-		if source, remote, ok := route(ctx, target); ok && source != remote {
-			watched = append(watched, source)
+	words := slices.Concat(cfg.Health.CheckHealth.Argv, strings.Fields(cfg.Health.CheckHealth.Shell))
+	for _, check := range cfg.Health.Active.Flatten() {
+		targets := []string{"//" + check.TCP, check.HTTP}
+		if check.Ping.IsValid() {
+			targets = append(targets, "//"+netip.AddrPortFrom(check.Ping.WithZone(""), 0).String())
+			words = append(words, check.Ping.Zone())
 		}
+		for _, target := range targets {
+			if source, remote, ok := route(ctx, target); ok && source != remote {
+				watched = append(watched, source)
+			}
+		}
+		words = slices.Concat(words, check.Command.Argv, strings.Fields(check.Command.Shell))
 	}
-	words := slices.Concat(check.Command.Argv, cfg.Health.CheckHealth.Argv, strings.Fields(check.Command.Shell+" "+cfg.Health.CheckHealth.Shell))
 	for _, name := range interfaces {
 		link, err := net.InterfaceByName(name) // a missing one is reported as such
 		if err == nil && !slices.Contains(words, name) && !mayHave(link.Addrs, watched...) {
 			warnings = append(warnings, fmt.Sprintf("nothing watches %s: if it stops forwarding and keeps its carrier, nobody is served and the role stays; "+
-				"add `ping -c1 -W1 -I %[1]s GATEWAY` to health.active", name))
+				"add `{ping: GATEWAY}` to health.active, with the address of a gateway on %[1]s", name))
 		}
 	}
 	return warnings, known

@@ -73,6 +73,10 @@ func (c *checker) all() []hostnet.Placement {
 		return nil
 	}
 	c.commands()
+	c.healthCAs("health.active", c.cfg.Health.Active)
+	if !c.cfg.Health.StandbyAsActive() {
+		c.healthCAs("health.standby", c.cfg.Health.Standby)
+	}
 	err = watchdog.Check(c.cfg.Fence.Watchdog.Device)
 	c.reportUnless(!errors.Is(err, watchdog.ErrNotWatchdog), "fence.watchdog.device", err)
 	return c.addresses()
@@ -103,11 +107,21 @@ func (c *checker) commands() {
 	}
 }
 
+func (c *checker) healthCAs(key string, whole config.Check) {
+	for _, check := range whole.Flatten() {
+		c.authority(key, check.CA)
+	}
+}
+
+func (c *checker) authority(key, path string) {
+	if ca, ok := c.readPEM(key, path); ok && !x509.NewCertPool().AppendCertsFromPEM(ca) {
+		c.report(key, fmt.Errorf("%s holds no certificate in PEM form; name the CA's certificate", path))
+	}
+}
+
 func (c *checker) credentials() {
 	files := c.cfg.Etcd.TLS
-	if ca, ok := c.readPEM("etcd.tls.ca", files.CA); ok && !x509.NewCertPool().AppendCertsFromPEM(ca) {
-		c.report("etcd.tls.ca", fmt.Errorf("%s holds no certificate in PEM form; name the CA's certificate", files.CA))
-	}
+	c.authority("etcd.tls.ca", files.CA)
 	cert, haveCert := c.readPEM("etcd.tls.cert", files.Cert)
 	key, haveKey := c.readPEM("etcd.tls.key", files.Key)
 	if haveCert && haveKey {

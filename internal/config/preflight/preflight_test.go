@@ -35,6 +35,9 @@ func TestFaultsNameTheirLine(t *testing.T) {
 	for _, test := range [][3]string{
 		{"hooks.become_active: ./plain", "hooks.become_active", "chmod +x"},
 		{"health.active: [./missing]", "health.active", "does not exist"},
+		{"health.active: {all: [{process: nginx}, [./missing]]}", "health.active", "does not exist"},
+		{"health.standby: {all: [{http: 'https://localhost', ca: plain}]}", "health.standby", "no certificate"},
+		{"health.active: {http: 'https://localhost', ca: missing}", "health.active", "no such file"},
 		{"etcd.tls.ca: plain", "etcd.tls.ca", "no certificate"},
 		{"etcd.tls: {cert: plain, key: plain}", "etcd.tls.cert", "not a PEM certificate"},
 		{"etcd.password_file: hunter2\netcd.username: u", "etcd.password_file", "no such file"},

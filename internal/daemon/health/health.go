@@ -17,6 +17,7 @@ const (
 	Pass
 	Fail     // a definite no
 	NoAnswer // a timeout, or no connection
+	Ended    // what was running has ended, so no deadman need be waited for; only Ends carries it
 )
 
 // MaxDetail is the most bytes in an Outcome's Detail that a Monitor delivers.
@@ -40,3 +41,26 @@ type Probe func(ctx context.Context) Outcome
 
 // DualProbe checks fitness for both roles at once.
 type DualProbe func(ctx context.Context) (active, standby Outcome)
+
+// Ends lets a probe tell its Monitor, between checks, that what it saw running has ended.
+type Ends chan Outcome
+
+// NewEnds returns the Ends for the probes of one verdict.
+func NewEnds() Ends { return make(Ends, 1) }
+
+// report never blocks: one end that waits says as much as two.
+func (e Ends) report(detail string) {
+	select {
+	case e <- Outcome{Ended, detail}:
+	default:
+	}
+}
+
+// impatient ends after most, or half of ctx's time if that is less. A probe that gives
+// up this early has told its reason by the time the verdict lapses.
+func impatient(ctx context.Context, most time.Duration) (context.Context, context.CancelFunc) {
+	if deadline, ok := ctx.Deadline(); ok {
+		most = min(most, time.Until(deadline)/2)
+	}
+	return context.WithTimeout(ctx, most)
+}

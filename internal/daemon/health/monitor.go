@@ -16,6 +16,8 @@ import (
 type Config struct {
 	// Active nil is always fit. Standby nil is "as active": one probe answers for both.
 	Active, Standby Probe
+	// ActiveEnds and StandbyEnds are those that the two probes were given, if any.
+	ActiveEnds, StandbyEnds Ends
 	// Both, if set, replaces Active and Standby.
 	Both DualProbe
 	// Interval is the time between the starts of checks, and
@@ -41,9 +43,9 @@ func NewMonitor(cfg Config, deliver func(Result)) *Monitor {
 		cfg.Active = func(context.Context) Outcome { return passed }
 	}
 	m := &Monitor{}
-	add := func(active, standby bool, probe DualProbe) {
+	add := func(active, standby bool, probe DualProbe, ends Ends) {
 		m.lanes = append(m.lanes, &lane{
-			probe: probe, interval: cfg.Interval, deadman: cfg.Deadman, inStep: cfg.InStep, kick: make(chan struct{}, 1),
+			probe: probe, ends: ends, interval: cfg.Interval, deadman: cfg.Deadman, inStep: cfg.InStep, kick: make(chan struct{}, 1),
 			deliver: func(r Result) {
 				if !active {
 					r.Active = Outcome{}
@@ -61,12 +63,12 @@ func NewMonitor(cfg Config, deliver func(Result)) *Monitor {
 	}
 	switch {
 	case cfg.Both != nil:
-		add(true, true, cfg.Both)
+		add(true, true, cfg.Both, nil)
 	case cfg.Standby == nil:
-		add(true, true, cfg.Active.dual)
+		add(true, true, cfg.Active.dual, cfg.ActiveEnds)
 	default:
-		add(true, false, cfg.Active.dual)
-		add(false, true, cfg.Standby.dual)
+		add(true, false, cfg.Active.dual, cfg.ActiveEnds)
+		add(false, true, cfg.Standby.dual, cfg.StandbyEnds)
 	}
 	return m
 }
@@ -104,6 +106,7 @@ const maxRunning = 2
 // lane schedules one probe, so that one which hangs cannot starve the other.
 type lane struct {
 	probe             DualProbe
+	ends              Ends
 	deliver           func(Result)
 	interval, deadman time.Duration
 	inStep            bool
@@ -139,6 +142,12 @@ func (l *lane) run(ctx context.Context) {
 		case <-timer.C:
 		case <-l.kick:
 			l.due = time.Time{}
+		case end := <-l.ends:
+			// A check that is running may have seen the process alive, so its result is dropped.
+			l.reported, l.due = l.started, time.Time{}
+			if ctx.Err() == nil {
+				l.deliver(Result{Active: end, Standby: end})
+			}
 		case c := <-finished:
 			l.running = slices.DeleteFunc(l.running, func(r *check) bool { return r == c })
 			if ctx.Err() == nil {

@@ -2,6 +2,7 @@ package health
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -26,6 +27,18 @@ func Func(check func(context.Context) error) Probe {
 			return Outcome{NoAnswer, err.Error()}
 		}
 		return Outcome{Fail, err.Error()}
+	}
+}
+
+// All runs the probes in order, and answers as the first that does not pass.
+func All(probes ...Probe) Probe {
+	return func(ctx context.Context) Outcome {
+		for _, probe := range probes {
+			if o := probe(ctx); o.Verdict != Pass {
+				return o
+			}
+		}
+		return passed
 	}
 }
 
@@ -115,7 +128,10 @@ const (
 // HTTP passes when a GET is answered with 2xx. It uses no proxy and follows
 // redirects only on the same host, since the question is about this host.
 // Details name only the host: any other part of a URL may hold a secret.
-func HTTP(rawURL string) Probe {
+func HTTP(rawURL string) Probe { return httpWith(rawURL, nil) }
+
+// httpWith takes nil for the system's authorities.
+func httpWith(rawURL string, trust *tls.Config) Probe {
 	target, err := url.Parse(rawURL)
 	if err != nil || target.Host == "" || (target.Scheme != "http" && target.Scheme != "https") {
 		return func(context.Context) Outcome {
@@ -124,7 +140,7 @@ func HTTP(rawURL string) Probe {
 	}
 	client := &http.Client{
 		// A kept connection would hide a listener that no longer accepts.
-		Transport: &http.Transport{DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: maxHeaders},
+		Transport: &http.Transport{DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: maxHeaders, TLSClientConfig: trust},
 		CheckRedirect: func(next *http.Request, via []*http.Request) error {
 			if len(via) > maxRedirects || !strings.EqualFold(next.URL.Hostname(), target.Hostname()) {
 				return http.ErrUseLastResponse

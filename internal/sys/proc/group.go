@@ -21,9 +21,17 @@ import (
 // it leaves a second for the record of running hooks and half a second for the log.
 const DeathWait = 3500 * time.Millisecond
 
+// MaxName is how much the kernel keeps of a program's name.
+const MaxName = 15
+
+// kernelThread is PF_KTHREAD.
+const kernelThread = 0x00200000
+
 // Process is a line of /proc/PID/stat.
 type Process struct {
 	PID, Session  int
+	Name          string // at most MaxName bytes of it
+	Kernel        bool   // one of the kernel's own threads
 	parent, group int
 	Start         uint64 // clock ticks since boot
 	Dead          bool   // a zombie: it can do nothing more
@@ -45,8 +53,9 @@ func Read(pid int) (Process, error) {
 		return Process{}, err
 	}
 	// The name, in brackets, may itself hold brackets and spaces.
-	f := strings.Fields(string(data[bytes.LastIndexByte(data, ')')+1:]))
-	if len(f) < 20 {
+	opens, closes := bytes.IndexByte(data, '('), bytes.LastIndexByte(data, ')')
+	f := strings.Fields(string(data[closes+1:]))
+	if len(f) < 20 || closes <= opens {
 		return Process{}, fmt.Errorf("%s is too short", path)
 	}
 	parent, err0 := strconv.Atoi(f[1])
@@ -54,9 +63,13 @@ func Read(pid int) (Process, error) {
 	session, err2 := strconv.Atoi(f[3])
 	threads, err3 := strconv.Atoi(f[17])
 	start, err4 := strconv.ParseUint(f[19], 10, 64)
+	flags, err5 := strconv.ParseUint(f[6], 10, 64)
 	// A process shows as a zombie once its first thread ends, though others may run on.
 	dead := (f[0] == "Z" || f[0] == "X") && threads <= 1
-	return Process{PID: pid, parent: parent, group: group, Session: session, Start: start, Dead: dead}, errors.Join(err0, err1, err2, err3, err4)
+	return Process{
+		PID: pid, Name: string(data[opens+1 : closes]), Kernel: flags&kernelThread != 0,
+		parent: parent, group: group, Session: session, Start: start, Dead: dead,
+	}, errors.Join(err0, err1, err2, err3, err4, err5)
 }
 
 // Check makes sure that /proc numbers processes as our system calls do.

@@ -1,0 +1,93 @@
+package proc
+
+import (
+	"io"
+	"os"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// tick is the unit of Process.Start, which Linux fixes for user space.
+const tick = 10 * time.Millisecond
+
+// ExistedAt reports whether the process had started when the wall clock showed t.
+func (p Process) ExistedAt(t time.Time) bool {
+	var up unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &up) // it cannot fail for this clock
+	age := time.Duration(up.Nano()) - time.Duration(p.Start)*tick
+	if time.Since(t) <= age {
+		return true
+	}
+	// The clock may have been set forward since t. The process's folder
+	// keeps the time at which it was first looked at, by the clock as it was then.
+	folder, err := os.Stat(procPath(p.PID, ""))
+	return err == nil && !folder.ModTime().After(t)
+}
+
+// Oldest returns the live process of that name that started first. This program's own processes
+// do not count, nor do the commands that it is running. Daemons that those have started do.
+func Oldest(name string) (oldest Process, found bool, err error) {
+	if err := Check(); err != nil {
+		return oldest, false, err
+	}
+	seen := map[int]bool{}
+	// A process may fork and end between a listing and its turn, so a second listing looks for its child.
+	for listing := 0; listing < 2 && !found; listing++ {
+		pids, err := numberedEntries("/proc")
+		if err != nil {
+			return oldest, false, err
+		}
+		for _, pid := range pids {
+			if seen[pid] {
+				continue
+			}
+			seen[pid] = true
+			p, err := Read(pid)
+			if err != nil || p.Dead || !p.isNamed(name) || p.isOurs() {
+				continue
+			}
+			if !found || p.Start < oldest.Start {
+				oldest, found = p, true
+			}
+		}
+	}
+	return oldest, found, nil
+}
+
+// isNamed takes the rest of a long name from the command line, where a script's name comes after its interpreter's.
+func (p Process) isNamed(name string) bool {
+	if p.Name == name {
+		return true
+	}
+	if len(name) <= MaxName || p.Name != name[:MaxName] {
+		return false
+	}
+	if program, _ := os.Readlink(procPath(p.PID, "exe")); path.Base(program) == name {
+		return true
+	}
+	file, err := os.Open(procPath(p.PID, "cmdline"))
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	line, _ := io.ReadAll(io.LimitReader(file, 2*unix.PathMax))
+	args := strings.Split(string(line), "\x00")
+	return slices.ContainsFunc(args[:min(len(args), 3)], func(arg string) bool { return path.Base(arg) == name })
+}
+
+func (p Process) isOurs() bool {
+	self := os.Getpid()
+	// A command's descendants have its mark, and only the command itself has its own.
+	isCommand := lockLimit(p.PID) == Family{Leader: p.PID, Start: p.Start}.Mark()
+	if p.PID == self || isCommand {
+		return true
+	}
+	// The links are compared and not followed, since the program's disk may hang.
+	ours, _ := os.Readlink(procPath(self, "exe"))
+	theirs, err := os.Readlink(procPath(p.PID, "exe"))
+	return err == nil && theirs == ours
+}
