@@ -25,6 +25,8 @@ type rig struct {
 	start func(*harness.Node)
 	// steady waits until one node serves and the other is ready to take over, and returns the first.
 	steady func() *harness.Node
+	// servers are what the nodes supervise, if anything.
+	servers map[*harness.Node]*lab.Process
 }
 
 func (r *rig) startAll() {
