@@ -55,7 +55,7 @@ func awaitExit(pidfd *os.File) bool {
 	return err == nil && raw.Read(func(fd uintptr) bool {
 		for {
 			n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
-			if err != unix.EINTR { //nolint:errorlint // a bare errno
+			if err != unix.EINTR {
 				return n > 0
 			}
 		}
@@ -76,7 +76,7 @@ func (w *watched) runs() bool {
 	return w.is(now) && !now.Dead
 }
 
-func exists(pid int) bool { return unix.Kill(pid, 0) != unix.ESRCH } //nolint:errorlint // a bare errno
+func exists(pid int) bool { return unix.Kill(pid, 0) != unix.ESRCH }
 
 func (w *watched) obituary() string {
 	text := fmt.Sprintf("process %d (%s) has ended", w.PID, w.Name)
