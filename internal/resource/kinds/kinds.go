@@ -1,0 +1,18 @@
+// Package kinds knows every kind of step.
+package kinds
+
+import (
+	"baton/internal/config"
+	"baton/internal/resource"
+)
+
+// table is where a kind is registered.
+var table = map[config.StepKind]resource.New{
+	// config.StepCommand
+
+	// config.StepOCF
+
+	// config.StepProcess
+
+	// config.StepSystemd
+}
