@@ -29,6 +29,8 @@ type Timings struct {
 type Fencing struct {
 	Wait     time.Duration `json:"wait"`
 	Watchdog time.Duration `json:"watchdog"` // 0 when there is none
+	// Gate: the holder's kernel shuts clients out by the time that its term is over, so Wait need not be waited out.
+	Gate bool `json:"gate,omitempty"`
 }
 
 // Peer names one run of baton on one node.
@@ -238,6 +240,7 @@ func (t *Term) AddSuspect(s Suspect) {
 	if old := t.Suspect(s.Node); old != nil {
 		s.DemotionFailed = s.DemotionFailed || old.DemotionFailed
 		s.Fencing.Wait = max(s.Fencing.Wait, old.Fencing.Wait)
+		s.Fencing.Gate = s.Fencing.Gate && old.Fencing.Gate
 		if old.Fencing.Watchdog == 0 || s.Fencing.Watchdog == 0 {
 			s.Fencing.Watchdog = 0
 		} else {
