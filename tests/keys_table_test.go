@@ -182,6 +182,7 @@ var identityKeys = keyWalk{
 	},
 	steps: []keyStep{
 		{key: "vip.interface", applies: onRestart, value: lab.ServiceLink},
+		{key: "fence.ports", applies: onRestart, value: "5432, 53/udp"},
 		{key: "fence.watchdog.device", applies: afterTheTerm, value: inNodeFolder("no-watchdog")},
 		{key: "fence.watchdog.timeout", applies: onRestart, value: "30s", with: harness.Settings{"fence.watchdog.device": "off"}},
 		{key: "node", applies: afterTheTerm, value: "z"},

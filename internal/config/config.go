@@ -122,6 +122,8 @@ type Fence struct {
 	// WaitSet keeps Finish from deriving Wait when zero was chosen on purpose.
 	WaitSet  bool     `json:"wait_set,omitempty"`
 	Watchdog Watchdog `json:"watchdog"`
+	// Ports turns the kernel's gate on.
+	Ports []Port `json:"ports,omitempty"`
 }
 
 // Watchdog is off while Device is empty.

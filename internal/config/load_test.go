@@ -217,7 +217,7 @@ func TestReloadKeepsRestartKeys(t *testing.T) {
 
 func TestTimingIsNotProof(t *testing.T) {
 	both := minimal + "hooks:\n  become_active: a\n  become_standby_from_active: b\n"
-	for extra, want := range map[string]bool{"": true, "  trigger_fence: c\n": false, "fence.watchdog.device: watchdog\n": false} {
+	for extra, want := range map[string]bool{"": true, "  trigger_fence: c\n": false, "fence.watchdog.device: watchdog\n": false, "fence.ports: 80\n": false} {
 		warnings := mustLoad(t, Sources{File: write(t, both+extra)}).Warnings()
 		wantEqual(t, "warned with "+extra, strings.Contains(fmt.Sprint(warnings), "timing, not proof"), want)
 	}

@@ -38,6 +38,7 @@ func (c Config) problems() Problems {
 	v.timings()
 	v.policy()
 	v.listeners()
+	v.gate()
 	return v.found
 }
 

@@ -42,6 +42,7 @@ hooks:
   timeout: 4s
 fence:
   wait: 0
+  ports: [5432, 53/udp]
   watchdog:
     device: /dev/watchdog9
     timeout: 30
