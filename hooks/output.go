@@ -102,12 +102,13 @@ func (t *transcript) lastWords() string {
 
 // capture keeps the start of a command's standard output.
 type capture struct {
-	data []byte
-	cut  bool
+	limit int
+	data  []byte
+	cut   bool
 }
 
 func (c *capture) write(p []byte) {
-	if room := MaxStdout - len(c.data); len(p) > room {
+	if room := c.limit - len(c.data); len(p) > room {
 		p, c.cut = p[:room], true
 	}
 	c.data = append(c.data, p...)

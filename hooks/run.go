@@ -29,6 +29,8 @@ type Spec struct {
 	OnLine func(string)
 	// CaptureStdout sends standard output to Result.Stdout, not to OnLine.
 	CaptureStdout bool
+	// StdoutLimit, if above zero, replaces MaxStdout.
+	StdoutLimit int
 	// KillLeftovers kills the group, and no more, whenever the command ends by itself, and the
 	// command if this process dies. It suits health checks, whose failure is an answer.
 	KillLeftovers bool
@@ -98,7 +100,10 @@ func runLogged(ctx context.Context, spec Spec) Result {
 		})
 		defer logged.Wait(logWait, false)
 	}
-	var stdout capture
+	stdout := capture{limit: MaxStdout}
+	if spec.StdoutLimit > 0 {
+		stdout.limit = spec.StdoutLimit
+	}
 	res := runPiped(ctx, spec, &text, &stdout)
 	text.close()
 	res.LastWords = text.lastWords()

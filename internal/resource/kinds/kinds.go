@@ -4,13 +4,14 @@ package kinds
 import (
 	"baton/internal/config"
 	"baton/internal/resource"
+	"baton/internal/resource/ocf"
 )
 
 // table is where a kind is registered.
 var table = map[config.StepKind]resource.New{
 	// config.StepCommand
 
-	// config.StepOCF
+	config.StepOCF: ocf.New,
 
 	// config.StepProcess
 
