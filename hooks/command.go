@@ -4,8 +4,8 @@
 // it with all its descendants, even those that have left the group or lost their parent. If it
 // succeeds, the daemons that it started live on. [Environ] gives it the variables of a baton hook.
 //
-// The package needs Linux, /bin/sh and /proc, and no privileges. A command inherits none of
-// this process's descriptors or ignored signals. To that end Run has this process catch and
+// The package needs Linux, /bin/sh and /proc, and no privileges but those for Command.User. A command inherits
+// none of this process's descriptors or ignored signals. To that end Run has this process catch and
 // discard the signals that it ignores.
 package hooks
 
@@ -20,6 +20,10 @@ type Command struct {
 	Argv []string `json:"argv,omitempty"`
 	// Timeout limits the run, its start included. Zero is no limit.
 	Timeout time.Duration `json:"timeout,omitempty"`
+	// User is the name or number of the user that it runs as; empty means this process's. The command gets
+	// that user's groups, HOME, USER and LOGNAME, and inherits no capabilities. Another user than this
+	// process's takes CAP_SETUID, CAP_SETGID and CAP_KILL.
+	User string `json:"user,omitempty"`
 }
 
 // IsSet reports whether there is anything to run.

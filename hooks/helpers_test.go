@@ -19,6 +19,10 @@ import (
 
 // TestMain doubles as a supervisor that runs one hook and exits.
 func TestMain(m *testing.M) {
+	if user := os.Getenv("TEST_HOOK_USER"); user != "" {
+		superviseAs(user, os.Getenv("TEST_HOOK"))
+		os.Exit(0)
+	}
 	if script := os.Getenv("TEST_HOOK"); script != "" {
 		spec := hooks.Spec{Command: hooks.Command{Shell: script}, CaptureStdout: true}
 		fmt.Print(runRecorded(context.Background(), ledger.New("ledger"), spec).Stdout)

@@ -12,7 +12,6 @@ import (
 
 	"baton/internal/sys/bounded"
 	"baton/internal/sys/proc"
-	"baton/internal/sys/program"
 )
 
 // Spec is one run of a command.
@@ -107,7 +106,7 @@ func runLogged(ctx context.Context, spec Spec) Result {
 	// These are the shell's codes for "cannot run" and "not found". Its own
 	// message misleads when the fault is in the #! line.
 	if res.Exited() && (res.ExitCode == 126 || res.ExitCode == 127) {
-		err := bounded.OnDisk(ctx, spec.diskKey(), func() error { return program.CheckFirstWord(spec.Command.Shell, spec.Dir) })
+		err := bounded.OnDisk(ctx, spec.diskKey(), spec.firstWordFault)
 		if err != nil {
 			res.StartError = notStarted(err).StartError
 		}

@@ -71,10 +71,11 @@ func (c Check) changed(change func(*Check)) Check {
 }
 
 func (c Check) equal(d Check) bool {
-	sameCommand := c.Command.Shell == d.Command.Shell && c.Command.Timeout == d.Command.Timeout && slices.Equal(c.Command.Argv, d.Command.Argv)
+	sameCommand := c.Command.Shell == d.Command.Shell && slices.Equal(c.Command.Argv, d.Command.Argv)
+	sameOptions := c.Command.Timeout == d.Command.Timeout && c.Command.User == d.Command.User
 	sameTarget := c.TCP == d.TCP && c.HTTP == d.HTTP && c.CA == d.CA && c.Ping == d.Ping
 	sameProcess := c.Pidfile == d.Pidfile && c.Process == d.Process && c.Systemd == d.Systemd
-	return sameCommand && sameTarget && sameProcess && slices.EqualFunc(c.All, d.All, Check.equal)
+	return sameCommand && sameOptions && sameTarget && sameProcess && slices.EqualFunc(c.All, d.All, Check.equal)
 }
 
 // size counts the checks that do the work, and the levels of all above them.
@@ -91,6 +92,8 @@ func (c Check) size() (checks, levels int) {
 
 func (c Check) usesTLS() bool { return strings.HasPrefix(strings.ToLower(c.HTTP), "https:") }
 
+func (c Check) takesUser() bool { return c.Command.IsSet() }
+
 var errEmptyMember = errors.New("an item of all has nothing to check; write it like {tcp: 127.0.0.1:80}, or remove it")
 
 // fault says what is wrong with the check's own form. It does not look at the forms inside an all.
@@ -100,6 +103,8 @@ func (c Check) fault() error {
 		return errors.New("give only one of run, tcp, http, pidfile, process, systemd, ping and all; to combine checks, write {all: [CHECK, CHECK]}")
 	case !c.Command.IsSet() && c.IsSet() && c.Command.Timeout != 0:
 		return errors.New("timeout applies to run only; health.deadman bounds the other forms")
+	case c.IsSet() && !c.takesUser() && c.Command.User != "":
+		return errors.New("user applies to run only; the other forms start no process")
 	case c.CA != "" && !c.usesTLS():
 		return errors.New("ca applies to an https URL only; write {http: https://HOST/PATH, ca: FILE}")
 	case c.TCP != "":
@@ -170,6 +175,7 @@ func (c *Config) finishChecks() {
 	if given := h.Standby; !given.IsSet() {
 		h.Standby = h.Active
 		h.Standby.Command.Timeout = cmp.Or(given.Command.Timeout, h.Active.Command.Timeout)
+		h.Standby.Command.User = cmp.Or(given.Command.User, h.Active.Command.User)
 		h.Standby.CA = cmp.Or(given.CA, h.Active.CA)
 	}
 	absolute := func(check *Check) {

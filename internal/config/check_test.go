@@ -59,12 +59,30 @@ func TestCAGoesWithItsURL(t *testing.T) {
 	}
 }
 
+func TestUserGoesWithItsCommand(t *testing.T) {
+	file := write(t, minimal+"health.active: {run: a, user: postgres}\nhooks.restart: {user: 999, run: [b]}")
+	c := mustLoad(t, Sources{File: file})
+	wantEqual(t, "users", []string{c.Health.Active.Command.User, c.Health.Standby.Command.User, c.Hooks.Restart.User}, []string{"postgres", "postgres", "999"})
+	printed := mustLoad(t, Sources{File: write(t, c.YAML())})
+	wantEqual(t, "printed check", printed.Health, c.Health)
+	wantEqual(t, "printed hook", printed.Hooks, c.Hooks)
+	for variable, want := range map[string]string{"=b": "postgres", "_RUN=b": "postgres", "_USER=redis": "redis", "_TCP=a:1": ""} {
+		c := mustLoad(t, Sources{File: file, Environ: []string{"BATON_HEALTH_ACTIVE" + variable}})
+		wantEqual(t, variable, c.Health.Active.Command.User, want)
+	}
+	wantEqual(t, "one check for two users", mustLoad(t, Sources{File: file, Environ: []string{"BATON_HEALTH_STANDBY_USER=redis"}}).Health.StandbyAsActive(), false)
+}
+
 func TestBadChecks(t *testing.T) {
 	const list = "\n  all:\n    - {process: nginx}\n    - " // the next item is on line 8
 	for check, want := range map[string]string{
 		"{pidfile: a, process: b}":   ":5: health.active: give only one of",
 		"{pidfile: [a, b]}":          "expected one value",
 		"{pidfile: }":                "pidfile has no value",
+		"{tcp: 'a:1', user: b}":      "user applies to",
+		"{user: b}":                  "has a user but nothing to run",
+		"{run: a, user: 'b:c'}":      "with no group",
+		"{run: a, user: -b}":         "is not a user",
 		"{pidfil: a}":                "did you mean pidfile?",
 		"{pidfile: a, timeout: 1s}":  "timeout applies to run only",
 		"{process: /usr/sbin/nginx}": "such as {process: nginx}",

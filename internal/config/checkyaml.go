@@ -18,19 +18,19 @@ func parseCommand(n *yaml.Node, old hooks.Command) (hooks.Command, error) {
 	return c.Command, err
 }
 
-// parseCheck replaces what is run, and keeps an earlier timeout or ca unless n has one.
+// parseCheck replaces what is run, and keeps an earlier timeout, user or ca unless n has one.
 func (s shape) parseCheck(n *yaml.Node, old Check) (Check, error) {
 	if n.Kind != yaml.MappingNode {
 		run, err := parseRun(n)
 		if run.IsSet() {
-			run.Timeout = old.Command.Timeout
+			run.Timeout, run.User = old.Command.Timeout, old.Command.User
 		}
 		return Check{Command: run}, err
 	}
 	var next Check
 	var errs []error
 	var seen []string
-	timeout := old.Command.Timeout
+	timeout, user := old.Command.Timeout, old.Command.User
 	for name, value := range pairs(n) {
 		var err error
 		switch part := strings.TrimSpace(name.Value); {
@@ -48,6 +48,8 @@ func (s shape) parseCheck(n *yaml.Node, old Check) (Check, error) {
 			next.All, err = parseAll(value)
 		case part == "timeout":
 			timeout, err = positiveDuration.parse(value, 0)
+		case part == "user":
+			user, err = text.parse(value, "")
 		default:
 			*next.textParts()[part], err = text.parse(value, "")
 		}
@@ -57,13 +59,16 @@ func (s shape) parseCheck(n *yaml.Node, old Check) (Check, error) {
 	if next.usesTLS() || !next.IsSet() || !old.IsSet() { // otherwise it belonged to the URL that is replaced
 		ca = cmp.Or(ca, old.CA)
 	}
+	if next.IsSet() && old.IsSet() && !next.takesUser() && !slices.Contains(seen, "user") {
+		user = "" // it belonged to the check that is replaced
+	}
 	switch {
 	case !next.IsSet():
 		next = old
 	case !next.Command.IsSet() && !slices.Contains(seen, "timeout"):
 		timeout = 0 // it belonged to the command that is replaced
 	}
-	next.Command.Timeout, next.CA = timeout, ca
+	next.Command.Timeout, next.Command.User, next.CA = timeout, user, ca
 	return next, errors.Join(errs...)
 }
 
@@ -154,6 +159,9 @@ func showCheck(c Check) *yaml.Node {
 	}
 	if c.Command.Timeout != 0 {
 		n.Content = append(n.Content, scalarNode("timeout"), duration.show(c.Command.Timeout))
+	}
+	if c.Command.User != "" {
+		n.Content = append(n.Content, scalarNode("user"), quotedNode(c.Command.User))
 	}
 	return n
 }

@@ -26,15 +26,15 @@ const (
 
 // partsOf has the keys of the shapes that can be written as a mapping.
 var partsOf = map[shape][]string{
-	commandShape: {"run", "timeout"},
-	checkShape:   {"run", "tcp", "http", "pidfile", "process", "systemd", "ping", "all", "timeout", "ca"},
+	commandShape: {"run", "timeout", "user"},
+	checkShape:   {"run", "tcp", "http", "pidfile", "process", "systemd", "ping", "all", "timeout", "user", "ca"},
 }
 
 // isOption reports whether a part adds to a form, and is none itself.
-func isOption(part string) bool { return part == "timeout" || part == "ca" }
+func isOption(part string) bool { return part == "timeout" || part == "user" || part == "ca" }
 
 // Shell commands can start with [ or { too, so only these openings are YAML.
-var structuredCommand = regexp.MustCompile(`^(\[\s*["'][^"']*["']\s*[,\]]|\["|\{\s*["']?(run|tcp|http|pidfile|process|systemd|ping|all|timeout|ca)["']?\s*:)`)
+var structuredCommand = regexp.MustCompile(`^(\[\s*["'][^"']*["']\s*[,\]]|\["|\{\s*["']?(run|tcp|http|pidfile|process|systemd|ping|all|timeout|user|ca)["']?\s*:)`)
 
 // structured reports whether the text of a variable or flag is to be read as YAML.
 func (s shape) structured(value string) bool {

@@ -11,6 +11,7 @@ import (
 	"unicode"
 
 	"baton/hooks"
+	"baton/internal/sys/account"
 )
 
 const (
@@ -181,6 +182,7 @@ func (v *validator) commands() {
 		case f.Key == "health.active" && v.Health.Active.IsSet(), f.Key == "health.standby" && v.Health.Standby.IsSet():
 		default:
 			v.refuse(f.Command.Timeout != 0, f.Key, "has a timeout but nothing to run; add run")
+			v.refuse(f.Command.User != "", f.Key, "has a user but nothing to run; add run")
 		}
 	}
 }
@@ -200,6 +202,8 @@ func checkCommand(c hooks.Command) error {
 		return errors.New("the first item of the list must name a program")
 	case len(c.Argv) > 0 && strings.HasPrefix(c.Argv[0], "-"):
 		return errors.New("YAML reads [ ... ] as a list of arguments; put a shell test in quotes")
+	case c.User != "":
+		return account.CheckName(c.User)
 	}
 	return nil
 }

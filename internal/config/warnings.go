@@ -67,8 +67,9 @@ func (c Config) CommandWarnings() (found []Problem) {
 		return nil
 	}
 	for _, named := range c.Commands() {
-
 		causes := hookcheck.Pitfalls(*named.Command, c.Dir)
+		tls := c.Etcd.TLS
+		causes = append(causes, hookcheck.OutOfReach(*named.Command, c.Dir, c.File, tls.CA, tls.Cert, tls.Key, c.Etcd.PasswordFile)...)
 		if strings.ContainsAny(named.Command.Shell, "\u00a0\u202f“”‘’") {
 			causes = append(causes, "has a no-break space or a curly quote, which the shell takes for a letter; if it was pasted, type it again")
 		}

@@ -82,7 +82,7 @@ func (s *Service) hookDigest(hook core.Hook) record.Digest {
 		return record.NoHook
 	}
 	command := s.command(hook)
-	return digest(fmt.Sprintf("%q %q", command.Shell, command.Argv))
+	return digest(fmt.Sprintf("%q %q%s", command.Shell, command.Argv, command.User))
 }
 
 func digest(text string) record.Digest {

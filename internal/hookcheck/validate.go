@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"baton/hooks"
+	"baton/internal/sys/account"
 	"baton/internal/sys/bounded"
 	"baton/internal/sys/program"
 )
@@ -42,10 +43,16 @@ func CanStart(ctx context.Context, c hooks.Command, dir string) error {
 		return nil
 	}
 	return bounded.OnDisk(ctx, program.DiskKey(c.Shell, c.Argv, dir), func() error {
-		_ = program.CheckDir(dir) // a folder that is gone stops no command, but one that hangs does
-		if _, err := program.Resolve(c.Shell, c.Argv, dir, os.Environ()); err != nil {
+		user, err := account.Find(c.User)
+		if err != nil {
 			return err
 		}
-		return program.CheckFirstWord(c.Shell, dir)
+		return user.WithFiles(func() error {
+			_ = program.CheckDir(dir) // a folder that is gone stops no command, but one that hangs does
+			if _, err := program.Resolve(c.Shell, c.Argv, dir, os.Environ()); err != nil {
+				return err
+			}
+			return program.CheckFirstWord(c.Shell, dir)
+		})
 	})
 }

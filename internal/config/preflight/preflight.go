@@ -19,6 +19,7 @@ import (
 	"baton/internal/guard/watchdog"
 	"baton/internal/hookcheck"
 	"baton/internal/hostnet"
+	"baton/internal/sys/account"
 	"baton/internal/sys/bounded"
 )
 
@@ -97,9 +98,8 @@ func (c *checker) reportUnless(mayPass bool, key string, err error) {
 
 func (c *checker) commands() {
 	for _, named := range c.cfg.Commands() {
-
 		err := hookcheck.Validate(*named.Command, c.cfg.Dir)
-		hung := errors.Is(err, bounded.ErrDisk)
+		hung := errors.Is(err, bounded.ErrDisk) || errors.Is(err, account.ErrNoAnswer)
 		c.reportUnless(hung && !c.reloading, named.Key, err)
 		if hung {
 			return // each further command could take as long

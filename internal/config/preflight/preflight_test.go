@@ -34,6 +34,7 @@ func load(t *testing.T, extra string) config.Config {
 func TestFaultsNameTheirLine(t *testing.T) {
 	for _, test := range [][3]string{
 		{"hooks.become_active: ./plain", "hooks.become_active", "chmod +x"},
+		{"hooks.restart: {run: 'true', user: no-such-user}", "hooks.restart", `there is no user "no-such-user"`},
 		{"health.active: [./missing]", "health.active", "does not exist"},
 		{"health.active: {all: [{process: nginx}, [./missing]]}", "health.active", "does not exist"},
 		{"health.standby: {all: [{http: 'https://localhost', ca: plain}]}", "health.standby", "no certificate"},

@@ -126,7 +126,8 @@ func checkProgram(path, dir string) error {
 	case info.Mode()&0o111 == 0:
 		return fmt.Errorf("%s is not executable; run: chmod +x %s", path, path)
 	case !executable(path):
-		return fmt.Errorf("%s is not executable by user %d; check its mode, and that its file system is not mounted noexec", path, os.Geteuid())
+		user, _ := unix.SetfsuidRetUid(-1) // only asks; this thread may be acting as a command's user
+		return fmt.Errorf("%s is not executable by user %d; check its mode, and that its file system is not mounted noexec", path, user)
 	}
 	return checkInterpreter(path, dir)
 }
