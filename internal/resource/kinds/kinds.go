@@ -4,6 +4,7 @@ package kinds
 import (
 	"baton/internal/config"
 	"baton/internal/resource"
+	"baton/internal/resource/systemd"
 )
 
 // table is where a kind is registered.
@@ -14,5 +15,5 @@ var table = map[config.StepKind]resource.New{
 
 	// config.StepProcess
 
-	// config.StepSystemd
+	config.StepSystemd: systemd.New,
 }

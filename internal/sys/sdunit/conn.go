@@ -1,4 +1,4 @@
-// Package sdunit asks systemd about units, over D-Bus.
+// Package sdunit asks systemd about units, and starts and stops them, over D-Bus.
 //
 // It does not use go-systemd's connection, which wakes for every unit's
 // signals, takes them from any sender, and panics on one of the wrong shape.
@@ -86,10 +86,14 @@ func (c *Conn) listen(ctx context.Context, options ...dbus.MatchOption) error {
 type signals struct {
 	news       chan struct{}
 	subscribed atomic.Bool
+	lastJob    atomic.Pointer[endedJob]
 }
 
 // DeliverSignal runs in the connection's reader, which it must not hold up.
-func (s *signals) DeliverSignal(_, _ string, _ *dbus.Signal) {
+func (s *signals) DeliverSignal(_, _ string, signal *dbus.Signal) {
+	if job, ok := endedJobIn(signal); ok {
+		s.lastJob.Store(&job)
+	}
 	select {
 	case s.news <- struct{}{}:
 	default:

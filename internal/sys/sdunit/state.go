@@ -25,6 +25,8 @@ type State struct {
 	ID                string // it is not the name that was asked for if that is an alias
 	Load, Active, Sub string
 	Job               uint32 // 0 if none is queued or running
+	// Parts are the units with PartOf= this one. A stop passes on to them, but its job does not wait for them.
+	Parts []string
 }
 
 // State reads all properties in one call, so that they are of one moment.
@@ -41,6 +43,7 @@ func (c *Conn) State(ctx context.Context, name string) (s State, err error) {
 	if job, _ := all["Job"].Value().([]any); len(job) > 0 {
 		s.Job, _ = job[0].(uint32)
 	}
+	s.Parts, _ = all["ConsistsOf"].Value().([]string)
 	return s, nil
 }
 
