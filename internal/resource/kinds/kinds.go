@@ -5,6 +5,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/resource"
 	"baton/internal/resource/ocf"
+	"baton/internal/resource/systemd"
 )
 
 // table is where a kind is registered.
@@ -15,5 +16,5 @@ var table = map[config.StepKind]resource.New{
 
 	// config.StepProcess
 
-	// config.StepSystemd
+	config.StepSystemd: systemd.New,
 }
