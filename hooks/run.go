@@ -12,7 +12,6 @@ import (
 
 	"baton/internal/sys/bounded"
 	"baton/internal/sys/proc"
-	"baton/internal/sys/program"
 )
 
 // Spec is one run of a command.
@@ -29,6 +28,8 @@ type Spec struct {
 	OnLine func(string)
 	// CaptureStdout sends standard output to Result.Stdout, not to OnLine.
 	CaptureStdout bool
+	// StdoutLimit, if above zero, replaces MaxStdout.
+	StdoutLimit int
 	// KillLeftovers kills the group, and no more, whenever the command ends by itself, and the
 	// command if this process dies. It suits health checks, whose failure is an answer.
 	KillLeftovers bool
@@ -98,7 +99,10 @@ func runLogged(ctx context.Context, spec Spec) Result {
 		})
 		defer logged.Wait(logWait, false)
 	}
-	var stdout capture
+	stdout := capture{limit: MaxStdout}
+	if spec.StdoutLimit > 0 {
+		stdout.limit = spec.StdoutLimit
+	}
 	res := runPiped(ctx, spec, &text, &stdout)
 	text.close()
 	res.LastWords = text.lastWords()
@@ -107,7 +111,7 @@ func runLogged(ctx context.Context, spec Spec) Result {
 	// These are the shell's codes for "cannot run" and "not found". Its own
 	// message misleads when the fault is in the #! line.
 	if res.Exited() && (res.ExitCode == 126 || res.ExitCode == 127) {
-		err := bounded.OnDisk(ctx, spec.diskKey(), func() error { return program.CheckFirstWord(spec.Command.Shell, spec.Dir) })
+		err := bounded.OnDisk(ctx, spec.diskKey(), spec.firstWordFault)
 		if err != nil {
 			res.StartError = notStarted(err).StartError
 		}
