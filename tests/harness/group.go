@@ -40,6 +40,9 @@ type Options struct {
 	// TimingOnlyFencing leaves trigger_fence out, and lets the observer accept
 	// a takeover with no proof, as baton does after fence.wait.
 	TimingOnlyFencing bool
+	// Gated gives each node a server for Group.Call, names its ports in fence.ports, and leaves
+	// trigger_fence out. The observer overlooks a holder while it finds that node's gate shut.
+	Gated bool
 
 	Manual     bool // start no node: see Group.Start and Node.Start
 	ManualEtcd bool // do not start etcd: see Group.StartEtcd
@@ -59,6 +62,10 @@ type Group struct {
 	opts  Options
 	began time.Time
 
+	alive   context.Context // until the observer's verdict is in
+	end     context.CancelFunc
+	callers sync.WaitGroup // those that keep entering a host's namespace
+
 	mu         sync.Mutex
 	exemptions []*exemption
 	logFiles   []string
@@ -75,6 +82,7 @@ func New(t T, opts Options) *Group {
 	if len(g.Addresses) == 0 && !opts.HooksOnly {
 		g.Addresses = []netip.Addr{lab.Floating4(0)}
 	}
+	g.alive, g.end = context.WithCancel(context.Background())
 	var err error
 	g.Lab, err = lab.New(lab.Options{Management: opts.Management})
 	g.Must(err)
@@ -220,6 +228,11 @@ func (g *Group) finish() {
 	}
 	if g.t.Failed() || os.Getenv("HARNESS_LOGS") != "" {
 		g.t.Logf("%s", g.dump())
+	}
+	g.end()
+	g.callers.Wait()
+	for _, n := range g.Nodes {
+		n.tap.close()
 	}
 	if err := g.Lab.Close(); err != nil {
 		g.t.Errorf("remove the lab: %v", err)

@@ -16,7 +16,8 @@
 // before the nodes start, set Options.Manual.
 //
 // An observer checks both of baton's promises in every group, from the kernel's
-// address events and the hook log, and fails the test if one is broken. When a
+// address events and the hook log, and fails the test if one is broken. In a
+// Gated group it also calls each node's server, to see whether its gate is shut. When a
 // test fails, all logs are printed; HARNESS_LOGS=1 prints them always.
 // HARNESS_BINARY names a baton binary to use in place of a fresh build.
 //

@@ -34,6 +34,7 @@ type Node struct {
 	settings Settings
 	process  *lab.Process
 	health   healthSwitch
+	tap      *tap // nil unless the group is Gated
 }
 
 // AddNode adds a node that is fit and not yet started.
@@ -48,6 +49,10 @@ func (g *Group) AddNode(name string) *Node {
 	n.Set(n.initialSettings())
 	g.t.Cleanup(n.health.close)
 	g.Must(n.health.set(n.Host, true, true))
+	if g.opts.Gated {
+		g.Must(n.serve())
+		n.addTap()
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.Nodes = append(g.Nodes, n)
@@ -172,7 +177,7 @@ func (n *Node) Unplug() { n.g.t.Helper(); n.g.Note("%s is unplugged", n); n.g.Mu
 // Heal undoes Cut and Unplug.
 func (n *Node) Heal() { n.g.t.Helper(); n.g.Note("%s is reconnected", n); n.g.Must(n.Host.Heal()) }
 
-// PowerOff is lab.Host.PowerOff, but it also tells the observer and empties run_dir, as a reboot does.
+// PowerOff is lab.Host.PowerOff, but it also tells the observer and empties run_dir and the gate, as a reboot does.
 func (n *Node) PowerOff() {
 	n.g.t.Helper()
 	n.g.Must(n.powerOff())
@@ -185,7 +190,11 @@ func (n *Node) powerOff() error {
 	// Before, since a quick successor may start while the killing goes on; and
 	// after, since the node may have begun a hook in between.
 	off := entry{kind: kindPowerOff, node: n.Name}
-	return errors.Join(n.g.append(off), n.Host.PowerOff(), n.g.append(off), os.RemoveAll(n.RunDir), os.Mkdir(n.RunDir, 0o755))
+	err := errors.Join(n.g.append(off), n.Host.PowerOff(), n.g.append(off), os.RemoveAll(n.RunDir), os.Mkdir(n.RunDir, 0o755))
+	if n.g.opts.Gated {
+		err = errors.Join(err, n.flushRuleset())
+	}
+	return err
 }
 
 // PowerOn brings the host back. Start then runs baton again.

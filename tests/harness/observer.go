@@ -12,7 +12,7 @@ import (
 
 // Violations returns the promises broken so far. Every group is checked when its
 // test ends, so only long runs that want to stop early need to call it.
-// The observer believes nothing that baton says: it has the kernel and the hook log.
+// The observer believes nothing that baton says: it has the kernel, the hook log and its taps.
 func (g *Group) Violations() []string {
 	history, err := g.Lab.Addresses.History()
 	if err != nil {
@@ -22,23 +22,56 @@ func (g *Group) Violations() []string {
 	if err != nil {
 		return []string{"cannot check the hooks: " + err.Error()}
 	}
-	var violations []string
-	for _, o := range g.withoutExempt(history).Overlaps() {
-		violations = append(violations, fmt.Sprintf("two holders: %s and %s both held %s from %s, for %s",
-			o.Hosts[0], o.Hosts[1], o.Addr, o.Start.Format("15:04:05.000"), o.Duration().Round(time.Microsecond)))
+	violations := g.twoHolders(g.withoutExempt(history))
+	if g.opts.TimingOnlyFencing {
+		return violations
 	}
-	if !g.opts.TimingOnlyFencing {
-		violations = append(violations, twoActive(entries)...)
+	for _, o := range twoActive(entries) {
+		if !g.tapOf(o.earlier).keptServiceShut(o.start, o.end) {
+			violations = append(violations, fmt.Sprintf("two active: become_active began on %s at %s, and %s was not proven stopped",
+				o.later, o.start.Format("15:04:05.000"), o.earlier))
+		}
 	}
 	return violations
 }
 
+// twoHolders takes the hosts pair by pair, so that one behind a shut gate does not hide two others.
+func (g *Group) twoHolders(history lab.History) (violations []string) {
+	hosts := g.Lab.Hosts()
+	for i, a := range hosts {
+		for _, b := range hosts[i+1:] {
+			pair := slices.DeleteFunc(slices.Clone(history), func(e lab.AddressEvent) bool { return e.Host != a.Name && e.Host != b.Name })
+			for _, o := range pair.Overlaps() {
+				if !g.tapOf(o.Hosts[0]).keptAddressShut(o.Addr, o.Start, o.End) {
+					violations = append(violations, fmt.Sprintf("two holders: %s and %s both held %s from %s, for %s",
+						o.Hosts[0], o.Hosts[1], o.Addr, o.Start.Format("15:04:05.000"), o.Duration().Round(time.Microsecond)))
+				}
+			}
+		}
+	}
+	return violations
+}
+
+// activeOverlap is a stretch in which two nodes may both have been active.
+type activeOverlap struct {
+	earlier, later string
+	start, end     time.Time // end is zero while it lasts
+}
+
 // twoActive replays the hook log. A node may be active from the begin of its
 // become_active until it is proven stopped.
-func twoActive(entries []entry) (violations []string) {
+func twoActive(entries []entry) (overlaps []activeOverlap) {
 	active := map[string]int{} // node → the latest entry that showed it promoting
 	began := map[int]int{}     // hook's process id → its begin entry
 	exempt := map[string]int{}
+	stopped := func(node string, at time.Time) {
+		delete(active, node)
+		for i, o := range overlaps {
+			if o.end.IsZero() && (o.earlier == node || o.later == node) {
+				overlaps[i].end = at
+			}
+		}
+	}
 	for seq, e := range entries {
 		hook := Hook(e.text)
 		switch e.kind {
@@ -47,7 +80,7 @@ func twoActive(entries []entry) (violations []string) {
 		case kindNotExempt:
 			exempt[e.node]--
 		case kindPowerOff, kindVouched:
-			delete(active, e.node)
+			stopped(e.node, e.time)
 		case kindBegin:
 			began[e.pid] = seq
 			if hook != BecomeActive {
@@ -55,8 +88,7 @@ func twoActive(entries []entry) (violations []string) {
 			}
 			for _, other := range slices.Sorted(maps.Keys(active)) {
 				if other != e.node && exempt[other] == 0 && exempt[e.node] == 0 {
-					violations = append(violations, fmt.Sprintf("two active: become_active began on %s at %s, and %s was not proven stopped",
-						e.node, e.time.Format("15:04:05.000"), other))
+					overlaps = append(overlaps, activeOverlap{earlier: other, later: e.node, start: e.time})
 				}
 			}
 			active[e.node] = seq
@@ -69,11 +101,11 @@ func twoActive(entries []entry) (violations []string) {
 			case hook == BecomeActive && demotedSince(entries[began[e.pid]:seq], e.node):
 				active[e.node] = seq // it outlived the demotion, and may have undone it
 			case (hook == BecomeStandby || hook == TriggerFence) && e.status == 0 && began[e.pid] > active[subject]:
-				delete(active, subject) // only a proof that began after the promotion counts
+				stopped(subject, e.time) // only a proof that began after the promotion counts
 			}
 		}
 	}
-	return violations
+	return overlaps
 }
 
 func demotedSince(entries []entry, node string) bool {

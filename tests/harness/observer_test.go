@@ -1,10 +1,17 @@
 package harness
 
 import (
+	"encoding/binary"
 	"fmt"
+	"net/netip"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 
 	"baton/internal/sim/lab"
 )
@@ -41,6 +48,38 @@ func (n *Node) held(hook Hook, env ...string) (finish func()) {
 	return func() { open(); process.ExitCode() }
 }
 
+// shut drops what comes for these ports, as a gate would. UngatedPort stands for the floating addresses.
+func (n *Node) shut(ports ...uint16) {
+	n.g.WaitReply(n, n.tap.service...)
+	for addr, c := range n.tap.addresses {
+		if slices.Contains(n.g.History().Holders(addr), n.Name) {
+			n.g.WaitReply(n, c)
+		}
+	}
+	n.g.Must(n.Firewall(func(conn *nftables.Conn) error {
+		table := conn.AddTable(&nftables.Table{Name: "test", Family: nftables.TableFamilyINet})
+		chain := conn.AddChain(&nftables.Chain{
+			Name: "in", Table: table, Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookInput, Priority: nftables.ChainPriorityFilter,
+		})
+		rule := func(base expr.PayloadBase, offset uint32, value []byte, verdict expr.VerdictKind) {
+			conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
+				&expr.Payload{DestRegister: 1, Base: base, Offset: offset, Len: uint32(len(value))},
+				&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value}, &expr.Verdict{Kind: verdict},
+			}})
+		}
+		const destinationAddress, destinationPort = 16, 2
+		for _, port := range ports {
+			if port == UngatedPort {
+				rule(expr.PayloadBaseNetworkHeader, destinationAddress, tapHost4.AsSlice(), expr.VerdictAccept)
+			}
+			rule(expr.PayloadBaseTransportHeader, destinationPort, binary.BigEndian.AppendUint16(nil, port), expr.VerdictDrop)
+		}
+		return nil
+	}))
+	since := time.Now()
+	n.g.Wait("the tap to try again", func() bool { return len(n.tap.control.Replies(n, since.Add(5*requestEvery), time.Now())) > 5 })
+}
+
 func TestObserver(t *testing.T) {
 	const holders, active, fenceA = "two holders", "two active", "BATON_FENCE_TARGET=a"
 	v4, v6 := lab.Floating4(0), lab.Floating6(0)
@@ -51,6 +90,7 @@ func TestObserver(t *testing.T) {
 	for _, c := range []struct {
 		name, want string
 		timingOnly bool
+		gated      bool
 		play       func(g *Group, a, b *Node)
 	}{
 		{name: "address handed over", play: func(g *Group, a, b *Node) {
@@ -117,6 +157,41 @@ func TestObserver(t *testing.T) {
 			finish()
 			b.hook(BecomeActive)
 		}},
+		{name: "behind a shut gate", gated: true, play: func(g *Group, a, b *Node) {
+			g.Must(a.Host.AddAddress(v4), a.Host.AddAddress(v6))
+			g.WaitHolder(a)
+			a.hook(BecomeActive)
+			a.shut(TCPPort, UDPPort, UngatedPort)
+			b.hook(BecomeActive)
+			g.Must(b.Host.AddAddress(v4), b.Host.AddAddress(v6), a.Host.DeleteAddress(v4), a.Host.DeleteAddress(v6))
+			a.hook(BecomeStandby)
+			a.FlushRuleset()
+		}},
+		{name: "address behind a cut and an open gate", gated: true, want: holders, play: func(g *Group, a, b *Node) {
+			g.Must(a.Host.AddAddress(v4), a.Host.Cut())
+			a.shut(TCPPort, UDPPort)
+			g.Must(b.Host.AddAddress(v4))
+		}},
+		{name: "two holders beside a shut gate", gated: true, want: holders, play: func(g *Group, a, b *Node) {
+			g.Must(a.Host.AddAddress(v4))
+			a.shut(UngatedPort)
+			g.Must(b.Host.AddAddress(v4), g.Operator.AddAddress(v4))
+		}},
+		{name: "TCP is left open", gated: true, want: active, play: takeover(func(a, _ *Node) { a.shut(UDPPort) })},
+		{name: "UDP is left open", gated: true, want: active, play: takeover(func(a, _ *Node) { a.shut(TCPPort) })},
+		{name: "gate opens before the demotion", gated: true, want: active, play: func(g *Group, a, b *Node) {
+			takeover(func(a, _ *Node) { a.shut(TCPPort, UDPPort) })(g, a, b)
+			a.FlushRuleset()
+			g.WaitReply(a, a.tap.service[1])
+			a.hook(BecomeStandby)
+		}},
+		{name: "tap is broken", gated: true, want: active, play: takeover(func(a, _ *Node) {
+			a.g.WaitReply(a, a.tap.service...)
+			link, err := a.tap.ns.Netlink().LinkByName(tapLink)
+			a.g.Must(err)
+			a.g.Must(a.tap.ns.Netlink().LinkSetDown(link))
+			time.Sleep(10 * requestEvery)
+		})},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
@@ -127,7 +202,7 @@ func TestObserver(t *testing.T) {
 					t.Errorf("the observer said %q, want %q", s.errors, c.want)
 				}
 			})
-			g := New(s, Options{Nodes: 2, EtcdMembers: None, Manual: true, TimingOnlyFencing: c.timingOnly})
+			g := New(s, Options{Nodes: 2, EtcdMembers: None, Manual: true, TimingOnlyFencing: c.timingOnly, Gated: c.gated, Addresses: []netip.Addr{v4, v6}})
 			c.play(g, g.Nodes[0], g.Nodes[1])
 		})
 	}

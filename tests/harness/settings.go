@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -91,9 +92,12 @@ func (n *Node) initialSettings() Settings {
 		s.apply(Settings{"health.active.tcp": activeCheck, "health.standby.tcp": standbyCheck})
 	}
 	for _, hook := range []Hook{BecomeActive, BecomeStandby, BecomeClustered, BecomeDeclustered, TriggerFence} {
-		if !opts.NoHooks && (hook != TriggerFence || !opts.TimingOnlyFencing) {
+		if !opts.NoHooks && (hook != TriggerFence || !opts.TimingOnlyFencing && !opts.Gated) {
 			s["hooks."+string(hook)+".run"] = n.HookCommand(hook)
 		}
+	}
+	if opts.Gated {
+		s["fence.ports"] = []string{fmt.Sprint(TCPPort), fmt.Sprint(UDPPort, "/udp")}
 	}
 	s.apply(opts.Settings)
 	s.apply(opts.NodeSettings[n.Name])
