@@ -21,12 +21,16 @@ type Report struct {
 	Members   []Member `json:"members"`
 	// Unproven are the nodes that must be proven stopped before another is promoted.
 	Unproven []string `json:"unproven"`
+	// Presumed were passed over with no proof, behind their gate or after their fence.wait. They demote when they can.
+	Presumed []string `json:"presumed"`
 	Warnings []string `json:"warnings"`
 	// Error is why State is "error".
 	Error  string `json:"error"`
 	Paused bool   `json:"paused"`
 	// Frozen: the term's holder keeps the role whatever happens to its service or its baton.
 	Frozen bool `json:"frozen"`
+	// Gated: the holder's kernel shuts clients out if its deadline passes (fence.ports).
+	Gated bool `json:"gated"`
 	// Maintenance lists the drained nodes, running or not.
 	Maintenance []string `json:"maintenance"`
 	// MovingTo is the target of a planned move. Home gets the role back after its maintenance.
@@ -84,13 +88,17 @@ func Build(service string, s *record.Snapshot) Report {
 	r := Report{
 		Service: service, Active: s.Active(), State: string(s.State()), Members: []Member{}, Unproven: unproven(s),
 		Paused: s.Control.Paused, Maintenance: append([]string{}, s.Control.Maintenance...), Successors: successors(s),
-		Differing: differing(s),
+		Differing: differing(s), Presumed: []string{},
 	}
 	r.FailuresTolerated = len(r.Successors)
 	if t := s.Term; t != nil {
 		r.Term, r.Clustered = t.Number, r.Active != "" && t.Clustered
 		r.Error, r.Frozen, r.Home, r.FailedStarts = t.Error, t.Frozen, t.Home, t.Failures
 		r.Flaps, r.Flapping = t.Flaps, t.Flapping()
+		r.Gated = t.IsHeld() && !t.Frozen && t.Fencing.Gate
+		for _, suspect := range t.Presumed {
+			r.Presumed = append(r.Presumed, suspect.Node)
+		}
 		if t.Move.To != t.Holder.Node && Held(s) == "" {
 			r.MovingTo = t.Move.To
 		}

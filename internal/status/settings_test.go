@@ -19,6 +19,7 @@ func TestMembersThatDifferAreNamedWithTheKeyAndEachValue(t *testing.T) {
 		"outage_grace (a: unlimited; b: 0s)":          func(a, _ *member) { a.Timings.Grace = record.Unlimited },
 		"fence.wait (a: 1s; b: 0s)":                   func(a, _ *member) { a.Fencing.Wait = time.Second },
 		"fence.watchdog (a: timeout 5s; b: not set)":  func(a, _ *member) { a.Fencing.Watchdog = 10 * time.Second },
+		"fence.ports (a: set; b: not set)":            func(a, _ *member) { a.Fencing.Gate = true },
 		"hooks.trigger_fence (a: set; b: not set)":    func(a, _ *member) { a.CanFence = true },
 		"hooks.become_clustered (a: set; b: not set)": func(a, b *member) { a.ClusterHook, b.ClusterHook = "1f", record.NoHook },
 	}

@@ -153,6 +153,41 @@ func TestWarnings(t *testing.T) {
 	}
 }
 
+func TestGateIsShownWhileItIsArmed(t *testing.T) {
+	s := healthy()
+	s.Term.Fencing = record.Fencing{Wait: time.Second, Gate: true}
+	if r := Build("db", s); !r.Gated || len(r.Warnings) > 0 || !strings.Contains(r.Text(), "(term 7, clustered, gated)") {
+		t.Errorf("got\n%s", r.Text())
+	}
+	s.Term.Frozen = true
+	if Build("db", s).Gated {
+		t.Error("a frozen term has no gate")
+	}
+}
+
+func TestNodeBehindItsGateIsNotCalledStopped(t *testing.T) {
+	silent := record.Suspect{Peer: record.Peer{Node: "c"}, Term: 6, Fencing: record.Fencing{Gate: true}}
+	failed := silent
+	failed.DemotionFailed = true
+	for _, c := range []struct {
+		unproven, presumed []record.Suspect
+		want               []string
+	}{
+		{nil, []record.Suspect{silent}, []string{"c is presumed stopped behind its gate", "may still run", "`baton run`"}},
+		{nil, []record.Suspect{failed}, []string{"c failed to demote", "Its gate keeps clients out", "Stop the service on c"}},
+		{[]record.Suspect{failed}, nil, []string{"c failed to demote", "Its gate keeps clients out", "Stop the service on c"}},
+	} {
+		s := healthy()
+		s.Term.Unproven, s.Term.Presumed = c.unproven, c.presumed
+		r := Build("db", s)
+		for _, want := range append(c.want, "`baton fence c --confirm`") {
+			if len(r.Warnings) != 1 || !strings.Contains(r.Warnings[0], want) || len(r.Presumed) != len(c.presumed) {
+				t.Errorf("want %q, got %q, with %q presumed", want, r.Warnings, r.Presumed)
+			}
+		}
+	}
+}
+
 func TestTextFromEtcdCannotDriveTheTerminal(t *testing.T) {
 	const escape = "\x1b[2J"
 	s := healthy()

@@ -61,6 +61,7 @@ func (p *phrases) add(applies bool, format string, args ...any) {
 func (r Report) headline() string {
 	facts := []string{fmt.Sprint("term ", r.Term), either(r.Clustered, "clustered", "declustered")}
 	var unusual phrases
+	unusual.add(r.Gated && r.Active != "", "gated")
 	unusual.add(r.State != string(record.Started), "%s", r.State)
 	unusual.add(r.Paused, "paused")
 	unusual.add(r.Frozen, "frozen")

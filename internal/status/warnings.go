@@ -55,21 +55,41 @@ func suspects(s *record.Snapshot) []string {
 	}
 	var list phrases
 	for _, u := range s.Term.Unproven {
-		list.add(u.Node != s.Active(), "%s failed to demote after its term %d, and its service may still be active. Stop it there. %s", u.Node, u.Term, FenceAdvice(u.Node))
+		list.add(u.Node != s.Active(), "%s %s", failedToDemote(u), FenceAdvice(u.Node))
 	}
 	for _, u := range s.Term.Presumed {
-		list = append(list, fmt.Sprintf("%s is presumed stopped because its fence.wait passed, which is timing and not proof. It demotes when it comes back. %s", u.Node, FenceAdvice(u.Node)))
+		list = append(list, presumed(u)+" "+FenceAdvice(u.Node))
 	}
 	return list
 }
 
+func failedToDemote(u record.Suspect) string {
+	text := fmt.Sprintf("%s failed to demote after its term %d, and its service may still be active. ", u.Node, u.Term)
+	if !u.Fencing.Gate {
+		return text + "Stop it there."
+	}
+	return text + "Its gate keeps clients out until become_standby_from_active succeeds, which baton keeps trying while it runs there. " +
+		"Stop the service on " + u.Node + ", or mend the hook."
+}
+
+func presumed(u record.Suspect) string {
+	switch {
+	case u.DemotionFailed:
+		return failedToDemote(u)
+	case u.Fencing.Gate:
+		return fmt.Sprintf("%[1]s is presumed stopped behind its gate: clients are shut out, but its service may still run. "+
+			"It demotes when its baton is back, so see that `baton run` runs there. Until then, do not reload the firewall on %[1]s.", u.Node)
+	}
+	return u.Node + " is presumed stopped because its fence.wait passed, which is timing and not proof. It demotes when it comes back."
+}
+
 func timingOnly(s *record.Snapshot) []string {
-	if !s.Term.IsHeld() || s.Term.Frozen || s.Term.Fencing.Watchdog > 0 || s.Term.Fencing.Wait == 0 {
+	if !s.Term.IsHeld() || s.Term.Frozen || s.Term.Fencing.Watchdog > 0 || s.Term.Fencing.Gate || s.Term.Fencing.Wait == 0 {
 		return nil
 	}
 	for i := range s.Members {
 		if m := &s.Members[i]; m.Node != s.Term.Holder.Node && !m.WitnessOnly && !m.CanFence {
-			return []string{fmt.Sprintf("Fencing is by timing, not proof: after a crash, a successor only waits %v (fence.wait). Set hooks.trigger_fence or fence.watchdog.", s.Term.Fencing.Wait)}
+			return []string{fmt.Sprintf("Fencing is by timing, not proof: after a crash, a successor only waits %v (fence.wait). Set fence.ports, hooks.trigger_fence or fence.watchdog.", s.Term.Fencing.Wait)}
 		}
 	}
 	return nil

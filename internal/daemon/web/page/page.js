@@ -47,6 +47,7 @@ function table(columns, rows) {
 
 function summary(s) {
   const facts = [s.term ? `term ${s.term}` : "", s.active && (s.clustered ? "clustered" : "declustered"),
+    s.active && s.gated && "gated",
     s.active && `${s.failures_tolerated || "no"} spare node${s.failures_tolerated === 1 ? "" : "s"}`,
     s.moving_to && `moving to ${s.moving_to}`, s.maintenance.length && `in maintenance: ${s.maintenance.join(", ")}`,
     s.state !== "started" && s.state, s.paused && "paused", s.flapping && "flapping",
