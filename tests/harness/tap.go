@@ -95,8 +95,20 @@ func (t *tap) keptOut(c *Caller, start, end time.Time) bool {
 	for i, r := range requests {
 		lastBeforeStart := i+1 == len(requests) || requests[i+1].Sent.After(start)
 		if r.Host == "" && lastBeforeStart && r.Sent.Before(end) {
-			return slices.ContainsFunc(t.control.Requests(), func(control Request) bool { return control.Host != "" && control.Sent.After(r.Sent) })
+			// The control request came later, so a reply to r would be here by now.
+			return t.worksAfter(r.Sent.Add(requestEvery)) && c.Requests()[i].Host == ""
 		}
+	}
+	return false
+}
+
+// worksAfter waits a little, because the moment may have only just passed.
+func (t *tap) worksAfter(moment time.Time) bool {
+	for range 100 {
+		if slices.ContainsFunc(t.control.Requests(), func(r Request) bool { return r.Host != "" && r.Sent.After(moment) }) {
+			return true
+		}
+		time.Sleep(requestEvery)
 	}
 	return false
 }
