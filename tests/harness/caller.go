@@ -18,7 +18,7 @@ import (
 // Style is a way to use the servers of a Gated group.
 type Style string
 
-// Each but Stream makes a request every 10 ms. A connection that fails is opened again.
+// A connection that fails is opened again, whatever the style.
 const (
 	NewConnections   Style = "a new TCP connection for each request"
 	OneConnection    Style = "one TCP connection"
@@ -30,10 +30,8 @@ const (
 // GatedStyles are those that use a port in fence.ports.
 func GatedStyles() []Style { return []Style{NewConnections, OneConnection, Stream, Datagrams} }
 
-const (
-	requestEvery = 10 * time.Millisecond
-	patience     = 5 * time.Second // for a reply over TCP; a Stream has no limit
-)
+// patience is for a reply over TCP. A Stream has no limit.
+const patience = 5 * time.Second
 
 // Reply is what a server said.
 type Reply struct {
@@ -55,23 +53,24 @@ type Caller struct {
 	To    netip.Addr
 	Style Style
 
-	from *netns.NS
-	ctx  context.Context
-	stop context.CancelFunc
+	from  *netns.NS
+	every time.Duration
+	ctx   context.Context
+	stop  context.CancelFunc
 
 	mu       sync.Mutex
 	requests []Request
 }
 
-// Call starts a Caller on a host. It runs until Stop, or the end of the test.
-func (g *Group) Call(from *lab.Host, to netip.Addr, style Style) *Caller {
+// Call starts a Caller on a host, with a pause of every between its requests. It runs until Stop, or the end of the test.
+func (g *Group) Call(from *lab.Host, to netip.Addr, style Style, every time.Duration) *Caller {
 	g.t.Helper()
-	return g.call(from.NS, to, style)
+	return g.call(from.NS, to, style, every)
 }
 
-func (g *Group) call(from *netns.NS, to netip.Addr, style Style) *Caller {
+func (g *Group) call(from *netns.NS, to netip.Addr, style Style, every time.Duration) *Caller {
 	g.t.Helper()
-	c := &Caller{To: to, Style: style, from: from}
+	c := &Caller{To: to, Style: style, from: from, every: every}
 	c.ctx, c.stop = context.WithCancel(g.alive)
 	switch style {
 	case Datagrams:
@@ -116,7 +115,7 @@ func (g *Group) WaitReply(n *Node, callers ...*Caller) {
 }
 
 func (c *Caller) repeat(f func()) {
-	for ; c.ctx.Err() == nil; time.Sleep(requestEvery) {
+	for ; c.ctx.Err() == nil; time.Sleep(c.every) {
 		f()
 	}
 }
@@ -189,7 +188,7 @@ func (c *Caller) connect() {
 			return
 		}
 		if c.Style == OneConnection {
-			time.Sleep(requestEvery)
+			time.Sleep(c.every)
 		}
 	}
 }

@@ -77,7 +77,7 @@ func (n *Node) shut(ports ...uint16) {
 		return nil
 	}))
 	since := time.Now()
-	n.g.Wait("the tap to try again", func() bool { return len(n.tap.control.Replies(n, since.Add(5*requestEvery), time.Now())) > 5 })
+	n.g.Wait("the tap to try again", func() bool { return len(n.tap.control.Replies(n, since.Add(5*tapEvery), time.Now())) > 5 })
 }
 
 func TestObserver(t *testing.T) {
@@ -190,7 +190,7 @@ func TestObserver(t *testing.T) {
 			link, err := a.tap.ns.Netlink().LinkByName(tapLink)
 			a.g.Must(err)
 			a.g.Must(a.tap.ns.Netlink().LinkSetDown(link))
-			time.Sleep(10 * requestEvery)
+			time.Sleep(10 * tapEvery)
 		})},
 	} {
 		t.Run(c.name, func(t *testing.T) {

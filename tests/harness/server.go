@@ -23,8 +23,11 @@ const (
 	UngatedPort = 7203 // UDP
 )
 
-// streamRequest asks for a reply at every requestEvery, for as long as the connection lasts.
-const streamRequest = "stream"
+// streamRequest asks for a reply at every streamEvery, for as long as the connection lasts.
+const (
+	streamRequest = "stream"
+	streamEvery   = 25 * time.Millisecond
+)
 
 // ActiveMark is a file that hooks may create and remove. Each Reply says whether it was there. A power-off removes it.
 func (n *Node) ActiveMark() string { return filepath.Join(n.RunDir, "server-is-active") }
@@ -59,7 +62,7 @@ func (n *Node) serveConnection(conn net.Conn) {
 	for requests := bufio.NewScanner(conn); requests.Scan(); {
 		_, err := conn.Write(n.reply("0")) // only datagrams need a number
 		for err == nil && requests.Text() == streamRequest {
-			time.Sleep(requestEvery)
+			time.Sleep(streamEvery)
 			_, err = conn.Write(n.reply("0"))
 		}
 	}

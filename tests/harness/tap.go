@@ -13,7 +13,10 @@ import (
 	"baton/internal/sim/lab/netns"
 )
 
-const tapLink = "tap0"
+const (
+	tapLink  = "tap0"
+	tapEvery = 10 * time.Millisecond
+)
 
 // Link-local, so that neither baton nor the lab takes them for the host's own.
 var (
@@ -43,10 +46,10 @@ func (n *Node) addTap() {
 		g.Must(wireEnd(ns, near, observer, far, host), wireEnd(n.Host.NS, far, host, near, observer),
 			ns.Netlink().RouteAdd(&netlink.Route{LinkIndex: near.Attrs().Index, Gw: host.AsSlice()}))
 	}
-	n.tap.control = g.call(ns, tapHost4, UngatedDatagrams)
-	n.tap.service = []*Caller{g.call(ns, tapHost4, NewConnections), g.call(ns, tapHost4, Datagrams)}
+	n.tap.control = g.call(ns, tapHost4, UngatedDatagrams, tapEvery)
+	n.tap.service = []*Caller{g.call(ns, tapHost4, NewConnections, tapEvery), g.call(ns, tapHost4, Datagrams, tapEvery)}
 	for _, addr := range g.Addresses {
-		n.tap.addresses[addr] = g.call(ns, addr, UngatedDatagrams)
+		n.tap.addresses[addr] = g.call(ns, addr, UngatedDatagrams, tapEvery)
 	}
 }
 
@@ -96,7 +99,7 @@ func (t *tap) keptOut(c *Caller, start, end time.Time) bool {
 		lastBeforeStart := i+1 == len(requests) || requests[i+1].Sent.After(start)
 		if r.Host == "" && lastBeforeStart && r.Sent.Before(end) {
 			// The control request came later, so a reply to r would be here by now.
-			return t.worksAfter(r.Sent.Add(requestEvery)) && c.Requests()[i].Host == ""
+			return t.worksAfter(r.Sent.Add(tapEvery)) && c.Requests()[i].Host == ""
 		}
 	}
 	return false
@@ -108,7 +111,7 @@ func (t *tap) worksAfter(moment time.Time) bool {
 		if slices.ContainsFunc(t.control.Requests(), func(r Request) bool { return r.Host != "" && r.Sent.After(moment) }) {
 			return true
 		}
-		time.Sleep(requestEvery)
+		time.Sleep(tapEvery)
 	}
 	return false
 }
