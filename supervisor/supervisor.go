@@ -115,7 +115,12 @@ func Run(ctx context.Context, c Config) error {
 		return config.Problems{cfg.Problem("etcd.embedded.members", "lists this node, but only `baton run` can run an etcd member; list other hosts, or set etcd.endpoints")}
 	}
 	if c.Callbacks.BecomeStandbyFromActive != nil && !cfg.Fence.WaitSet {
-		cfg.Fence.Wait = cfg.Hooks.Timeout
+		_, stop := cfg.StackTimes()
+		cfg.Fence.Wait = cfg.Hooks.Timeout + stop
+	}
+	if c.Callbacks.BecomeStandbyFromActive != nil && len(cfg.Stack) > 0 && !cfg.Hooks.BecomeStandbyFromActive.IsSet() {
+		return config.Problems{cfg.Problem("stack", "if this program dies, its callback cannot run, and no step may stop before it; "+
+			`set hooks.become_standby_from_active to stand in for it, or to "true" if nothing is left to do then`)}
 	}
 	if (c.Callbacks.CheckActive != nil || c.Callbacks.CheckStandby != nil) && cfg.Health.CheckHealth.IsSet() {
 		return config.Problems{cfg.Problem("health.check_health", "cannot be combined with the CheckActive and CheckStandby callbacks; use one or the other")}

@@ -146,6 +146,7 @@ var policyKeys = keyWalk{
 		{key: "takeover", value: "on_demand", inForce: published(func(m record.Member) bool { return m.Takeover == record.TakeoverOnDemand })},
 		{key: "takeover", value: "in_sync", inForce: published(func(m record.Member) bool { return m.Takeover == record.TakeoverInSync })},
 		{key: "max_relocate", value: 0},
+		{key: "stack", value: []map[string]string{{"start": "true", "stop": "true"}}},
 		{key: "resources.cpu", value: 2, inForce: published(func(m record.Member) bool { return m.Needs.MilliCPU == 2000 })},
 		{key: "resources.memory", value: "2GiB", inForce: published(func(m record.Member) bool { return m.Needs.Memory == 2<<30 })},
 		{key: "capacity.cpu", value: 1, inForce: published(func(m record.Member) bool { return m.Capacity.MilliCPU == 1000 })},

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"baton/internal/config/preflight"
 	"baton/internal/control"
 	"baton/internal/etcdadmin"
+	"baton/internal/resource/kinds"
 	"baton/internal/store"
 	"baton/lease"
 )
@@ -44,19 +46,21 @@ func runCheck(c *cli.Context) error {
 // checkService starts each warning with label, unless it names the file already.
 func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTrials) error {
 	report := c.App.Writer
+	cfg, stackWarnings, stackErr := kinds.Check(c.Context, cfg)
 	if c.Bool("print") {
 		if _, err := fmt.Fprint(c.App.Writer, cfg.YAML()); err != nil {
 			return err
 		}
 		report = c.App.ErrWriter // so that the output is a usable file
 	}
-	for _, warning := range append(cfg.Warnings(), preflight.Warnings(cfg)...) {
+	for _, warning := range slices.Concat(cfg.Warnings(), preflight.Warnings(cfg), stackWarnings) {
 		if !strings.HasPrefix(warning, cfg.File+":") {
 			warning = label + warning
 		}
 		printWarnings(c, []string{warning})
 	}
 	addresses, err := preflight.Check(cfg)
+	err = errors.Join(err, stackErr)
 	for _, address := range addresses {
 		fmt.Fprintln(report, "floating address", address)
 	}

@@ -68,7 +68,7 @@ func runRun(c *cli.Context) error {
 		}
 		return err
 	}
-	defer etcdmember.Keep(cfg, log)() // stopped after the service, whose release needs etcd
+	defer etcdmember.Keep(service.Config(), log)() // stopped after the service, whose release needs etcd
 
 	ctx, cancel := context.WithCancel(c.Context)
 	defer cancel()
@@ -128,7 +128,7 @@ func pinConfigPath(c *cli.Context) error {
 // until the program is loaded, and heartbeats must not wait for a disk.
 func coresFor(cfg config.Config) int {
 	cores, h := 1, cfg.Health
-	for _, isCommand := range []bool{h.Active.RunsCommand(), h.Standby.RunsCommand(), h.CheckHealth.IsSet(), h.Position.IsSet()} {
+	for _, isCommand := range []bool{h.Active.RunsCommand(), h.Standby.RunsCommand(), h.CheckHealth.IsSet(), h.Position.IsSet(), len(cfg.Stack) > 0} {
 		if isCommand {
 			cores++
 		}

@@ -22,6 +22,7 @@ const (
 	mapShape
 	commandShape
 	checkShape
+	stackShape
 )
 
 // partsOf has the keys of the shapes that can be written as a mapping.
@@ -43,6 +44,8 @@ func (s shape) structured(value string) bool {
 	case listShape: // but not [::1]:2379, nor [::1],[::2]
 		inner, closed := strings.CutSuffix(value, "]")
 		return closed && strings.HasPrefix(value, "[") && (strings.ContainsAny(inner, `"'`) || !strings.Contains(inner, "]"))
+	case stackShape:
+		return strings.HasPrefix(value, "[") || strings.HasPrefix(value, "-")
 	case mapShape:
 		return strings.HasPrefix(value, "{")
 	case commandShape, checkShape:

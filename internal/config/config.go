@@ -24,6 +24,7 @@ type Config struct {
 	Etcd      Etcd      `json:"etcd"`
 	VIP       VIP       `json:"vip"`
 	Health    Health    `json:"health"`
+	Stack     Stack     `json:"stack,omitempty"`
 	Hooks     Hooks     `json:"hooks"`
 	Fence     Fence     `json:"fence"`
 	Heartbeat Heartbeat `json:"heartbeat"`

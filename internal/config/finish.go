@@ -15,9 +15,7 @@ import (
 
 const (
 	defaultLeaseTTL = 5 * time.Second
-	// Longer than the default hooks.timeout, so that a slow demotion is no reboot.
-	defaultWatchdogTimeout = 15 * time.Second
-	systemRunDir           = "/run/baton"
+	systemRunDir    = "/run/baton"
 )
 
 // Finish fills in the defaults that depend on other settings or on the host,
@@ -36,14 +34,15 @@ func (c *Config) Finish() {
 	c.finishEmbedded()
 	c.finishChecks()
 	c.finishCommands()
+	c.finishStack()
 	if c.LeaseTTL == 0 {
 		c.LeaseTTL = max(defaultLeaseTTL, c.FailoverTimeout)
 	}
-	if demote := c.Hooks.BecomeStandbyFromActive; demote.IsSet() && c.Fence.Wait == 0 && !c.Fence.WaitSet {
-		c.Fence.Wait = demote.Timeout
+	if c.Fence.Wait == 0 && !c.Fence.WaitSet {
+		c.Fence.Wait = c.DemotionTime()
 	}
 	if w := &c.Fence.Watchdog; w.Device != "" {
-		w.Timeout = cmp.Or(w.Timeout, defaultWatchdogTimeout)
+		w.Timeout = cmp.Or(w.Timeout, c.defaultWatchdogTimeout())
 	}
 }
 

@@ -58,6 +58,7 @@ var keys = []key{
 	row("health.deadman", onReload, duration, func(c *Config) *time.Duration { return &c.Health.Deadman }),
 	row("health.rise", onReload, positive, func(c *Config) *int { return &c.Health.Rise }),
 	row("health.position", onReload, command, func(c *Config) *hooks.Command { return &c.Health.Position }),
+	stackRow(),
 	row("hooks.become_active", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.BecomeActive }),
 	row("hooks.become_standby_from_active", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.BecomeStandbyFromActive }),
 	row("hooks.become_clustered", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.BecomeClustered }),

@@ -36,6 +36,7 @@ func (c Config) problems() Problems {
 	v.vip()
 	v.health()
 	v.commands()
+	v.stack()
 	v.timings()
 	v.policy()
 	v.listeners()

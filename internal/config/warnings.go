@@ -36,18 +36,22 @@ func (c Config) Warnings() []string {
 		warnings = append(warnings, p.String())
 	}
 	h, watchdog := c.Hooks, c.Fence.Watchdog
-	demote := h.BecomeStandbyFromActive
+	demote, demotion := h.BecomeStandbyFromActive, "become_standby_from_active"
+	if len(c.Stack) > 0 {
+		demotion = "stopping the stack"
+	}
+	warnings = append(warnings, c.stackWarnings()...)
 	warn(c.NodeDefaulted && (h.TriggerFence.IsSet() || watchdog.Device != ""), "node",
 		"is not set, so it follows the host name; if that changes, this host takes its former name for another node that must be fenced; add `node: %s`", c.Node)
-	timingOnly := (h.BecomeActive.IsSet() || demote.IsSet() || c.Fence.Wait > 0) && !h.TriggerFence.IsSet() && watchdog.Device == "" && len(c.Fence.Ports) == 0
+	timingOnly := (h.BecomeActive.IsSet() || c.DemotionTime() > 0 || c.Fence.Wait > 0) && !h.TriggerFence.IsSet() && watchdog.Device == "" && !c.GateSuffices()
 	warn(timingOnly, "fence.wait",
 		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set fence.ports, hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
-	warn(timingOnly && c.Fence.Wait < demote.Timeout, "fence.wait",
-		"%s is shorter than the %s that become_standby_from_active may take, so two services could overlap; raise it", c.Fence.Wait, demote.Timeout)
-	warn(h.BecomeActive.IsSet() && !demote.IsSet(), "hooks.become_active",
+	warn(timingOnly && c.Fence.Wait < c.DemotionTime(), "fence.wait",
+		"%s is shorter than the %s that %s may take, so two services could overlap; raise it", c.Fence.Wait, c.DemotionTime(), demotion)
+	warn(h.BecomeActive.IsSet() && !demote.IsSet() && len(c.Stack) == 0, "hooks.become_active",
 		"nothing undoes it when this node retires; add hooks.become_standby_from_active")
-	warn(watchdog.Device != "" && watchdog.Timeout <= demote.Timeout, "fence.watchdog.timeout",
-		"%s is no longer than the %s that become_standby_from_active may take, so a slow demotion resets the host", watchdog.Timeout, demote.Timeout)
+	warn(watchdog.Device != "" && watchdog.Timeout <= c.DemotionTime(), "fence.watchdog.timeout",
+		"%s is no longer than the %s that %s may take, so a slow demotion resets the host", watchdog.Timeout, c.DemotionTime(), demotion)
 	warn(c.LeaseTTL < etcdMinLease, "lease_ttl",
 		"etcd grants no lease under %s, so a failover without witnesses takes at least that long", etcdMinLease)
 	warn(c.LeaseTTL < electionProofLease, "lease_ttl",

@@ -43,15 +43,19 @@ type Config struct {
 	AddressBeforeHook bool
 	// NeedsAddress: the service cannot start without the address.
 	NeedsAddress bool
-	Probe        bool
+	// StartsAhead: though AddressBeforeHook is set, some steps must start before the address is raised.
+	StartsAhead bool
+	Probe       bool
 	// AddressLinger is the longest that a kernel keeps an address past its holder's deadline.
 	AddressLinger time.Duration
 
-	FailsBack        bool
-	FailbackAfter    time.Duration
-	MaxRestart       int // 0 without a restart hook
-	LimitsRelocation bool
-	MaxRelocate      int
+	FailsBack     bool
+	FailbackAfter time.Duration
+	MaxRestart    int // 0 without a restart hook or a stack
+	// RestartsOnlySteps: there is no restart hook, so a restart can mend nothing but a failed step.
+	RestartsOnlySteps bool
+	LimitsRelocation  bool
+	MaxRelocate       int
 
 	// Pooled: the driver answers AskPlacement and ConfirmRoom.
 	Pooled bool

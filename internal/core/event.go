@@ -137,6 +137,8 @@ type HookDone struct {
 	ID     uint64
 	OK     bool
 	Detail string // how it failed, with its last words
+	// InStack: it is a step that failed, and not the hook.
+	InStack bool
 }
 
 // AddressRaised answers RaiseAddress.

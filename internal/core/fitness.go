@@ -130,6 +130,8 @@ func (n *Node) updateVerdicts() {
 		d := &n.fitness.verdicts[v]
 		state, detail := d.latest.Result, d.latest.Detail
 		switch {
+		case Verdict(v) == AsActive && n.stepHasFailed():
+			state, detail = record.Unfit, n.stack.Failure
 		case !n.dueOrWake(n.lapse(Verdict(v))):
 			state, detail = record.Fit, ""
 		case state == record.Fit && d.state != record.Fit:

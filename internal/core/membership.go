@@ -63,7 +63,7 @@ func (n *Node) member() record.Member {
 	}
 	m.TakesData, m.DataSeq = n.cfg.TakesData, n.dataSync.seq
 	m.Eligible = n.wouldCampaign(m)
-	m.Advice = n.fitness.advice.text
+	m.Advice, m.Steps = n.fitness.advice.text, n.shownSteps()
 	m.FailedCheck = cmp.Or(n.fitness.verdicts[AsActive].failed, n.fitness.verdicts[AsStandby].failed)
 	switch m.Obstacle {
 	case record.LinkDown:

@@ -36,6 +36,7 @@ type Node struct {
 	membership     membership
 	service        service
 	demotion       demotion
+	stack          stack
 	address        address
 	probe          probe
 	witness        witness

@@ -54,6 +54,7 @@ type RunHook struct {
 	FenceTarget string
 	Standbys    []string
 	DataSeq     uint64
+	Part        Part
 }
 
 // KillHook ends the running hook. Its HookDone still follows.

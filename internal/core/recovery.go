@@ -42,6 +42,9 @@ func (n *Node) awaitRelief(t *tenure) bool {
 	if !active.latest.Final {
 		echo += n.cfg.CheckInterval
 	}
+	if n.stepHasFailed() {
+		echo = n.stack.failedAt // no standby runs the step, so none can find its fault
+	}
 	if !n.awaitReadAt(echo) {
 		return false
 	}
@@ -74,7 +77,7 @@ func (n *Node) restartIfUnfit(t *tenure) {
 	case active.state == record.Fit:
 		r.fitSince, r.waitUntil, r.kept = min(r.fitSince, n.now), 0, false
 		onTrial := !r.started || r.restarts > 0
-		if onTrial && n.dueOrWake(r.fitSince+n.cfg.goodStart()) {
+		if onTrial && !n.stack.Untried && n.dueOrWake(r.fitSince+n.cfg.goodStart()) {
 			r.started, r.restarts, n.election.failures = true, 0, 0
 		}
 	case n.now < r.waitUntil || !n.mayRestart(t):
@@ -103,6 +106,9 @@ func (n *Node) canKeepClientsAway() bool { return n.hasAddress() && !n.cfg.Needs
 // mayRestart reports whether the holder has a restart left that is better than a failover. Where clients
 // cannot be kept away, a restart costs the standbys their right, so one that insists on that right goes first.
 func (n *Node) mayRestart(t *tenure) bool {
+	if n.cfg.RestartsOnlySteps && n.stack.Failure == "" {
+		return false
+	}
 	if t.recovery.restarts >= n.cfg.MaxRestart {
 		return false
 	}

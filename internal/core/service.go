@@ -81,6 +81,9 @@ func (e HookDone) apply(n *Node) {
 		if h.Hook == TriggerFence {
 			failure = "trigger_fence failed for " + h.FenceTarget + ": " + e.Detail
 		}
+		if e.InStack {
+			failure = e.Detail
+		}
 		n.membership.trouble = failure
 		n.warn(failure)
 	}

@@ -38,14 +38,17 @@ func (n *Node) takeOver(t *tenure) {
 		if t.deadline-n.now < short(t.timings.FailoverTimeout)/2 && !n.awaitReadAt(t.began) {
 			return
 		}
+		if n.startAhead(t) {
+			return
+		}
 		reachable := n.cfg.AddressBeforeHook || !n.hasAddress()
 		if reachable && !n.openToClients(t) {
 			return
 		}
-		t.phase, t.waiting.text = promoting, "running become_active"
-		s := &n.service
-		s.mayBeActive, s.term, s.failures = true, t.number, 0
-		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
+		n.promote(t, Whole)
+	}
+	if t.phase == promoting && t.part == AheadOfAddress && !n.service.busy() && n.openToClients(t) {
+		n.promote(t, AfterAddress)
 	}
 	if t.phase == promoted && n.openToClients(t) {
 		t.phase, t.recovery.fitSince, t.servingSince = serving, n.now, n.now
@@ -54,6 +57,16 @@ func (n *Node) takeOver(t *tenure) {
 		n.become(RoleActive, "the service is promoted")
 		n.countStandbys(t)
 	}
+}
+
+func (n *Node) promote(t *tenure, part Part) {
+	t.phase, t.part, t.waiting.text = promoting, part, "running become_active"
+	if n.stack.Steps != "" {
+		t.waiting.text = "starting the stack"
+	}
+	s := &n.service
+	s.mayBeActive, s.term, s.failures = true, t.number, 0
+	n.run(RunHook{Hook: BecomeActive, Part: part, Reason: n.view.Term.Story.Began})
 }
 
 // openToClients raises the address, but only once the in-sync set is this node
@@ -79,6 +92,9 @@ func (n *Node) aloneInSync() bool {
 func (n *Node) promoted(failure string) {
 	if failure != "" {
 		n.failToStart(failure)
+		return
+	}
+	if n.tenure.part == AheadOfAddress {
 		return
 	}
 	n.tenure.phase = promoted

@@ -31,6 +31,7 @@ type tenure struct {
 	firstNumber uint64
 	timings     record.Timings
 	phase       phase
+	part        Part // of the promotion, the latest to begin
 	began       Time
 	waiting     obstruction
 

@@ -9,6 +9,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/config/preflight"
 	"baton/internal/core"
+	"baton/internal/resource/kinds"
 	"baton/vip"
 )
 
@@ -40,6 +41,10 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 	if err := preflight.Start(cfg); err != nil {
 		return nil, err
 	}
+	cfg, err := kinds.Resolve(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
 	addresses := preflight.Floating(cfg)
 	runDir, err := claimRunDir(ctx, cfg, log)
 	if err != nil {
@@ -49,6 +54,9 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 	shared, err := p.share(cfg, len(addresses) > 0)
 	if err == nil {
 		err = runDir.readInherited(ctx, cfg, callbacks, shared.etcd, log)
+	}
+	if err == nil {
+		err = runDir.findSteps(ctx, cfg, log)
 	}
 	var inForce []vip.Address
 	if err == nil {

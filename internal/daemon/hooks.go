@@ -33,9 +33,13 @@ func (s *Service) runHook(o core.RunHook) {
 	h := &s.hooks
 	job := guard.Job{ID: o.ID, Hook: o.Hook, Command: s.command(o.Hook), Context: s.hookContext(o)}
 	h.ctx, h.cancel = context.WithCancel(s.ctx)
-	call := h.caller.prepare(s.callbacks.Hooks[o.Hook], job.Context, s.cfg.Hooks.Timeout)
+	callback := s.callbacks.Hooks[o.Hook]
+	if job.Steps = s.orderSteps(o); o.Part == core.AheadOfAddress {
+		job.Command, callback = hooks.Command{}, nil
+	}
+	call := h.caller.prepare(callback, job.Context, s.cfg.Hooks.Timeout)
 	switch ctx := h.ctx; {
-	case o.Hook == core.BecomeActive && job.Command.IsSet() && len(s.callbacks.Hooks) == 0:
+	case o.Hook == core.BecomeActive && (job.Command.IsSet() || job.Steps != nil) && len(s.callbacks.Hooks) == 0:
 		s.queueStart(job)
 	case len(s.callbacks.Hooks) == 0:
 		h.guard.Run(job)
@@ -93,6 +97,7 @@ func (s *Service) fromGuard(event core.Event) {
 		return
 	}
 	s.leaveLimiter()
+	s.stepsDone(done)
 	call, ctx, cancel := h.after, h.ctx, h.cancel
 	if h.after = nil; call == nil || !done.OK || ctx.Err() != nil {
 		cancel()
@@ -167,6 +172,7 @@ func (s *Service) guardSpec() guard.ServiceSpec {
 		Demote: s.hooks.demotion, SelfFence: s.cfg.Hooks.SelfFence,
 		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil, CallbackTimeout: callbackTimeout,
 		Watchdog: s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log, File: s.cfg.File,
+		Stack: s.cfg.Stack, Found: s.runDir.steps,
 	}
 }
 

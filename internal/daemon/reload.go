@@ -7,11 +7,16 @@ import (
 	"baton/internal/config"
 	"baton/internal/config/preflight"
 	"baton/internal/core"
+	"baton/internal/resource/kinds"
 )
 
 // Reload puts new settings in force, with no failover. If this host cannot run
 // them, it returns why and keeps the old ones. A setting that needs a restart is named in the log, and kept.
 func (s *Service) Reload(next config.Config) error {
+	next, err := kinds.Resolve(s.ctx, next)
+	if err != nil {
+		return err
+	}
 	old := s.Config()
 	restart := config.NeedsRestart(old, next)
 	next = config.KeepRestartKeys(old, next)
@@ -35,6 +40,7 @@ func (s *Service) Reload(next config.Config) error {
 		s.step(core.Reconfigured{Config: s.coreConfig()})
 		s.followEtcd()
 		s.reloadHealth(old.Health)
+		s.reloadStack()
 		s.log.Info("reloaded the settings", "changed", strings.Join(config.Reloaded(old, next), " "))
 	})
 	s.poolChanged()

@@ -18,6 +18,7 @@ import (
 	"baton/internal/core"
 	"baton/internal/guard"
 	"baton/internal/record"
+	"baton/internal/resource/stack"
 	"baton/internal/sys/bounded"
 	"baton/internal/sys/clock"
 	"baton/internal/sys/hostlock"
@@ -32,6 +33,7 @@ type runDir struct {
 	// host is kept in run_dir, so that an instance knows its predecessors' member keys from a namesake's.
 	host      record.Instance
 	inherited core.Inherited
+	steps     stack.List // as found at the start
 	// fresh: there was no host lock, so run_dir may say nothing of a predecessor.
 	fresh bool
 }
@@ -116,7 +118,7 @@ func tryClaim(ctx context.Context, cfg config.Config, log *slog.Logger) (*runDir
 }
 
 func awaitEarlierGuard(ctx context.Context, cfg config.Config, log *slog.Logger) (*hostlock.Lock, error) {
-	longest := 2*cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + 4*hooks.KillWait
+	longest := 2*cfg.DemotionTime() + cfg.Hooks.SelfFence.Timeout + 4*hooks.KillWait
 	ctx, cancel := context.WithTimeout(ctx, longest)
 	defer cancel()
 	slow := time.AfterFunc(time.Second, func() { log.Info("waiting for an earlier baton's guard to finish demoting the service") })

@@ -50,6 +50,7 @@ type Service struct {
 	advertised netip.AddrPort
 	hooks      hookDriver
 	health     healthDriver
+	stack      stackDriver
 	host       hostDriver
 	lease      leaseDriver
 }
@@ -61,6 +62,7 @@ func startService(spec serviceSpec) *Service {
 	s.settings.Store(&spec.cfg)
 	s.hooks.demotion = s.cfg.Hooks.BecomeStandbyFromActive
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.inheritStack()
 	s.startLease()
 	s.log.Info("starting", "instance", s.instance, "version", s.coreConfig().Version)
 	for _, warning := range s.cfg.Warnings() {
@@ -74,6 +76,7 @@ func startService(spec serviceSpec) *Service {
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
 	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
+	s.startStack()
 	s.startAddress()
 	s.startHeartbeats()
 	s.startHealth()

@@ -24,7 +24,7 @@ type spec struct {
 func specOf(cfg config.Config) spec {
 	return spec{
 		Service: cfg.Service, Node: cfg.Node, RunDir: cfg.RunDir, Etcd: cfg.Etcd, Log: cfg.Log,
-		GuardTime: 2*cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + 4*hooks.KillWait + 5*time.Second,
+		GuardTime: 2*cfg.DemotionTime() + cfg.Hooks.SelfFence.Timeout + 4*hooks.KillWait + 5*time.Second,
 	}
 }
 

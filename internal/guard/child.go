@@ -25,7 +25,7 @@ type child struct {
 	fate  string // set once ended
 }
 
-func startChild(deadlines *sharedDeadlines) (*child, *conn[request, reply], error) {
+func startChild(deadlines *sharedDeadlines, life lifeline) (*child, *conn[request, reply], error) {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil, nil, err
@@ -39,7 +39,7 @@ func startChild(deadlines *sharedDeadlines) (*child, *conn[request, reply], erro
 		// This very program, even if an upgrade has since replaced its file.
 		Path: "/proc/self/exe", Args: []string{pid1.GuardName}, Dir: "/",
 		Env:    append(os.Environ(), marker+"=1", "GOMAXPROCS=1"),
-		Stderr: os.Stderr, ExtraFiles: []*os.File{theirs},
+		Stderr: os.Stderr, ExtraFiles: []*os.File{theirs, life.held, life.watched},
 		// Out of reach of a signal to the supervisor's process group.
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true},
 	}

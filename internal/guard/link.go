@@ -11,6 +11,7 @@ import (
 	"baton/internal/core"
 	"baton/internal/guard/rules"
 	"baton/internal/record"
+	"baton/internal/resource/stack"
 	"baton/internal/sys/clock"
 )
 
@@ -32,6 +33,7 @@ type Link struct {
 	log       *slog.Logger
 	done      chan struct{}
 	deadlines *sharedDeadlines
+	lifeline  lifeline
 
 	mu       sync.Mutex
 	conn     *conn[request, reply]
@@ -50,6 +52,7 @@ type Handle struct {
 	lock      *os.File
 	log       *slog.Logger
 	deliver   func(core.Event)
+	onSteps   func(stack.List)
 	state     adoption
 	dismissed chan struct{}
 }
@@ -58,7 +61,11 @@ type Handle struct {
 func Start(log *slog.Logger) (*Link, error) {
 	l := &Link{log: log, done: make(chan struct{}), deadlines: newSharedDeadlines(), handles: map[record.Instance]*Handle{}}
 	var err error
-	if l.child, l.conn, err = startChild(l.deadlines); err != nil {
+	if l.lifeline, err = newLifeline(); err == nil {
+		l.child, l.conn, err = startChild(l.deadlines, l.lifeline)
+	}
+	if err != nil {
+		l.lifeline.close()
 		l.deadlines.close()
 		return nil, fmt.Errorf("cannot start the guard process: %w", err)
 	}
@@ -74,6 +81,7 @@ func (l *Link) Close() {
 	child := l.child
 	l.mu.Unlock()
 	<-l.done
+	l.lifeline.close()
 	if child != nil {
 		select {
 		case <-child.ended:
@@ -86,7 +94,7 @@ func (l *Link) Close() {
 // Adopt puts a service in the guard's care, once its predecessor's hooks are dead. lock is its host lock, which the
 // guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
 func (l *Link) Adopt(spec ServiceSpec, inherited core.Inherited, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
-	state := adoption{Spec: spec, Handover: rules.Inherit(inherited), Swept: true}
+	state := adoption{Spec: spec, Handover: rules.Inherit(inherited), Swept: true, Steps: spec.Found}
 	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: state, dismissed: make(chan struct{})}
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -264,6 +272,8 @@ func (l *Link) route(r reply) {
 		r.Log.write(h.log)
 	case r.Running != nil:
 		h.state.Running = *r.Running
+	case r.Steps != nil:
+		defer h.noteSteps(*r.Steps)()
 	case r.Dismissed:
 		h.forget()
 	default:

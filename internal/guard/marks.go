@@ -27,13 +27,14 @@ func (svc *service) onDisk(ctx context.Context, limit time.Duration, f func() er
 
 // syncMarks looks again after each write, so one that was stuck cannot leave old news behind.
 func (svc *service) syncMarks() (err error) {
+	stepsErr := svc.syncSteps()
 	var written *rules.Marks
 	for {
 		svc.mu.Lock()
 		want, holding, unlocked := svc.rules.Marks(), svc.spec.holding(), svc.lock == nil
 		svc.mu.Unlock()
 		if unlocked || written != nil && *written == want {
-			return err
+			return errors.Join(stepsErr, err)
 		}
 		written, err = &want, svc.putMarks(want, holding)
 	}
@@ -81,6 +82,7 @@ func (h *Handle) MendMarks() {
 	h.link.mu.Unlock()
 	files := state.Spec.Files
 	lost := state.MayBeActive && missing(files.ActiveMark()) || state.Secured && missing(files.FrozenPath())
+	lost = lost || state.Promoted && state.Steps.MayRun() && missing(files.StackPath())
 	if stale := !state.Deadline.Frozen && !missing(files.FrozenPath()); lost || stale {
 		h.link.mu.Lock()
 		defer h.link.mu.Unlock()

@@ -26,9 +26,11 @@ const (
 	// marker is set only in the guard's environment. Its link to the supervisor is descriptor 3.
 	marker = "BATON_INTERNAL_GUARD"
 	linkFD = 3
-	// withDeadlines is the marker's value when descriptor 4 is the shared memory.
+	// The two ends of the lifeline.
+	heldFD, watchedFD = 4, 5
+	// withDeadlines is the marker's value when descriptor 6 is the shared memory.
 	withDeadlines = "deadlines"
-	deadlinesFD   = 4
+	deadlinesFD   = 6
 )
 
 func init() {
@@ -52,7 +54,7 @@ func init() {
 	footprint.Shrink()
 	// Apart from this goroutine, which is tied to the main thread and would cost each message a switch of threads.
 	go func() {
-		serve(link, deadlines)
+		serve(link, deadlines, inheritLifeline())
 		os.Exit(0)
 	}()
 	select {}
@@ -62,6 +64,7 @@ func init() {
 type guard struct {
 	link      *conn[reply, request]
 	deadlines *sharedDeadlines
+	lifeline  lifeline
 	services  map[record.Instance]*service
 	watchdogs watchdogs
 	netlink   bounded.Lane
@@ -74,9 +77,9 @@ type guard struct {
 }
 
 // serve obeys the supervisor until it is gone, then ends the services that it left.
-func serve(link *conn[reply, request], deadlines *sharedDeadlines) {
+func serve(link *conn[reply, request], deadlines *sharedDeadlines, life lifeline) {
 	g := &guard{
-		link: link, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {},
+		link: link, lifeline: life, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {},
 		watchdogs: watchdogs{byID: map[watchdog.ID]*sharedWatchdog{}}, etcd: etcdClients{clients: map[string]*lease.Client{}},
 	}
 	for {

@@ -8,6 +8,7 @@
 package guard
 
 import (
+	"context"
 	"log/slog"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"baton/internal/core"
 	"baton/internal/guard/rules"
 	"baton/internal/record"
+	"baton/internal/resource/stack"
 	"baton/vip"
 )
 
@@ -36,6 +38,9 @@ type ServiceSpec struct {
 	Watchdog        config.Watchdog
 	Etcd            config.Etcd
 	Log             config.Log
+	// Stack is the steps in the settings, and Found what a starting baton has found on this host.
+	Stack config.Stack `json:",omitempty"`
+	Found stack.List   `json:"-"`
 	// File is the settings' file, if there is one.
 	File string
 }
@@ -72,6 +77,8 @@ type adoption struct {
 	Running string
 	// Swept: no hook of an earlier guard can be running.
 	Swept bool
+	// Steps is the stack on this host, as a guard last reported it.
+	Steps stack.List `json:",omitempty"`
 }
 
 // reply goes from the guard to the supervisor.
@@ -82,6 +89,7 @@ type reply struct {
 	Tripped   *core.GuardTripped `json:",omitempty"`
 	Log       *logLine           `json:",omitempty"`
 	Running   *string            `json:",omitempty"` // see adoption.Running
+	Steps     *stack.List        `json:",omitempty"`
 	Dismissed bool               `json:",omitempty"`
 	Pong      bool               `json:",omitempty"`
 }
@@ -111,10 +119,15 @@ func (r *reply) event() core.Event {
 type logLine struct {
 	Level slog.Level
 	Hook  core.Hook
+	Step  string `json:",omitempty"`
 	Text  string
 }
 
 func (l logLine) write(log *slog.Logger) {
+	if l.Step != "" {
+		log.Log(context.Background(), l.Level, l.Text, "step", l.Step)
+		return
+	}
 	switch l.Level {
 	case slog.LevelInfo:
 		log.Info("hook output", "hook", l.Hook, "line", l.Text)

@@ -33,7 +33,7 @@ func (l *Link) replace() *conn[request, reply] {
 	if err != nil {
 		// The services must still be demoted, so the guard's work is done here while they stop.
 		err = fmt.Errorf("no guard process can be kept running: %w", err)
-		if conn = serveInside(l.deadlines); conn == nil {
+		if conn = serveInside(l.deadlines, l.lifeline); conn == nil {
 			panic(err) // the address has its kernel lifetime, and the next instance demotes
 		}
 	}
@@ -74,7 +74,7 @@ func (l *Link) restart() (*child, *conn[request, reply], error) {
 	}
 	result, late := make(chan started), make(chan struct{})
 	go func() {
-		child, conn, err := startChild(l.deadlines)
+		child, conn, err := startChild(l.deadlines, l.lifeline)
 		select {
 		case result <- started{child, conn, err}:
 		case <-late:
@@ -92,7 +92,7 @@ func (l *Link) restart() (*child, *conn[request, reply], error) {
 	}
 }
 
-func serveInside(deadlines *sharedDeadlines) *conn[request, reply] {
+func serveInside(deadlines *sharedDeadlines, life lifeline) *conn[request, reply] {
 	ours, theirs, err := socketPair()
 	if err != nil {
 		return nil
@@ -102,7 +102,7 @@ func serveInside(deadlines *sharedDeadlines) *conn[request, reply] {
 	if insideErr != nil || err != nil {
 		return nil
 	}
-	go serve(inside, deadlines)
+	go serve(inside, deadlines, life)
 	return outside
 }
 

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"baton/internal/core"
@@ -29,7 +30,7 @@ type service struct {
 	alarm      *clock.Alarm
 	slot       slotID
 	disk       bounded.Lane  // every use of run_dir but the ledger
-	swept      bool          // no hook is left in the ledger. Hooks take turns, so it needs no lock
+	swept      atomic.Bool   // no hook is left in the ledger
 	firstSweep chan struct{} // closed when that has been tried
 	finished   chan struct{}
 
@@ -39,6 +40,7 @@ type service struct {
 	lock    *os.File // nil once the service has let go of it
 	spec    ServiceSpec
 	claims  claims
+	steps   steps
 	cancels map[uint64]context.CancelFunc
 	gone    bool // the supervisor is done with it, or dead
 }
@@ -50,7 +52,7 @@ func newService(g *guard, a *adoption) (*service, error) {
 		return nil, err
 	}
 	svc := &service{
-		g: g, instance: spec.Instance, spec: spec, lock: g.link.takeFile(), files: spec.Files, alarm: alarm, alarmAt: core.Never, slot: a.Slot, swept: a.Swept,
+		g: g, instance: spec.Instance, spec: spec, lock: g.link.takeFile(), files: spec.Files, alarm: alarm, alarmAt: core.Never, slot: a.Slot,
 		log: g.log.With("service", spec.Context.Service, "node", spec.Context.Node), finished: make(chan struct{}), cancels: map[uint64]context.CancelFunc{},
 		rules: rules.New(clock.Now(), spec.settings(), spec.Watchdog.Device != "", a.Handover),
 	}
@@ -58,6 +60,8 @@ func newService(g *guard, a *adoption) (*service, error) {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
 	}
 	svc.adoptWatchdog(a.MayBeActive, a.Secured)
+	svc.swept.Store(a.Swept)
+	svc.steps.list, svc.steps.mayBeStale = a.Steps, !a.Swept
 	svc.sweepFirst(a.Running)
 	svc.step(rules.Deadline(a.Deadline))
 	go svc.watch()
@@ -129,7 +133,7 @@ func (svc *service) obey(order rules.Order) {
 	case rules.Tell:
 		svc.tell(replyOf(o.Event))
 	case rules.Log:
-		svc.report(o.Job, o.Level, o.Text)
+		svc.report(o.Job, logLine{Level: o.Level, Text: o.Text})
 	case rules.Unasked:
 		if o.Possible {
 			svc.log.Warn("the guard is demoting the service", "term", o.Term, "why", o.Why)

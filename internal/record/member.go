@@ -108,6 +108,8 @@ type Member struct {
 	FailedCheck string `json:"failed_check,omitempty"`
 	// Advice is what the node warns of, one thing to a line. None of it keeps the node from the role.
 	Advice string `json:"advice,omitempty"`
+	// Steps is the state of each step of its stack.
+	Steps Steps `json:"steps,omitempty"`
 	// Waiting is what holds up the node's takeover.
 	Waiting string `json:"waiting,omitempty"`
 	// WaitingFor is the node to be proven stopped, if that is what it waits for.

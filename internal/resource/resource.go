@@ -7,6 +7,7 @@ package resource
 import (
 	"context"
 	"log/slog"
+	"os"
 
 	"baton/hooks"
 	"baton/internal/config"
@@ -33,7 +34,7 @@ type Resource interface {
 	Start(ctx context.Context) error
 	// Stop returns nil only if nothing of the step runs any more, also if nothing ran before.
 	Stop(ctx context.Context) error
-	// Probe tells a starting baton whether the step needs stopping: it does, unless it is Stopped.
+	// Probe tells a starting baton whether the step needs stopping: it does, unless it is Stopped or Unknown.
 	Probe(ctx context.Context) Status
 	// Check asks after a step that has been started. Only Running is fit.
 	Check(ctx context.Context) Status
@@ -47,6 +48,8 @@ const (
 	Failed  State = iota // or no answer: some of it may be running
 	Stopped              // wholly. From Check, that lapses the verdict at once; Failed gets health.deadman
 	Running
+	// Unknown is for a Probe that has no way to look. It causes no demotion, but is stopped in one.
+	Unknown
 )
 
 // Status is a State, and the step's own reason for it. Running has one only if it is degraded.
@@ -80,4 +83,14 @@ type Host struct {
 	Ended func(reason string)
 	// Log writes a line under the step's name.
 	Log func(level slog.Level, text string)
+
+	// The rest is for a kind whose program outlasts its Start, and so cannot use Run.
+
+	// Dir and Environ are what Run would give it.
+	Dir     string
+	Environ func() []string
+	// Logging is how baton logs.
+	Logging config.Log
+	// Lifeline, in Start, is a pipe that reaches its end once both supervisor and guard are gone.
+	Lifeline *os.File
 }

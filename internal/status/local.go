@@ -89,7 +89,7 @@ func (r *Report) trustSelf(l core.Local) {
 			continue
 		}
 		m.Role, m.HealthActive, m.HealthStandby = l.Role, l.Member.Active, l.Member.Standby
-		m.FitActive = fitActive(&l.Member, l.Role)
+		m.FitActive, m.Steps = fitActive(&l.Member, l.Role), l.Member.Steps.List()
 		m.FitStandby, m.FailedCheck = l.Member.Standby == record.Fit, l.Member.FailedCheck
 	}
 }

@@ -81,6 +81,8 @@ type Member struct {
 	CannotFreeze string `json:"cannot_freeze"`
 	// Advice is what the node itself warns of.
 	Advice []string `json:"advice"`
+	// Steps are those of its stack, other than the address, in the order in which they start.
+	Steps []record.Step `json:"steps,omitempty"`
 }
 
 // Build reports on a snapshot.
@@ -120,6 +122,7 @@ func member(s *record.Snapshot, m *record.Member) Member {
 		HealthActive: m.Active, HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
 		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m), Maintenance: s.Control.Drains(m.Node), Frozen: m.Frozen,
 		FailedCheck: m.FailedCheck, CannotFreeze: m.CannotFreeze, Advice: append([]string{}, adviceOf(m)...),
+		Steps: m.Steps.List(),
 	}
 	out.FitActive = fitActive(m, out.Role)
 	out.Note = cmp.Or(m.Waiting, m.Trouble)

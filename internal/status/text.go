@@ -36,6 +36,7 @@ func (r Report) Text() string {
 		}
 		b.WriteString("\n" + Table(rows, maxText))
 	}
+	b.WriteString(r.stepsText())
 	if r.Active != "" {
 		b.WriteString("\n")
 		lines(r.margin(), r.Etcd.text())
@@ -47,6 +48,22 @@ func (r Report) Text() string {
 		fmt.Fprintf(&b, "\nwarning: %s\n", clean(warning))
 	}
 	return b.String()
+}
+
+// stepsText leaves out the nodes whose steps are all stopped, and have not failed.
+func (r Report) stepsText() string {
+	rows := [][]string{{"NODE", "STEP", "STATE", "NOTE"}}
+	for _, m := range r.Members {
+		if slices.ContainsFunc(m.Steps, func(s record.Step) bool { return s.State != record.StepStopped || s.Reason != "" }) {
+			for _, s := range m.Steps {
+				rows = append(rows, []string{m.Node, s.Name, string(s.State), s.Reason})
+			}
+		}
+	}
+	if len(rows) == 1 {
+		return ""
+	}
+	return "\n" + Table(rows, maxText)
 }
 
 // phrases collects those of some sentences or words that apply.

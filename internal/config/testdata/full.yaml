@@ -26,6 +26,14 @@ health:
   deadman: 3s
   rise: 2
   position: echo 1
+stack:
+  - ocf: heartbeat:Filesystem
+    params: {device: /dev/disk/by-label/www, directory: /srv/www}
+    timeout: 1m
+  - address
+  - systemd: nginx
+  - {name: jobs, process: [myworker, --queue, jobs], user: www-data}
+  - {start: ./up.sh, stop: {run: ./down.sh, timeout: 3s}, check: [./ok.sh]}
 hooks:
   become_active:
     run: [pg_ctl, promote]

@@ -3,7 +3,6 @@ package health
 import (
 	"context"
 	"fmt"
-	"os"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -35,31 +34,18 @@ func watch(ctx context.Context, open openPidfd, p proc.Process, onEnd func()) *w
 		}
 		return w
 	}
-	// The runtime's poller takes only what does not block. Waiting there costs no thread.
-	_ = unix.SetNonblock(fd, true)
-	file := os.NewFile(uintptr(fd), "pidfd")
-	context.AfterFunc(ctx, func() { _ = file.Close() })
 	go func() {
 		// The number may have passed to another process before it was opened.
-		if !w.runs() || awaitExit(file) {
+		runs := w.runs()
+		if !runs {
+			_ = unix.Close(fd)
+		}
+		if !runs || proc.AwaitExit(ctx, fd) {
 			w.exited.Store(true)
 			onEnd()
 		}
 	}()
 	return w
-}
-
-// awaitExit returns false if the file is closed first.
-func awaitExit(pidfd *os.File) bool {
-	raw, err := pidfd.SyscallConn()
-	return err == nil && raw.Read(func(fd uintptr) bool {
-		for {
-			n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
-			if err != unix.EINTR {
-				return n > 0
-			}
-		}
-	}) == nil
 }
 
 func (w *watched) is(p proc.Process) bool { return p.PID == w.PID && p.Start == w.Start }

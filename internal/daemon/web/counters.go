@@ -86,7 +86,7 @@ func (m *Meter) Step(event core.Event, orders []core.Order) {
 		case core.Transition:
 			m.counters.transitions.WithLabelValues(m.service, string(o.To)).Inc()
 		case core.RunHook:
-			if m.isSet(o.Hook) {
+			if m.isSet(o.Hook) && o.Part != core.AheadOfAddress {
 				m.running, m.began = o, clock.Now()
 			}
 		}

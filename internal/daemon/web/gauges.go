@@ -78,6 +78,11 @@ func (s sink) node(l core.Local, self *status.Local) {
 			bit(l.Member.Obstacle != record.HostNotReady && l.Member.Obstacle != record.LinkDown))
 		s.put("cannot_freeze", "1 while this node is asked to freeze its term, and cannot.", bit(l.Member.CannotFreeze != ""))
 	}
+	for _, step := range l.Member.Steps.List() {
+		for _, state := range record.StepStates {
+			s.put("step_state", "1 for the state of each step of the stack on this node.", bit(state == step.State), "step", step.Name, "state", string(state))
+		}
+	}
 	s.put("etcd_reachable", "1 if this node's latest request to etcd succeeded.", bit(l.Records != nil && l.EtcdErr == nil))
 	s.putIfKnown("snapshot_age_seconds", "Time since this node last read the group's records.", self.SnapshotAge)
 }

@@ -11,6 +11,7 @@ import (
 
 	"baton/hooks"
 	"baton/internal/core"
+	"baton/internal/resource/stack"
 	"baton/internal/sys/printable"
 )
 
@@ -29,6 +30,8 @@ type Job struct {
 	Context hooks.Context
 	// Failure is set for a demotion whose callback has already failed.
 	Failure string `json:",omitempty"`
+	// Steps is what a promotion or a restart does before its command. A demotion stops all steps after its command.
+	Steps *stack.Order `json:",omitempty"`
 }
 
 // Stops reports whether the job is one that stops the service.
@@ -187,7 +190,7 @@ func (m *Machine) report(j *job, err error) (failure string) {
 	}
 	switch {
 	case j.ID != 0 && j.Hook != selfFence:
-		m.emit(Tell{core.HookDone{ID: j.ID, OK: err == nil, Detail: failure}})
+		m.emit(Tell{core.HookDone{ID: j.ID, OK: err == nil, Detail: failure, InStack: stack.IsFailure(err)}})
 	case err != nil && j.Hook == selfFence:
 		m.emit(Log{Job: j.Job, Level: slog.LevelWarn, Text: "self_fence failed: " + err.Error()})
 	case err != nil:

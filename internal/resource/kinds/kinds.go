@@ -4,17 +4,19 @@ package kinds
 import (
 	"baton/internal/config"
 	"baton/internal/resource"
+	"baton/internal/resource/command"
 	"baton/internal/resource/ocf"
+	"baton/internal/resource/process"
 	"baton/internal/resource/systemd"
 )
 
 // table is where a kind is registered.
 var table = map[config.StepKind]resource.New{
-	// config.StepCommand
+	config.StepCommand: command.New,
 
 	config.StepOCF: ocf.New,
 
-	// config.StepProcess
+	config.StepProcess: process.New,
 
 	config.StepSystemd: systemd.New,
 }

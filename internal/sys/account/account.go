@@ -20,7 +20,12 @@ type Account struct {
 	Name, Home string
 	UID, GID   uint32
 	Groups     []uint32 // the supplementary ones
+	self       bool     // it keeps this process's variables
 }
+
+// Self, given to Find, is this process's own user with none of its capabilities. That user need not be in /etc/passwd.
+// CheckName refuses it, so no setting can mean it.
+const Self = ":self"
 
 // ErrNoAnswer means that the name service did not say in time whether the user exists.
 var ErrNoAnswer = errors.New("the name service does not answer")
@@ -41,6 +46,9 @@ func CheckName(name string) error {
 func Find(name string) (*Account, error) {
 	if name == "" {
 		return nil, nil
+	}
+	if name == Self {
+		return &Account{Name: strconv.Itoa(os.Geteuid()), UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()), self: true}, nil
 	}
 	if err := CheckName(name); err != nil {
 		return nil, err
@@ -85,7 +93,7 @@ func parse(name, home, uid, gid string, groups []string) (*Account, error) {
 
 // Environ returns env with the variables that name the user.
 func (a *Account) Environ(env []string) []string {
-	if a == nil {
+	if a == nil || a.self {
 		return env
 	}
 	env = slices.DeleteFunc(slices.Clone(env), func(entry string) bool {

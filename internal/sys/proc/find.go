@@ -58,6 +58,33 @@ func Oldest(name string) (oldest Process, found bool, err error) {
 	return oldest, found, nil
 }
 
+// Twin returns the live process of this user that has exactly these arguments,
+// and the same view of processes and mounts as this one. name is what it calls itself.
+func Twin(name string, argv []string) (_ Process, found bool, err error) {
+	if err := Check(); err != nil {
+		return Process{}, false, err
+	}
+	pids, err := numberedEntries("/proc")
+	for _, pid := range pids {
+		p, err := Read(pid)
+		if err != nil || p.Dead || p.Name != name || !sameNamespace(pid, "pid") || !sameNamespace(pid, "mnt") {
+			continue
+		}
+		var owner unix.Stat_t
+		line, _ := os.ReadFile(procPath(pid, "cmdline"))
+		if string(line) == strings.Join(argv, "\x00")+"\x00" && unix.Stat(procPath(pid, ""), &owner) == nil && int(owner.Uid) == os.Geteuid() {
+			return p, true, nil
+		}
+	}
+	return Process{}, false, err
+}
+
+func sameNamespace(pid int, kind string) bool {
+	ours, _ := os.Readlink("/proc/self/ns/" + kind)
+	theirs, err := os.Readlink(procPath(pid, "ns/"+kind))
+	return err == nil && theirs == ours
+}
+
 // isNamed takes the rest of a long name from the command line, where a script's name comes after its interpreter's.
 func (p Process) isNamed(name string) bool {
 	if p.Name == name {

@@ -104,7 +104,7 @@ func longest(services []config.Config, need func(config.Config) time.Duration) t
 
 // longestDemotion is a demotion that times out, self_fence, and one more try.
 func longestDemotion(cfg config.Config) time.Duration {
-	return 2*cfg.Hooks.BecomeStandbyFromActive.Timeout + cfg.Hooks.SelfFence.Timeout + slack
+	return 2*cfg.DemotionTime() + cfg.Hooks.SelfFence.Timeout + slack
 }
 
 func extend(d time.Duration) string { return fmt.Sprintf("EXTEND_TIMEOUT_USEC=%d", d.Microseconds()) }

@@ -77,6 +77,18 @@ function members(s) {
   ], s.members)];
 }
 
+function steps(s) {
+  const rows = s.members.flatMap((m) => (m.steps ?? []).map((step) => ({ node: m.node, ...step })));
+  if (!rows.length) return [];
+  const tones = { running: "good", stopped: "plain", failed: "bad" };
+  return [el("h3", "", "Stack"), table([
+    { title: "Node", value: (step) => step.node },
+    { title: "Step", value: (step) => step.name },
+    { title: "State", value: (step) => pill(tones[step.state] ?? "warn", step.state) },
+    { title: "Note", className: "prose", value: (step) => step.reason || null },
+  ], rows)];
+}
+
 // Countdowns show what the node last reported. They run on by themselves only
 // once its next answer is late, so a healthy node never seems about to lapse.
 function clocks(s) {
@@ -145,7 +157,7 @@ function update(parent, children) {
 class Card {
   constructor(open) {
     this.summary = el("summary");
-    this.parts = new Map([notices, members, clocks, lanes, terms].map((draw) => [draw, el("div", `part-${draw.name}`)]));
+    this.parts = new Map([notices, members, steps, clocks, lanes, terms].map((draw) => [draw, el("div", `part-${draw.name}`)]));
     this.root = el("details", "", this.summary, ...this.parts.values());
     this.root.open = open;
     this.root.addEventListener("toggle", () => this.show(this.service));
