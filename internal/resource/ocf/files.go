@@ -7,13 +7,12 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/user"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"time"
 
 	"baton/internal/config"
+	"baton/internal/sys/account"
 	"baton/internal/sys/bounded"
 )
 
@@ -63,7 +62,7 @@ func (a agent) stateDir() string {
 	if a.step.User == "" {
 		return filepath.Join(a.host.StateDir, "ocf")
 	}
-	return filepath.Join(a.host.StateDir, "ocf-"+strings.ReplaceAll(a.step.User, "/", "_"))
+	return filepath.Join(a.host.StateDir, "ocf-"+a.step.User)
 }
 
 // makeStateDir returns the folder's path even if it cannot be made.
@@ -85,16 +84,9 @@ func (a agent) makeStateDir(ctx context.Context) (string, error) {
 
 // handOver gives a folder to the step's user.
 func (a agent) handOver(dir string) error {
-	if a.step.User == "" {
-		return nil
+	owner, err := account.Find(a.step.User)
+	if owner == nil || err != nil {
+		return err
 	}
-	id := a.step.User
-	if found, err := user.Lookup(id); err == nil {
-		id = found.Uid
-	}
-	uid, err := strconv.Atoi(id)
-	if err != nil {
-		return fmt.Errorf("there is no user %q", a.step.User)
-	}
-	return os.Lchown(dir, uid, -1)
+	return os.Lchown(dir, int(owner.UID), -1)
 }
