@@ -67,6 +67,7 @@ var hookKeys = keyWalk{
 	},
 	steps: []keyStep{
 		{key: "hooks.trigger_fence", value: nil, inForce: published(func(m record.Member) bool { return !m.CanFence })},
+		{key: "fence.agents", value: perNode(brokenAgent), inForce: published(func(m record.Member) bool { return m.CanFence })},
 		{key: "hooks.become_active", value: nil},
 		{key: "hooks.become_clustered", value: nil},
 		hookStep(harness.BecomeActive), hookStep(harness.BecomeStandby), hookStep(harness.BecomeClustered), hookStep(harness.BecomeDeclustered),

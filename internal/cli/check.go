@@ -23,7 +23,7 @@ func checkCommand() *cli.Command {
 		Name:  "check",
 		Usage: "validate the settings, hooks, interface and privileges, changing nothing",
 		Flags: settingsFlags(
-			&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint, and compare their stores by short-lived leases"},
+			&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint, compare their stores by short-lived leases, and ask the fence devices"},
 			&cli.BoolFlag{Name: "print", Usage: "print the effective settings, defaults included, as YAML"},
 		),
 		Action: runCheck,
@@ -38,11 +38,11 @@ func runCheck(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return checkService(c, cfg, "", etcdTrials{})
+	return checkService(c, cfg, "", etcdTrials{}, powerAnswers{})
 }
 
 // checkService starts each warning with label, unless it names the file already.
-func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTrials) error {
+func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTrials, powers powerAnswers) error {
 	report := c.App.Writer
 	if c.Bool("print") {
 		if _, err := fmt.Fprint(c.App.Writer, cfg.YAML()); err != nil {
@@ -60,9 +60,10 @@ func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTr
 	for _, address := range addresses {
 		fmt.Fprintln(report, "floating address", address)
 	}
+	listAgents(cfg, report)
 	if c.Bool("online") {
 		// Also after a local fault, so that one run shows all there is to mend.
-		err = errors.Join(err, checkEtcd(c, cfg, label, trials, report))
+		err = errors.Join(err, checkEtcd(c, cfg, label, trials, report), checkDevices(c, cfg, powers, report))
 	}
 	if err != nil {
 		return err

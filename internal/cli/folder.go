@@ -163,11 +163,11 @@ func checkFolder(c *cli.Context, dir folder.Folder) error {
 		return err
 	}
 	folder.Refuse(files)
-	bad, trials := 0, etcdTrials{}
+	bad, trials, powers := 0, etcdTrials{}, powerAnswers{}
 	for i := range files {
 		file := &files[i]
 		if file.Err == nil {
-			if file.Err = checkService(c, file.Config, filepath.Base(file.Path)+": ", trials); file.Err != nil && !errors.As(file.Err, new(config.Problems)) {
+			if file.Err = checkService(c, file.Config, filepath.Base(file.Path)+": ", trials, powers); file.Err != nil && !errors.As(file.Err, new(config.Problems)) {
 				file.Err = fmt.Errorf("%s: %w", file.Path, file.Err)
 			}
 		}

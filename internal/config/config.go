@@ -122,6 +122,8 @@ type Fence struct {
 	// WaitSet keeps Finish from deriving Wait when zero was chosen on purpose.
 	WaitSet  bool     `json:"wait_set,omitempty"`
 	Watchdog Watchdog `json:"watchdog"`
+	// Agents are how this node powers others off. They are tried in order, ahead of Hooks.TriggerFence.
+	Agents []FenceAgent `json:"agents,omitempty"`
 	// Ports turns the kernel's gate on.
 	Ports []Port `json:"ports,omitempty"`
 }

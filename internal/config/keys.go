@@ -69,6 +69,7 @@ var keys = []key{
 	row("hooks.timeout", onReload, positiveDuration, func(c *Config) *time.Duration { return &c.Hooks.Timeout }),
 	row("fence.wait", onReload, duration, func(c *Config) *time.Duration { return &c.Fence.Wait }),
 	row("fence.ports", onRestart, portList, func(c *Config) *[]Port { return &c.Fence.Ports }),
+	agentsRow(),
 	row("fence.watchdog.device", onRestart, textOrOff, func(c *Config) *string { return &c.Fence.Watchdog.Device }),
 	row("fence.watchdog.timeout", onRestart, positiveDuration, func(c *Config) *time.Duration { return &c.Fence.Watchdog.Timeout }),
 	row("failover_timeout", onReload, duration, func(c *Config) *time.Duration { return &c.FailoverTimeout }),

@@ -12,10 +12,11 @@ import (
 var plainValue = regexp.MustCompile(`^[\w/]([\w/.:-]*[\w/])?$|^-[0-9]+$`)
 
 // YAML renders the effective settings as a file that Load reads. Credentials in
-// a health URL are masked; commands appear as written.
+// a health URL or an agent's params are masked; commands appear as written.
 func (c Config) YAML() string {
 	mask := func(check *Check) { check.HTTP = redact(check.HTTP) }
 	c.Health.Active, c.Health.Standby = c.Health.Active.changed(mask), c.Health.Standby.changed(mask)
+	c.Fence.Agents = maskedAgents(c.Fence.Agents)
 	if len(c.Etcd.Embedded.Members) > 0 {
 		c.Etcd.Endpoints = nil // derived
 	}

@@ -35,13 +35,15 @@ func (c Config) Warnings() []string {
 	for _, p := range c.CommandWarnings() {
 		warnings = append(warnings, p.String())
 	}
+	warnings = append(warnings, c.agentWarnings()...)
 	h, watchdog := c.Hooks, c.Fence.Watchdog
 	demote := h.BecomeStandbyFromActive
-	warn(c.NodeDefaulted && (h.TriggerFence.IsSet() || watchdog.Device != ""), "node",
+	canFence := h.TriggerFence.IsSet() || len(c.Fence.Agents) > 0
+	warn(c.NodeDefaulted && (canFence || watchdog.Device != ""), "node",
 		"is not set, so it follows the host name; if that changes, this host takes its former name for another node that must be fenced; add `node: %s`", c.Node)
-	timingOnly := (h.BecomeActive.IsSet() || demote.IsSet() || c.Fence.Wait > 0) && !h.TriggerFence.IsSet() && watchdog.Device == "" && len(c.Fence.Ports) == 0
+	timingOnly := (h.BecomeActive.IsSet() || demote.IsSet() || c.Fence.Wait > 0) && !canFence && watchdog.Device == "" && len(c.Fence.Ports) == 0
 	warn(timingOnly, "fence.wait",
-		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set fence.ports, hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
+		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set fence.ports, fence.agents, hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
 	warn(timingOnly && c.Fence.Wait < demote.Timeout, "fence.wait",
 		"%s is shorter than the %s that become_standby_from_active may take, so two services could overlap; raise it", c.Fence.Wait, demote.Timeout)
 	warn(h.BecomeActive.IsSet() && !demote.IsSet(), "hooks.become_active",

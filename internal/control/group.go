@@ -36,7 +36,7 @@ type Group struct {
 // New returns the group of cfg's service. Its Timeout leaves room for one whole handover.
 func New(cfg config.Config, client *lease.Client) *Group {
 	h := cfg.Hooks
-	timeout := 30*time.Second + h.BecomeActive.Timeout + h.BecomeStandbyFromActive.Timeout + max(h.TriggerFence.Timeout, cfg.Fence.Wait)
+	timeout := 30*time.Second + h.BecomeActive.Timeout + h.BecomeStandbyFromActive.Timeout + max(cfg.Fence.AgentsTime()+h.TriggerFence.Timeout, cfg.Fence.Wait)
 	return &Group{Config: cfg, Client: client, Store: store.New(client, cfg.Etcd.Prefix, cfg.Service), Timeout: timeout}
 }
 

@@ -20,6 +20,7 @@ type healthDriver struct {
 	// surroundings are those of the next check command. A reload changes them under a running checker.
 	surroundings atomic.Pointer[checkSurroundings]
 	advised      int // counts the looks at the commands, so that only the latest is reported
+	advice       []string
 }
 
 // checker runs one version of the health checks.
@@ -99,7 +100,8 @@ func (s *Service) followSettings() {
 		}
 		s.do(func() {
 			if look == s.health.advised && s.ctx.Err() == nil {
-				s.step(core.Advised{Topic: core.AboutSettings, Lines: lines})
+				s.health.advice = lines
+				s.adviseOnSettings()
 			}
 		})
 	}()

@@ -30,6 +30,14 @@ type hookDriver struct {
 }
 
 func (s *Service) runHook(o core.RunHook) {
+	if o.Hook == core.TriggerFence && s.usesAgents() {
+		s.runAgents(o)
+	} else {
+		s.startHook(o)
+	}
+}
+
+func (s *Service) startHook(o core.RunHook) {
 	h := &s.hooks
 	job := guard.Job{ID: o.ID, Hook: o.Hook, Command: s.command(o.Hook), Context: s.hookContext(o)}
 	h.ctx, h.cancel = context.WithCancel(s.ctx)
@@ -69,6 +77,10 @@ func (s *Service) queueStart(job guard.Job) {
 }
 
 func (s *Service) killHook(id uint64) {
+	if s.agents.cancel != nil {
+		s.agents.cancel()
+		return
+	}
 	if s.hooks.queued {
 		s.do(func() { s.fromGuard(core.HookDone{ID: id, Detail: "it was still waiting for its turn to start"}) })
 		s.leaveLimiter()
@@ -96,14 +108,14 @@ func (s *Service) fromGuard(event core.Event) {
 	call, ctx, cancel := h.after, h.ctx, h.cancel
 	if h.after = nil; call == nil || !done.OK || ctx.Err() != nil {
 		cancel()
-		s.step(done)
+		s.step(s.agents.afterAgents(done))
 		return
 	}
 	s.workers.Go(func() {
 		defer cancel()
 		done.Detail = failure(call(ctx))
 		done.OK = done.Detail == ""
-		s.post(done)
+		s.do(func() { s.step(s.agents.afterAgents(done)) })
 	})
 }
 

@@ -69,6 +69,11 @@ func (s *Service) ReadPool(ctx context.Context, known map[string]*record.Snapsho
 	return pool.Take(ctx, s.shared.etcd, s.Config().Etcd, known)
 }
 
+// hasHook reports whether there is anything to do when the core asks for a hook.
 func (s *Service) hasHook(hook core.Hook) bool {
+	return s.hasOwnHook(hook) || hook == core.TriggerFence && s.usesAgents()
+}
+
+func (s *Service) hasOwnHook(hook core.Hook) bool {
 	return s.callbacks.Hooks[hook] != nil || s.command(hook).IsSet()
 }

@@ -12,6 +12,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/daemon/heartbeat"
 	"baton/internal/daemon/web"
+	"baton/internal/fenceagent"
 	"baton/internal/guard"
 	"baton/internal/store"
 	"baton/internal/sys/clock"
@@ -31,6 +32,7 @@ type Process struct {
 	startLimiter startLimiter
 	reboot       rebootCheck
 	checker      hostChecker
+	fencer       fenceagent.Fencer
 
 	mu         sync.Mutex
 	services   map[*Service]struct{}

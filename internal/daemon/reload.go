@@ -32,6 +32,7 @@ func (s *Service) Reload(next config.Config) error {
 		s.cfg = next
 		s.reloadAddress()
 		s.updateGuard()
+		s.checkAgents()
 		s.step(core.Reconfigured{Config: s.coreConfig()})
 		s.followEtcd()
 		s.reloadHealth(old.Health)

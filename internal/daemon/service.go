@@ -49,6 +49,7 @@ type Service struct {
 	beats      *heartbeat.Group
 	advertised netip.AddrPort
 	hooks      hookDriver
+	agents     agentDriver
 	health     healthDriver
 	host       hostDriver
 	lease      leaseDriver
@@ -78,6 +79,7 @@ func startService(spec serviceSpec) *Service {
 	s.startHeartbeats()
 	s.startHealth()
 	s.startHostCheck()
+	s.checkAgents()
 	s.post(core.Tick{})
 	s.work()
 	return s
@@ -165,6 +167,7 @@ func (s *Service) publishLocal() {
 	s.mu.Lock()
 	s.local = local
 	s.mu.Unlock()
+	s.followRecords(local.Records)
 }
 
 func (s *Service) obey(order core.Order) {

@@ -185,7 +185,7 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 	case record.OutOfSync:
 		return "is not in sync"
 	case record.CannotFence:
-		return "has no trigger_fence hook, and " + core.Unprovable(s.Term, &m.Profile).Node + " failed to demote"
+		return "has no fence agent or trigger_fence hook, and " + core.Unprovable(s.Term, &m.Profile).Node + " failed to demote"
 	default:
 		return "cannot become active" + detail(string(obstacle))
 	}

@@ -42,7 +42,7 @@ var sharedSettings = []sharedSetting{
 		return "timeout " + (m.Fencing.Watchdog / 2).String() // the record has the wait, which is twice that
 	}},
 	{"fence.ports", holdersFence + "Set it everywhere, and restart baton. An older release lacks it, and waits out fence.wait.", func(m *record.Member) string { return setOrNot(m.Fencing.Gate) }},
-	{"hooks.trigger_fence", holdersFence + "Set it everywhere, and send SIGHUP.", func(m *record.Member) string { return setOrNot(m.CanFence) }},
+	{"hooks.trigger_fence", holdersFence + "It also counts as set on a node with fence.agents. Set either everywhere, and send SIGHUP.", func(m *record.Member) string { return setOrNot(m.CanFence) }},
 	{"hooks.become_clustered", "While a node without it is active, standbys count as in sync though nothing has made them so. Set it everywhere, and send SIGHUP.",
 		func(m *record.Member) string {
 			if m.ClusterHook == "" {

@@ -89,7 +89,7 @@ func timingOnly(s *record.Snapshot) []string {
 	}
 	for i := range s.Members {
 		if m := &s.Members[i]; m.Node != s.Term.Holder.Node && !m.WitnessOnly && !m.CanFence {
-			return []string{fmt.Sprintf("Fencing is by timing, not proof: after a crash, a successor only waits %v (fence.wait). Set fence.ports, hooks.trigger_fence or fence.watchdog.", s.Term.Fencing.Wait)}
+			return []string{fmt.Sprintf("Fencing is by timing, not proof: after a crash, a successor only waits %v (fence.wait). Set fence.ports, fence.agents, hooks.trigger_fence or fence.watchdog.", s.Term.Fencing.Wait)}
 		}
 	}
 	return nil

@@ -1,5 +1,5 @@
 // Package preflight checks that this host can do what the settings ask. It
-// changes nothing and runs no hook.
+// changes nothing and runs no hook. It asks fence agents only for their metadata.
 package preflight
 
 import (
@@ -34,6 +34,7 @@ const (
 func Check(cfg config.Config) ([]hostnet.Placement, error) {
 	c := checker{cfg: cfg}
 	addresses := c.all()
+	c.agents()
 	if err := append(c.found, Unreachable(cfg)...).Err(); err != nil {
 		return nil, err
 	}
@@ -44,6 +45,7 @@ func Check(cfg config.Config) ([]hostnet.Placement, error) {
 func Start(cfg config.Config) error {
 	c := checker{cfg: cfg, patient: true}
 	c.all()
+	c.agentsAtStart()
 	return c.found.Err()
 }
 
@@ -51,6 +53,7 @@ func Start(cfg config.Config) error {
 func Reload(old, next config.Config) error {
 	c := checker{cfg: next, patient: true, reloading: true}
 	c.all()
+	c.agentsIfChanged(old)
 	if err := c.found.Err(); err != nil {
 		return err
 	}

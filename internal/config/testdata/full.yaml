@@ -43,6 +43,12 @@ hooks:
 fence:
   wait: 0
   ports: [5432, 53/udp]
+  agents:
+    - agent: fence_ipmilan
+      params: {username: admin, lanplus: true}
+      secrets: {password: ipmi-password}
+      nodes: {a: {ip: 192.0.2.211}, b: {ip: "2001:db8::212", secrets: {password: /etc/b}}}
+    - {agent: ./fence_pdu, timeout: 90s, nodes: {a: {plug: "1,2"}, b: }}
   watchdog:
     device: /dev/watchdog9
     timeout: 30
