@@ -49,6 +49,9 @@ func TestProcessEndMovesTheRoleWithNoCheckOrDeadman(t *testing.T) {
 				name := serverScript(n)
 				servers[n] = startServer(g, n, name)
 				n.Set(harness.Settings{"health.active": check(name), "health.interval": "1h", "health.deadman": "2h"})
+				if form == "process" {
+					n.Set(harness.Settings{"when_all_unfit": "keep"})
+				}
 			}
 			g.StartWithActive(a)
 			g.WaitStandby(b)

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"baton/hooks"
+	"baton/internal/sys/account"
 )
 
 // Limits on a check.
@@ -92,7 +93,7 @@ func (c Check) size() (checks, levels int) {
 
 func (c Check) usesTLS() bool { return strings.HasPrefix(strings.ToLower(c.HTTP), "https:") }
 
-func (c Check) takesUser() bool { return c.Command.IsSet() }
+func (c Check) takesUser() bool { return c.Command.IsSet() || c.Pidfile != "" || len(c.All) > 0 }
 
 var errEmptyMember = errors.New("an item of all has nothing to check; write it like {tcp: 127.0.0.1:80}, or remove it")
 
@@ -104,7 +105,9 @@ func (c Check) fault() error {
 	case !c.Command.IsSet() && c.IsSet() && c.Command.Timeout != 0:
 		return errors.New("timeout applies to run only; health.deadman bounds the other forms")
 	case c.IsSet() && !c.takesUser() && c.Command.User != "":
-		return errors.New("user applies to run only; the other forms start no process")
+		return errors.New("user applies to run, pidfile and all; the other forms work the same for every user, so remove it")
+	case !c.Command.IsSet() && c.Command.User != "" && account.CheckName(c.Command.User) != nil:
+		return account.CheckName(c.Command.User)
 	case c.CA != "" && !c.usesTLS():
 		return errors.New("ca applies to an https URL only; write {http: https://HOST/PATH, ca: FILE}")
 	case c.TCP != "":
@@ -151,6 +154,8 @@ func checkPingTarget(addr netip.Addr) error {
 		return fmt.Errorf("write %s as IPv4: {ping: %s}", addr, addr.Unmap())
 	case addr.WithZone("").IsUnspecified(), addr.IsMulticast(), addr == netip.AddrFrom4([4]byte{255, 255, 255, 255}):
 		return fmt.Errorf("%s is not one host's address; write it like {ping: 192.0.2.1}", addr)
+	case addr.Zone() != "" && !addr.IsLinkLocalUnicast():
+		return fmt.Errorf("only a link-local address takes an interface, and routing decides for others; write {ping: \"%s\"}", addr.WithZone(""))
 	case addr.Is6() && addr.IsLinkLocalUnicast() && addr.Zone() == "":
 		return fmt.Errorf("%s is link-local, so it needs its interface: {ping: \"%[1]s%%eth0\"}", addr)
 	}
@@ -169,7 +174,7 @@ func (v *validator) check(key string, whole Check) {
 	}
 }
 
-// finishChecks gives the standby its check, and makes the checks' paths absolute.
+// finishChecks gives the standby its check, makes the checks' paths absolute and hands their users down.
 func (c *Config) finishChecks() {
 	h := &c.Health
 	if given := h.Standby; !given.IsSet() {
@@ -185,7 +190,17 @@ func (c *Config) finishChecks() {
 			}
 		}
 	}
-	h.Active, h.Standby = h.Active.changed(absolute), h.Standby.changed(absolute)
+	h.Active, h.Standby = h.Active.changed(absolute).changed(shareUser), h.Standby.changed(absolute).changed(shareUser)
+}
+
+// shareUser gives an all's user to those of its members that take one and have none.
+func shareUser(c *Check) {
+	c.All = slices.Clone(c.All)
+	for i := range c.All {
+		if member := &c.All[i]; member.takesUser() {
+			member.Command.User = cmp.Or(member.Command.User, c.Command.User)
+		}
+	}
 }
 
 // StandbyAsActive reports whether both verdicts come from the same check.

@@ -73,6 +73,16 @@ func TestUserGoesWithItsCommand(t *testing.T) {
 	wantEqual(t, "one check for two users", mustLoad(t, Sources{File: file, Environ: []string{"BATON_HEALTH_STANDBY_USER=redis"}}).Health.StandbyAsActive(), false)
 }
 
+func TestAllHandsItsUserDown(t *testing.T) {
+	c := mustLoad(t, Sources{File: write(t, minimal+"health.active: {user: db, all: [{tcp: 'a:1'}, {all: [{pidfile: p}]}, a, {run: b, user: web}]}")})
+	var users []string
+	for _, check := range c.Health.Active.Flatten() {
+		users = append(users, check.Command.User)
+	}
+	wantEqual(t, "users", users, []string{"db", "", "db", "db", "db", "web"})
+	wantEqual(t, "printed", mustLoad(t, Sources{File: write(t, c.YAML())}).Health, c.Health)
+}
+
 func TestBadChecks(t *testing.T) {
 	const list = "\n  all:\n    - {process: nginx}\n    - " // the next item is on line 8
 	for check, want := range map[string]string{
@@ -89,6 +99,8 @@ func TestBadChecks(t *testing.T) {
 		"{process: baton-guard}":     "never count",
 		"{systemd: 'nginx*'}":        "like {systemd: nginx}",
 		"{systemd: db@.service}":     "not the name of one unit",
+		"{pidfile: a, user: -b}":     "is not a user",
+		"{ping: '2001:db8::1%a'}":    "only a link-local address",
 		"{ping: gateway}":            "like {ping: 192.0.2.1}",
 		"{ping: 224.0.0.1}":          "not one host's address",
 		"{ping: 'fe80::1'}":          `{ping: "fe80::1%eth0"}`,

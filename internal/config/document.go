@@ -66,9 +66,9 @@ func ReadFile(path string, limit int64) (_ []byte, err error) {
 // indentation or after a key, where it would change the file's structure.
 var pastedSpace = regexp.MustCompile(`^ *(-|[\w.]+:)? *[^\PZ ]`)
 
-// decodeText returns UTF-8 with LF line ends. UTF-16 is known by its mark, or
+// toUTF8 returns UTF-8 with LF line ends. UTF-16 is known by its mark, or
 // by the zero half of its first character.
-func decodeText(data []byte) (string, error) {
+func toUTF8(data []byte) (string, error) {
 	var err error
 	switch {
 	case len(data) < 2:
@@ -81,7 +81,15 @@ func decodeText(data []byte) (string, error) {
 		return "", fmt.Errorf("cannot decode UTF-16: %w; save the file as UTF-8", err)
 	}
 	data = bytes.TrimLeft(data, "\ufeff")
-	src := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data))
+	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data)), nil
+}
+
+// decodeText is toUTF8, and refuses characters that YAML would misread.
+func decodeText(data []byte) (string, error) {
+	src, err := toUTF8(data)
+	if err != nil {
+		return "", err
+	}
 	for i, line := range strings.Split(src, "\n") {
 		if !utf8.ValidString(line) || strings.ContainsFunc(line, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }) {
 			return "", lineError{i + 1, errors.New("this line is not UTF-8 text; save the file as UTF-8, without control characters")}

@@ -53,6 +53,7 @@ func (e Checked) apply(n *Node) {
 	d.latest, d.failures = e, d.failures<<1
 	if e.Result != record.Fit {
 		d.failures, d.passes = d.failures|1, 0
+		d.latest.Final = e.Final || before.Final // the checks that follow an end only repeat it
 		if e.Final && d.settled && !n.hookMayEndProcess() {
 			d.until = min(d.until, n.now)
 		}

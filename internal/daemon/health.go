@@ -165,7 +165,7 @@ func (s *Service) probe(ctx context.Context, name string, check config.Check, ca
 	case check.HTTP != "":
 		return health.HTTP(check.HTTP)
 	case check.Pidfile != "":
-		return health.Pidfile(ctx, check.Pidfile, ends)
+		return health.Pidfile(ctx, check.Pidfile, check.Command.User, ends)
 	case check.Process != "":
 		return health.Process(ctx, check.Process, ends)
 	case check.Systemd != "":

@@ -77,9 +77,9 @@ func (c *checker) all() []hostnet.Placement {
 		return nil
 	}
 	c.commands()
-	c.healthCAs("health.active", c.cfg.Health.Active)
+	c.checkFiles("health.active", c.cfg.Health.Active)
 	if !c.cfg.Health.StandbyAsActive() {
-		c.healthCAs("health.standby", c.cfg.Health.Standby)
+		c.checkFiles("health.standby", c.cfg.Health.Standby)
 	}
 	err = watchdog.Check(c.cfg.Fence.Watchdog.Device)
 	c.reportUnless(!errors.Is(err, watchdog.ErrNotWatchdog), "fence.watchdog.device", err)
@@ -110,9 +110,18 @@ func (c *checker) commands() {
 	}
 }
 
-func (c *checker) healthCAs(key string, whole config.Check) {
+// checkFiles leaves a pidfile itself alone, since the service need not be running.
+func (c *checker) checkFiles(key string, whole config.Check) {
 	for _, check := range whole.Flatten() {
-		c.authority(key, check.CA)
+		if ca, ok := c.readPEM(key, check.CA); ok {
+			if _, err := config.Authorities(ca); err != nil {
+				c.report(key, fmt.Errorf("%s %w", check.CA, err))
+			}
+		}
+		if check.Pidfile != "" {
+			_, err := account.Find(check.Command.User)
+			c.reportUnless(errors.Is(err, account.ErrNoAnswer), key, err)
+		}
 	}
 }
 

@@ -35,6 +35,7 @@ func TestFaultsNameTheirLine(t *testing.T) {
 	for _, test := range [][3]string{
 		{"hooks.become_active: ./plain", "hooks.become_active", "chmod +x"},
 		{"hooks.restart: {run: 'true', user: no-such-user}", "hooks.restart", `there is no user "no-such-user"`},
+		{"health.active: {pidfile: a, user: no-such-user}", "health.active", "there is no user"},
 		{"health.active: [./missing]", "health.active", "does not exist"},
 		{"health.active: {all: [{process: nginx}, [./missing]]}", "health.active", "does not exist"},
 		{"health.standby: {all: [{http: 'https://localhost', ca: plain}]}", "health.standby", "no certificate"},

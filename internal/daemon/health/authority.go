@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"sync"
@@ -21,18 +20,20 @@ func HTTPWithCA(rawURL, caFile string) Probe {
 	var (
 		mu    sync.Mutex
 		known []byte
-		get   Probe
+		get   Probe // nil until a file is known
 	)
-	probeFor := func(pem []byte) Probe {
+	probeFor := func(pem []byte) (Probe, error) {
 		mu.Lock()
 		defer mu.Unlock()
-		if !bytes.Equal(pem, known) {
-			known, get = pem, nil
-			if roots := x509.NewCertPool(); roots.AppendCertsFromPEM(pem) {
-				get = httpWith(rawURL, &tls.Config{RootCAs: roots})
-			}
+		if get != nil && bytes.Equal(pem, known) {
+			return get, nil
 		}
-		return get
+		roots, err := config.Authorities(pem)
+		if err != nil {
+			return nil, err
+		}
+		known, get = pem, httpWith(rawURL, &tls.Config{RootCAs: roots})
+		return get, nil
 	}
 	return func(ctx context.Context) Outcome {
 		reading, cancel := impatient(ctx, diskPatience)
@@ -49,9 +50,10 @@ func HTTPWithCA(rawURL, caFile string) Probe {
 			}
 			return o
 		}
-		if probe := probeFor(pem); probe != nil {
-			return probe(ctx)
+		probe, err := probeFor(pem)
+		if err != nil {
+			return Outcome{Fail, fmt.Sprintf("the check's ca, %s, %v", caFile, err)}
 		}
-		return Outcome{Fail, "the check's ca, " + caFile + ", holds no certificate in PEM form"}
+		return probe(ctx)
 	}
 }

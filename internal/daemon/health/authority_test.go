@@ -6,6 +6,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -17,8 +18,19 @@ func TestHTTPWithAPrivateCA(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "ca.pem")
 	probe := HTTPWithCA(server.URL, file)
 	wantOutcome(t, probe, Fail, "no such file")
-	must(t, os.WriteFile(file, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
-	wantOutcome(t, probe, Pass, "")
-	must(t, os.WriteFile(file, []byte("text"), 0o600))
-	wantOutcome(t, probe, Fail, "no certificate")
+	good := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))
+	for _, text := range []string{
+		good, "\ufeff" + good, "Issuer: Caf\xe9\n" + good, strings.TrimSpace(good) + good,
+		strings.ReplaceAll("\n"+good, "\n", "\r\n  "), "\xff\xfe" + strings.Join(strings.Split(good, ""), "\x00") + "\x00",
+	} {
+		must(t, os.WriteFile(file, []byte(text), 0o600))
+		wantOutcome(t, probe, Pass, "")
+	}
+	for text, phrase := range map[string]string{
+		"": "no certificate", string(server.Certificate().Raw): "convert DER", good + good[:200]: "unfinished certificate, number 2",
+		strings.Repeat("\n", maxCAFile) + good: "limit of 1024 KiB",
+	} {
+		must(t, os.WriteFile(file, []byte(text), 0o600))
+		wantOutcome(t, probe, Fail, phrase)
+	}
 }

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"baton/internal/sys/account"
 	"baton/internal/sys/bounded"
 	"baton/internal/sys/proc"
 )
@@ -29,18 +30,27 @@ const (
 	stampSlack = 2 * time.Second
 	// maxNamed bounds the processes that are remembered through handovers.
 	maxNamed = 8
+
+	// A daemon that forks to reload ends before its child has written the file. That child is one of
+	// the heirSearch newest processes, is younger than heirAge, and has handoverTime to write it.
+	heirSearch   = 64
+	heirAge      = 250 * time.Millisecond
+	handoverTime = time.Second
+	handoverPoll = 20 * time.Millisecond
 )
 
 var errHalfWritten = errors.New("it has no whole line yet, and may be half-written")
 
-// Pidfile passes while the process runs whose id is the file's first line. It watches that process until ctx ends.
-func Pidfile(ctx context.Context, path string, ends Ends) Probe {
-	return (&pidfile{life: ctx, path: path, ends: ends, open: unix.PidfdOpen}).check
+// Pidfile passes while the process runs whose id is the file's first line. It watches that process
+// until ctx ends. It reads the file as user, unless that is empty.
+func Pidfile(ctx context.Context, path, user string, ends Ends) Probe {
+	return (&pidfile{life: ctx, path: path, user: user, ends: ends, open: unix.PidfdOpen}).check
 }
 
 type pidfile struct {
 	life context.Context
 	path string
+	user string
 	ends Ends
 	open openPidfd
 
@@ -49,19 +59,33 @@ type pidfile struct {
 	// and the end of either is not the service's end.
 	named []*watched
 	// untold is an end that has yet to be reported, because a successor may be writing the file.
-	untold string
+	untold *ending
+	again  *time.Timer
+}
+
+type ending struct {
+	*watched
+	seen time.Time
+}
+
+// mayHaveHeir reports whether a process that has just ended may have forked its successor.
+func (e *ending) mayHaveHeir() bool {
+	since := time.Since(e.seen)
+	return since < handoverTime && slices.ContainsFunc(proc.Newest(heirSearch), func(p proc.Process) bool {
+		return p.Name == e.Name && p.Age() < since+heirAge
+	})
 }
 
 func (f *pidfile) check(ctx context.Context) Outcome {
-	ctx, cancel := impatient(ctx, diskPatience)
-	defer cancel()
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	ctx, cancel := impatient(ctx, diskPatience)
+	defer cancel()
 	// First, so that the file is read after any end that counts: a successor writes it before that.
 	f.forgetEnded()
 	p, err := f.find(ctx)
 	if err == nil {
-		f.untold = ""
+		f.untold = nil
 		f.remember(p)
 		return passed
 	}
@@ -72,11 +96,22 @@ func (f *pidfile) check(ctx context.Context) Outcome {
 	switch {
 	case len(f.named) > 0:
 		o.Detail += fmt.Sprintf("; process %d, which it named earlier, still runs", f.named[len(f.named)-1].PID)
-	case f.untold != "" && !errors.Is(err, errHalfWritten):
-		f.ends.report("pidfile " + f.path + ": " + f.untold)
-		f.untold = ""
+	case f.untold == nil || f.life.Err() != nil:
+	case errors.Is(err, errHalfWritten) || f.untold.mayHaveHeir():
+		f.lookAgain()
+	default:
+		f.ends.report("pidfile " + f.path + ": " + f.untold.obituary())
+		f.untold = nil
 	}
 	return o
+}
+
+// lookAgain settles an untold end without waiting for the next check.
+func (f *pidfile) lookAgain() {
+	if f.again != nil {
+		f.again.Stop()
+	}
+	f.again = time.AfterFunc(handoverPoll, func() { f.check(f.life) })
 }
 
 func (f *pidfile) forgetEnded() {
@@ -85,7 +120,7 @@ func (f *pidfile) forgetEnded() {
 			return false
 		}
 		w.stop()
-		f.untold = w.obituary()
+		f.untold = &ending{w, time.Now()}
 		return true
 	})
 }
@@ -109,10 +144,19 @@ func (f *pidfile) remember(p proc.Process) {
 func (f *pidfile) find(ctx context.Context) (p proc.Process, err error) {
 	var pid int
 	var written time.Time
-	err = bounded.OnDisk(ctx, f.path, func() (err error) {
-		pid, written, err = readPidfile(f.path)
-		return err
+	err = bounded.OnDisk(ctx, f.path, func() error {
+		user, err := account.Find(f.user)
+		if err != nil {
+			return err
+		}
+		return user.WithFiles(func() (err error) {
+			pid, written, err = readPidfile(f.path)
+			return err
+		})
 	})
+	if errors.Is(err, unix.EACCES) {
+		return p, fmt.Errorf("%w; name a user who may read it: {pidfile: PATH, user: NAME}", err)
+	}
 	if err != nil {
 		return p, err
 	}
@@ -129,6 +173,8 @@ func (f *pidfile) find(ctx context.Context) (p proc.Process, err error) {
 		return p, fmt.Errorf("process %d (%s) has ended, and is a zombie", pid, p.Name)
 	case p.Kernel:
 		return p, fmt.Errorf("it is stale: %d is a thread of the kernel (%s)", pid, p.Name)
+	case pid == 1 && (p.Name == "systemd" || p.Name == "init"):
+		return p, fmt.Errorf("it names process 1, which here is %s; if a container wrote it, share that container's PID namespace", p.Name)
 	case !f.knows(p) && !p.ExistedAt(written.Add(stampSlack)): // a change of the clock must not disown a known one
 		return p, fmt.Errorf("it is stale: process %d (%s) started after the file was written, so its id is reused; if the clock was set forward instead, touch the file", pid, p.Name)
 	}
@@ -160,7 +206,7 @@ func readPidfile(path string) (pid int, written time.Time, err error) {
 		return 0, written, err
 	}
 	line, _, whole := strings.Cut(string(data), "\n")
-	id, err := strconv.ParseUint(strings.TrimSpace(line), 10, 31)
+	id, err := strconv.ParseUint(strings.Trim(line, " \t\r\x00"), 10, 31)
 	switch written = info.ModTime(); {
 	case len(data) > maxPidfile:
 		return 0, written, fmt.Errorf("it is larger than the limit of %d KiB", maxPidfile>>10)

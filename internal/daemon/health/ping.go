@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"strconv"
 	"time"
 
 	"golang.org/x/net/icmp"
@@ -43,8 +44,11 @@ func Ping(target netip.Addr) Probe {
 		ctx, cancel := impatient(ctx, pingPatience)
 		defer cancel()
 		conn, to, err := family.open(target)
+		if errors.Is(err, os.ErrPermission) {
+			err = fmt.Errorf("%w; give baton CAP_NET_RAW, or put its group in net.ipv4.ping_group_range", err)
+		}
 		if err != nil {
-			return Outcome{Fail, fmt.Sprintf("ping %s: %v; give baton CAP_NET_RAW, or put its group in net.ipv4.ping_group_range", target, err)}
+			return Outcome{Fail, fmt.Sprintf("ping %s: %v", target, err)}
 		}
 		defer conn.Close()
 		defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
@@ -61,11 +65,28 @@ func Ping(target netip.Addr) Probe {
 
 // open prefers the socket that needs no privilege, and gets only its own replies.
 func (f icmpFamily) open(target netip.Addr) (*icmp.PacketConn, net.Addr, error) {
+	zone, err := linkIndex(target.Zone())
+	if err != nil {
+		return nil, nil, err
+	}
 	if conn, err := icmp.ListenPacket(f.datagram, f.anywhere); err == nil {
-		return conn, &net.UDPAddr{IP: target.AsSlice(), Zone: target.Zone()}, nil
+		return conn, &net.UDPAddr{IP: target.AsSlice(), Zone: zone}, nil
 	}
 	conn, err := icmp.ListenPacket(f.raw, f.anywhere)
-	return conn, &net.IPAddr{IP: target.AsSlice(), Zone: target.Zone()}, err
+	return conn, &net.IPAddr{IP: target.AsSlice(), Zone: zone}, err
+}
+
+// linkIndex turns an interface's name into its number. Package net would take an unknown
+// name for no zone, so that any link could answer, and remembers a number that has changed.
+func linkIndex(zone string) (string, error) {
+	if _, err := strconv.ParseUint(zone, 10, 31); zone == "" || err == nil {
+		return zone, nil
+	}
+	link, err := net.InterfaceByName(zone)
+	if err != nil {
+		return "", fmt.Errorf("this host has no interface %s", zone)
+	}
+	return strconv.Itoa(link.Index), nil
 }
 
 // echo asks until it has a reply, or conn is closed. A raw socket gets everyone's replies; ours has the token.

@@ -27,11 +27,11 @@ type namedProcess struct {
 }
 
 func (n *namedProcess) check(ctx context.Context) Outcome {
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	// A search takes a while on a host with many processes.
 	ctx, cancel := impatient(ctx, 5*diskPatience)
 	defer cancel()
-	n.mu.Lock()
-	defer n.mu.Unlock()
 	last := n.oldest
 	if last != nil && last.runs() {
 		if now, err := proc.Read(last.PID); err == nil && now.Name == last.Name {

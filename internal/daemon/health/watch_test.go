@@ -3,7 +3,9 @@ package health
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -104,6 +106,7 @@ func TestPidfileContents(t *testing.T) {
 	}{
 		{live + "\n", 0, Pass, ""},
 		{"  " + live + "\r\n/var/lib/db\n", 0, Pass, ""},
+		{live + "\x00", -time.Hour, Pass, ""},
 		{live, -time.Hour, Pass, ""}, // the clock was set back
 		{live + "\n", time.Hour, Fail, "its id is reused"},
 		{fmt.Sprintln(zombie.Process.Pid), 0, Fail, "zombie"},
@@ -117,13 +120,13 @@ func TestPidfileContents(t *testing.T) {
 		path, ends := filepath.Join(t.TempDir(), "pid"), NewEnds()
 		must(t, os.WriteFile(path, []byte(test.text), 0o600))
 		backdate(t, path, test.age)
-		wantOutcome(t, Pidfile(t.Context(), path, ends), test.verdict, test.phrase)
+		wantOutcome(t, Pidfile(t.Context(), path, "", ends), test.verdict, test.phrase)
 		wantNoEnd(t, ends)
 	}
 	path := filepath.Join(t.TempDir(), "pid")
-	wantOutcome(t, Pidfile(t.Context(), path, nil), Fail, "no such file")
+	wantOutcome(t, Pidfile(t.Context(), path, "", nil), Fail, "no such file")
 	must(t, unix.Mkfifo(path, 0o600))
-	wantOutcome(t, Pidfile(t.Context(), path, nil), Fail, "not a regular file")
+	wantOutcome(t, Pidfile(t.Context(), path, "", nil), Fail, "not a regular file")
 }
 
 func TestPidfileThatIsHalfWritten(t *testing.T) {
@@ -132,7 +135,7 @@ func TestPidfileThatIsHalfWritten(t *testing.T) {
 	for {
 		began := time.Now()
 		must(t, os.WriteFile(path, []byte("1"), 0o600)) // process 1 runs
-		got := Pidfile(t.Context(), path, nil)(t.Context())
+		got := Pidfile(t.Context(), path, "", nil)(t.Context())
 		if time.Since(began) > writeTime/2 {
 			continue // the machine is too busy for this try to show anything
 		}
@@ -146,7 +149,7 @@ func TestPidfileThatIsHalfWritten(t *testing.T) {
 func TestPidfileThroughAHandover(t *testing.T) {
 	t.Parallel()
 	path, ends := filepath.Join(t.TempDir(), "pid"), NewEnds()
-	probe, old := Pidfile(t.Context(), path, ends), startNamed(t, "old")
+	probe, old := Pidfile(t.Context(), path, "", ends), startNamed(t, "old")
 	writePid(t, path, old)
 	wantOutcome(t, probe, Pass, "")
 	backdate(t, path, time.Hour) // as if the clock had been set forward
@@ -173,10 +176,65 @@ func TestPidfileThroughAHandover(t *testing.T) {
 	wantNoEnd(t, ends)
 }
 
+func TestPidfileOfADaemonThatForksToReload(t *testing.T) {
+	t.Parallel()
+	for range 500 {
+		name, path, ends := rand.Text()[:10], filepath.Join(t.TempDir(), "pid"), NewEnds()
+		probe, parent := Pidfile(t.Context(), path, "", ends), startNamed(t, name)
+		writePid(t, path, parent)
+		wantOutcome(t, probe, Pass, "")
+		began := time.Now()
+		child := startNamed(t, name)
+		kill(t, parent)
+		wantOutcome(t, probe, Fail, "zombie")
+		writePid(t, path, child)
+		wantOutcome(t, probe, Pass, "")
+		if time.Since(began) > heirAge/2 {
+			continue // the machine is too busy for this try to show anything
+		}
+		wantNoEnd(t, ends)
+
+		startNamed(t, name) // a worker, which never writes the file
+		kill(t, child)
+		wantEnd(t, ends, fmt.Sprint(child.Process.Pid))
+		return
+	}
+	t.Fatal("no try was quick enough")
+}
+
+func TestAnEndBehindAHalfWrittenPidfileNeedsNoCheck(t *testing.T) {
+	t.Parallel()
+	path, ends, server := filepath.Join(t.TempDir(), "pid"), NewEnds(), startNamed(t, rand.Text()[:10])
+	writePid(t, path, server)
+	wantOutcome(t, Pidfile(t.Context(), path, "", ends), Pass, "")
+	must(t, os.Truncate(path, 0))
+	kill(t, server)
+	wantEnd(t, ends, "has ended")
+}
+
+func TestPidfileIsReadAsItsUser(t *testing.T) {
+	t.Parallel()
+	if os.Geteuid() != 0 && os.Getenv("CI") != "true" {
+		t.Skip("changing the user needs root")
+	}
+	dir := t.TempDir()
+	path := filepath.Join(dir, "pid")
+	writePid(t, path, startNamed(t, rand.Text()[:10]))
+	probe := Pidfile(t.Context(), path, "nobody", nil)
+	wantOutcome(t, probe, Fail, "permission denied; name a user")
+	must(t, errors.Join(os.Chmod(filepath.Dir(dir), 0o755), os.Chmod(dir, 0o755), os.Chown(path, 65534, 65534)))
+	wantOutcome(t, probe, Pass, "")
+}
+
+func TestPingNeedsItsInterface(t *testing.T) {
+	t.Parallel()
+	wantOutcome(t, Ping(netip.MustParseAddr("fe80::1%missing0")), Fail, "no interface missing0")
+}
+
 func TestPidfileOnAKernelWithoutPidfd(t *testing.T) {
 	t.Parallel()
 	f := &pidfile{life: t.Context(), path: filepath.Join(t.TempDir(), "pid"), ends: NewEnds(), open: func(int, int) (int, error) { return -1, unix.ENOSYS }}
-	server := startNamed(t, "server")
+	server := startNamed(t, rand.Text()[:10])
 	writePid(t, f.path, server)
 	wantOutcome(t, f.check, Pass, "")
 	kill(t, server)

@@ -1,10 +1,12 @@
 package proc
 
 import (
+	"bytes"
 	"io"
 	"os"
 	"path"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -14,12 +16,16 @@ import (
 // tick is the unit of Process.Start, which Linux fixes for user space.
 const tick = 10 * time.Millisecond
 
-// ExistedAt reports whether the process had started when the wall clock showed t.
-func (p Process) ExistedAt(t time.Time) bool {
+// Age is how long ago the process started.
+func (p Process) Age() time.Duration {
 	var up unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &up) // it cannot fail for this clock
-	age := time.Duration(up.Nano()) - time.Duration(p.Start)*tick
-	if time.Since(t) <= age {
+	return time.Duration(up.Nano()) - time.Duration(p.Start)*tick
+}
+
+// ExistedAt reports whether the process had started when the wall clock showed t.
+func (p Process) ExistedAt(t time.Time) bool {
+	if time.Since(t) <= p.Age() {
 		return true
 	}
 	// The clock may have been set forward since t. The process's folder
@@ -56,6 +62,25 @@ func Oldest(name string) (oldest Process, found bool, err error) {
 		}
 	}
 	return oldest, found, nil
+}
+
+// Newest returns the processes that got their ids last, at most count of them.
+// It reads only those, so it is quick on a host with thousands.
+func Newest(count int) (found []Process) {
+	pids, _ := numberedEntries("/proc")
+	slices.Sort(pids)
+	// Ids wrap around, and the last field here is the latest.
+	load, _ := os.ReadFile("/proc/loadavg")
+	if last, err := strconv.Atoi(strings.TrimSpace(string(load[bytes.LastIndexByte(load, ' ')+1:]))); err == nil {
+		older, _ := slices.BinarySearch(pids, last+1)
+		pids = slices.Concat(pids[older:], pids[:older])
+	}
+	for _, pid := range pids[max(0, len(pids)-count):] {
+		if p, err := Read(pid); err == nil && !p.Dead {
+			found = append(found, p)
+		}
+	}
+	return found
 }
 
 // isNamed takes the rest of a long name from the command line, where a script's name comes after its interpreter's.
