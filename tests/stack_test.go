@@ -84,7 +84,7 @@ func waitStep(g *harness.Group, n *harness.Node, name string, state record.StepS
 
 func TestStackStartsFromTheTopAndStopsFromTheBottom(t *testing.T) {
 	t.Parallel()
-	g, a, b := stackGroup(t, harness.Settings{"http.listen": ":8009"}, fileStep("disk"), "address", fileStep("web"), workerStep(""))
+	g, a, b := stackGroup(t, harness.Settings{"http.listen": httpPort}, fileStep("disk"), "address", fileStep("web"), workerStep(""))
 	g.StartWithActive(a)
 	wantTrail(t, g, a, "start-disk start-web@ promote@")
 	wantTrail(t, g, b, "")
@@ -155,9 +155,8 @@ func TestStackStopThatFailsKeepsTheStepsAboveAndTheSuccessorWaiting(t *testing.T
 		t.Fatalf("after a failed stop, a did %q and b %q", trail, nodeFile(b, "trail"))
 	}
 
-	a.Set(harness.Settings{"priority": -1})
 	web["stop"] = mended
-	a.Set(harness.Settings{})
+	a.Set(harness.Settings{"stack": []any{fileStep("disk"), web, fileStep("cache")}})
 	a.Signal(syscall.SIGHUP)
 	g.WaitActive(b)
 	if trail := nodeFile(a, "trail"); !strings.HasSuffix(trail, "stop-web\nstop-disk\n") {

@@ -37,7 +37,7 @@ type Group struct {
 func New(cfg config.Config, client *lease.Client) *Group {
 	h := cfg.Hooks
 	start, _ := cfg.StackTimes()
-	timeout := 30*time.Second + start + h.BecomeActive.Timeout + cfg.DemotionTime() + max(h.TriggerFence.Timeout, cfg.Fence.Wait)
+	timeout := 30*time.Second + start + h.BecomeActive.Timeout + cfg.DemotionTime() + max(cfg.Fence.AgentsTime()+h.TriggerFence.Timeout, cfg.Fence.Wait)
 	return &Group{Config: cfg, Client: client, Store: store.New(client, cfg.Etcd.Prefix, cfg.Service), Timeout: timeout}
 }
 

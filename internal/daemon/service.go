@@ -49,6 +49,7 @@ type Service struct {
 	beats      *heartbeat.Group
 	advertised netip.AddrPort
 	hooks      hookDriver
+	agents     agentDriver
 	health     healthDriver
 	stack      stackDriver
 	host       hostDriver
@@ -81,6 +82,7 @@ func startService(spec serviceSpec) *Service {
 	s.startHeartbeats()
 	s.startHealth()
 	s.startHostCheck()
+	s.checkAgents()
 	s.post(core.Tick{})
 	s.work()
 	return s
@@ -168,6 +170,7 @@ func (s *Service) publishLocal() {
 	s.mu.Lock()
 	s.local = local
 	s.mu.Unlock()
+	s.followRecords(local.Records)
 }
 
 func (s *Service) obey(order core.Order) {
