@@ -40,6 +40,9 @@ type Config struct {
 	// DemotionTimeout is that hook's. KillLimit is how long any hook may go unreported once its time is up or it is killed.
 	DemotionTimeout, KillLimit time.Duration
 
+	// Gated: fence.ports is set. Fencing.Gate says whether a successor may count on that.
+	Gated bool
+
 	AddressBeforeHook bool
 	// NeedsAddress: the service cannot start without the address.
 	NeedsAddress bool
@@ -67,6 +70,7 @@ type Config struct {
 // Inherited is known from run_dir, so it holds even when etcd cannot be reached.
 type Inherited struct {
 	Active bool // become_active ran, and no demotion succeeded after it
+	Gate   bool // its gate is still in the kernel
 	// Frozen is the term that it left frozen, since the host last booted; or 0.
 	Frozen uint64
 	// Pinned are the addresses that it left on this host with that term, wanted now or not.

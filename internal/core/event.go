@@ -112,7 +112,7 @@ type LinkChanged struct {
 // The node starts out ready.
 type HostChecked struct {
 	Trouble string
-	// CannotArm: the trouble would keep the watchdog from starting.
+	// CannotArm: the trouble would keep the watchdog from starting, or the gate from opening.
 	CannotArm bool
 }
 
@@ -154,8 +154,8 @@ type Probed struct {
 	Blind bool
 }
 
-// DeadlineSet answers a SetDeadline that asked for confirmation: the guard and
-// the kernel lifetime now go by that deadline.
+// DeadlineSet answers a SetDeadline that asked for confirmation: the guard, the
+// gate and the kernel lifetime now go by that deadline.
 type DeadlineSet struct {
 	ID uint64
 	// CannotFreeze is why a frozen deadline is not safe from baton's end. The service runs on
@@ -168,6 +168,12 @@ type GuardTripped struct {
 	Term uint64
 	Why  string
 }
+
+// GateShut answers ShutGate: no client can reach the service.
+type GateShut struct{ ID uint64 }
+
+// GateFailed says that the kernel will not open or shut the gate. It also answers ShutGate.
+type GateFailed struct{ Why string }
 
 // Beat is the content of a heartbeat and of its acknowledgement.
 type Beat struct {

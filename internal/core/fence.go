@@ -4,6 +4,7 @@
 // The proofs are the node's own word, a fence hook, and a watchdog's time. Waits
 // count from when this node first saw the entry, by when that holder's deadline had
 // passed. fence.wait only presumes, so it is the last resort, and no use after a failed demotion.
+// A gate presumes too, but needs no wait and no demotion.
 
 package core
 
@@ -15,12 +16,12 @@ import (
 	"baton/internal/record"
 )
 
-// lockConfirmedAt clears one entry of the fencing list. It names the term too, so that it
+// fenceProof clears one entry of the fencing list. It names the term too, so that it
 // cannot clear a newer entry for the same node.
 type fenceProof struct {
 	node     string
 	term     uint64
-	presumed bool // by fence.wait, which is timing and not proof
+	presumed bool // by fence.wait or a gate, neither of which stops the service
 }
 
 // GuardHeadStart is how long a supervisor has to ask for the demotion, once the
@@ -35,6 +36,9 @@ func demotionWait(s record.Suspect) time.Duration {
 	return GuardHeadStart + long(s.Fencing.Wait)
 }
 
+// presumable reports whether a node may be passed over with no proof.
+func presumable(s *record.Suspect) bool { return !s.DemotionFailed || s.Fencing.Gate }
+
 // Unprovable returns an entry of the fencing list that the candidate has no
 // means to clear, or nil. t may be nil.
 func Unprovable(t *record.Term, candidate *record.Profile) *record.Suspect {
@@ -42,7 +46,7 @@ func Unprovable(t *record.Term, candidate *record.Profile) *record.Suspect {
 		return nil
 	}
 	for i := range t.Unproven {
-		if s := &t.Unproven[i]; s.Node != candidate.Node && s.DemotionFailed && s.Fencing.Watchdog == 0 {
+		if s := &t.Unproven[i]; s.Node != candidate.Node && !presumable(s) && s.Fencing.Watchdog == 0 {
 			return s
 		}
 	}
@@ -85,7 +89,7 @@ func (n *Node) proveStopped(t *tenure) bool {
 			targeted = targeted || n.service.running.FenceTarget == s.Node
 		case watchdog > 0:
 			t.waiting = obstruction{"waiting " + long(watchdog).String() + " for " + s.Node + "'s watchdog to reset it", s.Node}
-		case n.dueOrWake(seen + demotionWait(s)):
+		case s.Fencing.Gate || n.dueOrWake(seen+demotionWait(s)):
 			continue
 		default:
 			t.waiting = obstruction{"waiting " + demotionWait(s).String() + " (fence.wait) for " + s.Node + " to demote itself", s.Node}
@@ -109,11 +113,16 @@ func (n *Node) fenced(node, failure string) {
 	}
 }
 
-// presume notes the entries that only the passing of fence.wait let through.
+// presume notes the entries that only a gate, or the passing of fence.wait, let through.
 func (n *Node) presume(t *tenure) {
 	for _, s := range n.view.Term.Unproven {
-		if s.Node != n.cfg.Node && !t.proven(s) {
-			t.fenceProofs = append(t.fenceProofs, fenceProof{node: s.Node, term: s.Term, presumed: true})
+		if s.Node == n.cfg.Node || t.proven(s) {
+			continue
+		}
+		t.fenceProofs = append(t.fenceProofs, fenceProof{node: s.Node, term: s.Term, presumed: true})
+		if s.Fencing.Gate {
+			n.inform(s.Node + " is presumed stopped: its gate has shut clients out")
+		} else {
 			n.warn(s.Node + " is presumed stopped, by timing alone; a trigger_fence hook or a watchdog would prove it")
 		}
 	}
@@ -126,7 +135,7 @@ func (t *tenure) recordProofs(next *record.Term) {
 		if found == nil || found.Term != p.term {
 			continue
 		}
-		if p.presumed && found.DemotionFailed {
+		if p.presumed && !presumable(found) {
 			continue // it has since said that it did not stop
 		}
 		s := *found

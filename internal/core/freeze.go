@@ -25,13 +25,14 @@ type freeze struct {
 
 func (n *Node) wantsFrozen() bool { return n.view.Control.Freezes() || n.freezingToLeave() }
 
-// recordFrozen is the first step. The watchdog is erased with it, because a stopped one proves nothing.
+// recordFrozen is the first step. Watchdog and gate are erased with it, because neither will be in force.
 func (n *Node) recordFrozen(t *tenure) {
 	if n.service.busy() || t.closed {
 		return
 	}
 	next := n.view.Term.Next()
-	next.Frozen, next.ModeDue, next.Fencing.Watchdog, next.Move = true, !t.mode.upToDate(n.cfg.ClusterHook), 0, record.Move{}
+	next.Frozen, next.ModeDue, next.Move = true, !t.mode.upToDate(n.cfg.ClusterHook), record.Move{}
+	next.Fencing.Watchdog, next.Fencing.Gate = 0, false
 	n.write(record.Change{Term: next})
 }
 
@@ -68,7 +69,7 @@ func (n *Node) freezeAnswered(f *freeze, refused string) {
 }
 
 func (n *Node) mayThaw() bool {
-	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() || n.watchdogMayNotStart() {
+	if n.view.Control.Freezes() || n.shutdown.asked || !n.view.Locked() || n.mayFailToArm() {
 		return false
 	}
 	// A new instance gives its checks a deadman to pass, as a running one would.
@@ -85,9 +86,9 @@ func (n *Node) awaitFreshRead() bool {
 	return fresh
 }
 
-// watchdogMayNotStart reports whether a thaw would have to start a watchdog that may not start, and so end the term.
-func (n *Node) watchdogMayNotStart() bool {
-	if n.cfg.Fencing.Watchdog == 0 || !n.tenure.freeze.secured {
+// mayFailToArm reports whether a thaw would need a watchdog or a gate that may not work, and so end the term.
+func (n *Node) mayFailToArm() bool {
+	if n.cfg.Fencing.Watchdog == 0 && !n.cfg.Gated || !n.tenure.freeze.secured {
 		return false // there is none, or it was never stopped
 	}
 	if n.fitness.hostKnown {
@@ -110,7 +111,7 @@ func (n *Node) thaw(t *tenure) {
 	if t.freeze.on {
 		n.inform("thawing")
 	}
-	t.freeze, t.timings = freeze{}, next.Timings
+	t.freeze, t.timings, n.gate = freeze{}, next.Timings, gate{}
 	for i := range t.mode.counted {
 		t.mode.counted[i].unfitSince = Never
 	}

@@ -77,8 +77,8 @@ func (n *Node) member() record.Member {
 		m.CannotFreeze = t.freeze.refused
 		if t.phase < serving && n.dueOrWake(t.began+patience) {
 			m.Waiting, m.WaitingFor = t.waiting.text, t.waiting.node // a quick takeover is not slowed by writing about it
-		} else if !n.wantsFrozen() && n.watchdogMayNotStart() && n.fitness.hostKnown {
-			m.Waiting = "staying frozen, so that nothing fails over, until its watchdog can start: " + n.fitness.host.Trouble
+		} else if !n.wantsFrozen() && n.mayFailToArm() && n.fitness.hostKnown {
+			m.Waiting = "staying frozen, so that nothing fails over, until its watchdog or gate can start: " + n.fitness.host.Trouble
 		} else if t.closed {
 			m.Waiting = "keeping clients away from the restarted service until its standbys are in sync again"
 		} else if t.recovery.kept && t.phase == serving {

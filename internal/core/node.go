@@ -36,6 +36,7 @@ type Node struct {
 	membership     membership
 	service        service
 	demotion       demotion
+	gate           gate
 	address        address
 	probe          probe
 	witness        witness

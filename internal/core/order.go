@@ -66,9 +66,13 @@ type SetDeadline struct {
 	Until   Time
 	Confirm uint64
 	// Frozen suspends the deadline: the address is pinned, the watchdog is
-	// stopped, and the service is left alone even if baton ends.
+	// stopped, the gate is lifted, and the service is left alone even if baton ends.
 	Frozen bool
 }
+
+// ShutGate keeps clients from a service that may be active, until it is demoted or promoted again.
+// It is answered with GateShut or GateFailed, and may be sent again meanwhile.
+type ShutGate struct{ ID uint64 }
 
 // RaiseAddress adds and announces the addresses, and keeps them until the deadline.
 type RaiseAddress struct{}
@@ -156,6 +160,7 @@ func (WriteMember) order()   {}
 func (RunHook) order()       {}
 func (KillHook) order()      {}
 func (SetDeadline) order()   {}
+func (ShutGate) order()      {}
 func (RaiseAddress) order()  {}
 func (DropAddress) order()   {}
 func (LeaveAddress) order()  {}

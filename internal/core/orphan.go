@@ -12,6 +12,7 @@ type Outcome struct {
 	Demoted     bool // a demotion succeeded, which covers earlier instances too
 	Failed      bool // a demotion failed
 	Frozen      bool // it was left as it is, for the next instance
+	GateShut    bool // the kernel has confirmed that
 }
 
 // AfterSupervisorDeath returns the next change that a guard makes for its dead supervisor,
@@ -33,6 +34,7 @@ func AfterSupervisorDeath(s *record.Snapshot, dead record.Peer, o Outcome) *reco
 			next.Release(why)
 			recordFreed(next, s.Term.Addresses, s.Members)
 		} else {
+			next.Fencing.Gate = next.Fencing.Gate && o.GateShut
 			next.End(why)
 		}
 	}
@@ -44,9 +46,9 @@ func AfterSupervisorDeath(s *record.Snapshot, dead record.Peer, o Outcome) *reco
 	switch {
 	case speaksFor && demoted:
 		next.Clear(dead.Node)
-	case own && o.Failed && !me.DemotionFailed:
+	case own && (o.Failed && !me.DemotionFailed || o.MayBeActive && !o.GateShut && me.Fencing.Gate):
 		failed := *me
-		failed.DemotionFailed = true
+		failed.DemotionFailed, failed.Fencing.Gate = o.Failed, o.GateShut
 		next.AddSuspect(failed)
 	case change.Lock != record.DropLock:
 		return nil

@@ -115,6 +115,7 @@ func (n *Node) demote() {
 		if me := n.view.Term.Suspect(n.cfg.Node); me != nil && me.Instance != n.cfg.Instance {
 			n.inherit()
 			s.term = me.Term
+			n.restoreGate(me)
 		}
 	}
 	holds := n.tenure != nil && n.tenure.phase != retiring
@@ -161,7 +162,7 @@ func (n *Node) demoted(ok bool) {
 		if s.failures > 0 {
 			n.membership.trouble = ""
 		}
-		s.mayBeActive, s.demotedOnce, s.failures = false, true, 0
+		s.mayBeActive, s.demotedOnce, s.failures, n.gate = false, true, 0, gate{}
 		return
 	}
 	s.failures++
@@ -180,7 +181,7 @@ func (n *Node) stopped(instance record.Instance) bool {
 }
 
 // updateOwnSuspect keeps this node's own entry on the fencing list true: gone once it
-// has demoted, and marked while the demotion fails.
+// has demoted, marked while the demotion fails, and with no gate that has failed.
 func (n *Node) updateOwnSuspect() bool {
 	me := n.view.Term.Suspect(n.cfg.Node)
 	switch {
@@ -192,9 +193,9 @@ func (n *Node) updateOwnSuspect() bool {
 		next := n.view.Term.Next()
 		next.Clear(n.cfg.Node)
 		n.write(record.Change{Term: next})
-	case n.service.failures > 0 && !me.DemotionFailed:
+	case n.service.failures > 0 && !me.DemotionFailed, n.gate.failed && me.Fencing.Gate:
 		next, failed := n.view.Term.Next(), *me
-		failed.DemotionFailed = true
+		failed.DemotionFailed, failed.Fencing.Gate = n.service.failures > 0, !n.gate.failed
 		next.AddSuspect(failed)
 		n.write(record.Change{Term: next})
 	default:

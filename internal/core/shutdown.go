@@ -22,7 +22,7 @@ type shutdown struct {
 	cause error
 	// patient: the lease outlives this node, so its keys go only if it deletes them.
 	patient bool
-	// recordEnd is when to exit without etcd; 0 until the service is dealt with.
+	// exitAt is when to exit without etcd; 0 until the service is dealt with.
 	exitAt Time
 }
 

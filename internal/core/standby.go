@@ -56,6 +56,9 @@ func (n *Node) endPredecessorsTerm() bool {
 	if rec := n.view.Term; rec.Addresses.Without(n.address.inForce) != "" && !n.dueOrWake(n.started+rec.Timings.LeaseTTL) {
 		return false
 	}
+	if !n.awaitGateForEnd() {
+		return false
+	}
 	n.endTerm("baton restarted on " + n.cfg.Node)
 	return true
 }
@@ -91,6 +94,7 @@ func (n *Node) endTerm(why string) {
 	next := n.view.Term.Next()
 	if next.Holder.Node == n.cfg.Node {
 		next.Fencing.Wait = max(next.Fencing.Wait, n.demotion.wait) // it is this instance's hook that will demote
+		n.vouchForGate(next)
 	}
 	next.End(why)
 	n.write(record.Change{Term: next, Lock: record.DropLock})

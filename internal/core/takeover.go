@@ -44,7 +44,7 @@ func (n *Node) takeOver(t *tenure) {
 		}
 		t.phase, t.waiting.text = promoting, "running become_active"
 		s := &n.service
-		s.mayBeActive, s.term, s.failures = true, t.number, 0
+		s.mayBeActive, s.term, s.failures, n.gate = true, t.number, 0, gate{}
 		n.run(RunHook{Hook: BecomeActive, Reason: n.view.Term.Story.Began})
 	}
 	if t.phase == promoted && n.openToClients(t) {

@@ -15,7 +15,7 @@ import (
 func (n *Node) keepRecord(t *tenure) {
 	rec := n.view.Term
 	switch {
-	case n.finished(t) && n.dueOrWake(t.fedUntil):
+	case n.finished(t) && n.dueOrWake(t.fedUntil) && n.awaitGateForEnd():
 		n.recordEnd(t)
 	case t.expired:
 	case !n.ownsRecord():
@@ -27,6 +27,7 @@ func (n *Node) keepRecord(t *tenure) {
 		// One of them may have set out to end it, and will never acknowledge this generation again.
 		n.write(record.Change{Term: nextGeneration(rec), Lock: record.TakeLock, Key: n.missingKey()})
 	case rec.Frozen:
+	case n.recordFailedGate():
 	case n.changeWitnesses(t):
 	case t.phase != retiring && n.recordWait():
 	case t.phase != serving:
@@ -84,6 +85,7 @@ func (n *Node) recordEnd(t *tenure) {
 		next.Move = t.move
 	}
 	if n.service.mayBeActive {
+		n.vouchForGate(next)
 		next.End(t.why + "; then " + n.membership.trouble)
 		next.Suspect(n.cfg.Node).DemotionFailed = true
 	} else {

@@ -48,6 +48,7 @@ func (p *Process) Start(ctx context.Context, cfg config.Config, callbacks Callba
 	// After the host lock: a predecessor that is stopping has let go of its ports, and a namesake is named as such.
 	shared, err := p.share(cfg, len(addresses) > 0)
 	if err == nil {
+		runDir.findGate(ctx, &cfg, log)
 		err = runDir.readInherited(ctx, cfg, callbacks, shared.etcd, log)
 	}
 	var inForce []vip.Address

@@ -37,6 +37,7 @@ type hostChecker struct {
 // hostDriver is what the hostChecker knows of one service.
 type hostDriver struct {
 	filesErr, hooksErr error
+	gate               gateCheck
 	mendedAt           int               // its run_dir's count of changes
 	told               *core.HostChecked // nil before the first
 }
@@ -92,6 +93,9 @@ func (c *hostChecker) check(ctx context.Context, services []*Service, batch int)
 		}
 		if i < batch || s.host.mendedAt != dir.changes || s.host.filesErr != nil {
 			s.host.filesErr, s.host.mendedAt = dir.do(ctx, s.mendFiles), dir.changes
+		}
+		if i < batch {
+			s.host.gate.look(ctx, cfg)
 		}
 		s.tellHost(dir) // before the hooks, whose disks may hang too
 	}
@@ -156,7 +160,7 @@ func (s *Service) hostVerdict(cfg *config.Config, dir *dirCheck) core.HostChecke
 		return core.HostChecked{}
 	}
 	device := cfg.Fence.Watchdog.Device
-	arming := cmp.Or(dir.trouble(device != ""), s.host.filesErr, guard.WatchdogReady(device, s.runDir.files))
+	arming := cmp.Or(dir.trouble(device != ""), s.host.filesErr, guard.WatchdogReady(device, s.runDir.files), s.host.gate.err)
 	err := cmp.Or(arming, s.shared.guard.Check(), s.host.hooksErr)
 	if err == nil {
 		return core.HostChecked{}

@@ -184,6 +184,8 @@ func (s *Service) obey(order core.Order) {
 		s.killHook(o.ID)
 	case core.SetDeadline:
 		s.setDeadline(o)
+	case core.ShutGate:
+		s.hooks.guard.ShutGate(o.ID)
 	case core.RaiseAddress:
 		s.raiseAddress()
 	case core.DropAddress:

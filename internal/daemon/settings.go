@@ -45,7 +45,7 @@ func (s *Service) coreConfig() core.Config {
 			Failback:    record.Failback{On: cfg.FailbackAfter.Finite, After: cfg.FailbackAfter.Value},
 			Needs:       cfg.Resources, Capacity: cfg.Capacity, BestEffort: cfg.BestEffort, AppVersion: cfg.AppVersion,
 			Timings:   record.Timings{FailoverTimeout: cfg.FailoverTimeout, LeaseTTL: s.leaseTTL(), Grace: grace},
-			Fencing:   record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog},
+			Fencing:   record.Fencing{Wait: cfg.Fence.Wait, Watchdog: watchdog, Gate: isGated(cfg)},
 			Addresses: record.JoinAddresses(s.vips()), Heartbeat: s.advertised,
 			ClusterHook: s.hookDigest(core.BecomeClustered),
 		},
@@ -59,8 +59,9 @@ func (s *Service) coreConfig() core.Config {
 		Demotes:         cfg.Hooks.BecomeStandbyFromActive.IsSet() || s.callbacks.Hooks[core.BecomeStandby] != nil,
 		DemotionTimeout: cmp.Or(cfg.Hooks.BecomeStandbyFromActive.Timeout, cfg.Hooks.Timeout), KillLimit: hooks.KillWait + reportSlack,
 
+		Gated: isGated(cfg),
 		// With nothing to run or arm first, the address need not wait for the guard.
-		AddressBeforeHook: cfg.VIP.BeforeHook || !s.hasHook(core.BecomeActive) && watchdog == 0,
+		AddressBeforeHook: cfg.VIP.BeforeHook || !s.hasHook(core.BecomeActive) && watchdog == 0 && !isGated(cfg),
 		NeedsAddress:      cfg.VIP.BeforeHook,
 		Probe:             cfg.VIP.Probe,
 		// The extra second is the worst that rounding the lifetime up can add.

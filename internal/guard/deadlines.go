@@ -16,7 +16,7 @@ const (
 // sharedDeadlines is memory that the supervisor and the guard share, with a slot for each
 // service. Every acknowledged heartbeat extends a deadline, and a message for each
 // would be most of what an idle guard costs. So the supervisor only notes an
-// extension in the slot, and the guard looks there when the deadline that it knows has come.
+// extension in the slot, and the guard looks there whenever something else has woken it.
 //
 // A slot never holds more than the latest deadline, nor less than the earlier of the latest two.
 // It only saves work: with a nil sharedDeadlines, every deadline is a message.

@@ -84,7 +84,7 @@ func (l *Link) Close() {
 }
 
 // Adopt puts a service in the guard's care, once its predecessor's hooks are dead. lock is its host lock, which the
-// guard shares. deliver gets HookDone, DeadlineSet, GuardTripped and, if no guard can be kept running, Stop.
+// guard shares. deliver gets the guard's answers and news and, if no guard can be kept running, Stop.
 func (l *Link) Adopt(spec ServiceSpec, inherited core.Inherited, lock *os.File, log *slog.Logger, deliver func(core.Event)) *Handle {
 	state := adoption{Spec: spec, Handover: rules.Inherit(inherited), Swept: true}
 	h := &Handle{link: l, lock: lock, log: log, deliver: deliver, state: state, dismissed: make(chan struct{})}
@@ -210,6 +210,14 @@ func (h *Handle) Demoting() {
 	defer h.link.mu.Unlock()
 	h.state.Sent(rules.CallbackBegan{})
 	h.send(request{Demoting: true}, false)
+}
+
+// ShutGate has the guard keep clients from the service.
+func (h *Handle) ShutGate(id uint64) {
+	h.link.mu.Lock()
+	defer h.link.mu.Unlock()
+	h.state.Sent(rules.ShutGate{ID: id})
+	h.send(request{ShutGate: id}, true)
 }
 
 // Kill has the guard end a hook.

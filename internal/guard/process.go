@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"baton/internal/config"
+	"baton/internal/guard/gate"
 	"baton/internal/guard/rules"
 	"baton/internal/guard/watchdog"
 	"baton/internal/record"
@@ -65,6 +66,7 @@ type guard struct {
 	services  map[record.Instance]*service
 	watchdogs watchdogs
 	netlink   bounded.Lane
+	gates     gate.Kernel
 	// dismissing are services that the supervisor is done with, whose last hooks may still run.
 	dismissing sync.WaitGroup
 	etcd       etcdClients
@@ -98,6 +100,7 @@ func serve(link *conn[reply, request], deadlines *sharedDeadlines) {
 		<-svc.finished
 	}
 	g.dismissing.Wait()
+	_ = bounded.Call(rules.Briefly, func() error { g.gates.Close(); return nil })
 	_ = bounded.Call(rules.Briefly, g.etcd.close) // a connection may be stuck on a file or a name server
 	g.watchdogs.warnOfResets(g.log)
 	g.flush()
@@ -131,6 +134,8 @@ func (g *guard) handle(r request) {
 		svc.step(*r.Run)
 	case r.Kill != 0:
 		svc.step(rules.Kill{ID: r.Kill})
+	case r.ShutGate != 0:
+		svc.step(rules.ShutGate{ID: r.ShutGate})
 	case r.Demoting:
 		svc.step(rules.CallbackBegan{})
 	case r.Dismiss:

@@ -34,6 +34,7 @@ type ServiceSpec struct {
 	// CallbackTimeout is how long a role callback may take, or 0 if there is none.
 	CallbackTimeout time.Duration
 	Watchdog        config.Watchdog
+	Ports           []config.Port
 	Etcd            config.Etcd
 	Log             config.Log
 	// File is the settings' file, if there is one.
@@ -41,7 +42,10 @@ type ServiceSpec struct {
 }
 
 func (spec *ServiceSpec) settings() rules.Settings {
-	return rules.Settings{Context: spec.Context, Demote: spec.Demote, SelfFence: spec.SelfFence, ByCallback: spec.ByCallback, CallbackTimeout: spec.CallbackTimeout}
+	return rules.Settings{
+		Context: spec.Context, Demote: spec.Demote, SelfFence: spec.SelfFence,
+		ByCallback: spec.ByCallback, CallbackTimeout: spec.CallbackTimeout, Gated: len(spec.Ports) > 0,
+	}
 }
 
 // Job is one run of a role hook.
@@ -55,6 +59,7 @@ type request struct {
 	Deadline *core.SetDeadline `json:",omitempty"`
 	Run      *Job              `json:",omitempty"`
 	Kill     uint64            `json:",omitempty"`
+	ShutGate uint64            `json:",omitempty"`
 	Demoting bool              `json:",omitempty"` // a callback has begun the demotion
 	Mend     bool              `json:",omitempty"` // the marks in run_dir are not as they should be
 	Relock   bool              `json:",omitempty"` // comes with the descriptor of a host lock that was made again
@@ -76,14 +81,16 @@ type adoption struct {
 
 // reply goes from the guard to the supervisor.
 type reply struct {
-	Instance  record.Instance
-	Done      *core.HookDone     `json:",omitempty"`
-	Confirmed *core.DeadlineSet  `json:",omitempty"`
-	Tripped   *core.GuardTripped `json:",omitempty"`
-	Log       *logLine           `json:",omitempty"`
-	Running   *string            `json:",omitempty"` // see adoption.Running
-	Dismissed bool               `json:",omitempty"`
-	Pong      bool               `json:",omitempty"`
+	Instance   record.Instance
+	Done       *core.HookDone     `json:",omitempty"`
+	Confirmed  *core.DeadlineSet  `json:",omitempty"`
+	Tripped    *core.GuardTripped `json:",omitempty"`
+	GateShut   *core.GateShut     `json:",omitempty"`
+	GateFailed *core.GateFailed   `json:",omitempty"`
+	Log        *logLine           `json:",omitempty"`
+	Running    *string            `json:",omitempty"` // see adoption.Running
+	Dismissed  bool               `json:",omitempty"`
+	Pong       bool               `json:",omitempty"`
 }
 
 func replyOf(event core.Event) (r reply) {
@@ -94,6 +101,10 @@ func replyOf(event core.Event) (r reply) {
 		r.Confirmed = &e
 	case core.GuardTripped:
 		r.Tripped = &e
+	case core.GateShut:
+		r.GateShut = &e
+	case core.GateFailed:
+		r.GateFailed = &e
 	}
 	return r
 }
@@ -104,6 +115,10 @@ func (r *reply) event() core.Event {
 		return *r.Done
 	case r.Confirmed != nil:
 		return *r.Confirmed
+	case r.GateShut != nil:
+		return *r.GateShut
+	case r.GateFailed != nil:
+		return *r.GateFailed
 	}
 	return *r.Tripped
 }

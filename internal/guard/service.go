@@ -32,6 +32,7 @@ type service struct {
 	swept      bool          // no hook is left in the ledger. Hooks take turns, so it needs no lock
 	firstSweep chan struct{} // closed when that has been tried
 	finished   chan struct{}
+	gate       gateDriver
 
 	mu      sync.Mutex
 	rules   *rules.Machine
@@ -73,8 +74,8 @@ func (svc *service) step(event rules.Event) {
 // now returns the time, once the rules know of any extension of the deadline that the shared memory shows.
 func (svc *service) now() core.Time {
 	now := clock.Now() // before the shared memory is read: see Handle.extend
-	if d := svc.rules.Deadline(); d.Term != 0 && now >= d.Until && svc.slot != 0 {
-		if until := core.Time(svc.g.deadlines.slot(svc.slot).Load()); until > now {
+	if d := svc.rules.Deadline(); d.Term != 0 && svc.slot != 0 {
+		if until := core.Time(svc.g.deadlines.slot(svc.slot).Load()); until > max(now, d.Until) {
 			svc.apply(now, rules.Extended{Until: until})
 		}
 	}
@@ -140,6 +141,8 @@ func (svc *service) obey(order rules.Order) {
 		svc.carryOut(o.ID, func(context.Context) error { return svc.recordDeath(o.Outcome) })
 	case rules.Finish:
 		go svc.close(svc.claims.inTurn(func() error { return nil }))
+	default:
+		svc.obeyGate(order)
 	}
 }
 
@@ -205,6 +208,7 @@ func (svc *service) close(awaitWatchdog func(context.Context) error) {
 	defer close(svc.finished)
 	<-svc.firstSweep
 	_ = awaitWatchdog(context.Background()) // a freeze may be stopping it
+	svc.gate.close()
 	svc.mu.Lock()
 	svc.alarm.Close()
 	svc.mu.Unlock()

@@ -42,6 +42,8 @@ type conduct struct {
 	serviceExcused bool
 	addressExcused addressSet
 	wait           time.Duration // the fence.wait that its latest term recorded
+	gateLost       bool          // a firewall has removed it, and baton has not put it back
+	flushedAt      time.Duration
 	lostRunDir     bool
 	stoppedByHand  bool
 	bidUnder       record.Takeover // its rule when it last asked for a term
@@ -87,10 +89,13 @@ func (h *host) guardBack() {
 func (w *world) addressesRaised(h *host, set addressSet) {
 	w.checkTenure(h, "raises the address")
 	for _, other := range w.hosts {
-		both := set & other.addresses &^ other.conduct.addressExcused
+		both := set & other.addresses &^ other.conduct.addressExcused &^ other.hidden()
 		abandoned := both&(other.attended()|other.pinned()) == 0
 		switch {
 		case other == h || both == 0:
+		case abandoned && other.conduct.gateLost:
+			other.conduct.addressExcused |= both
+			w.excuse(other, " has had its gate flushed with all of baton's processes dead or frozen, so it answers for the address again")
 		case abandoned && h.Probe && !h.noARP && h.supervisor.probe.unheard&other.bit != 0:
 			other.conduct.addressExcused |= both
 			w.excuse(other, " is cut off with all of baton's processes dead or frozen, so it keeps the address until its kernel lifetime ends")
@@ -128,6 +133,11 @@ func (w *world) checkPromotion(h *host, term uint64) {
 	for _, other := range w.hosts {
 		switch {
 		case other == h || !other.service.active || other.conduct.serviceExcused:
+		case other.shutsOut() && goesByGate(h, other):
+			other.conduct.serviceExcused = true // checkGate sees to it that no client gets there
+		case other.conduct.gateLost && goesByGate(h, other):
+			other.conduct.serviceExcused = true
+			w.excuse(other, " has had its gate flushed, and no guard has put it back")
 		case w.onlyTimingFailed(h, other):
 			other.conduct.serviceExcused = true
 			w.excuse(other, " could not demote within fence.wait, and there is neither a fence hook nor a watchdog to prove it stopped")
@@ -174,12 +184,13 @@ func (w *world) onlyTimingFailed(successor, other *host) bool {
 	if told == nil {
 		return true // etcd was wiped, and the successor goes by its memory
 	}
-	named := func(s record.Suspect) bool { return s.Node == other.name }
-	if slices.ContainsFunc(told.Presumed, named) {
-		return true // an earlier successor went by timing
-	}
-	i := slices.IndexFunc(told.Unproven, named)
-	return i >= 0 && !successor.CanFence && !told.Unproven[i].DemotionFailed
+	entry := told.Suspect(other.name)
+	return isPresumed(told, other) || entry != nil && !successor.CanFence && !entry.DemotionFailed
+}
+
+// isPresumed reports whether an earlier successor has passed the host over.
+func isPresumed(t *record.Term, h *host) bool {
+	return slices.ContainsFunc(t.Presumed, func(s record.Suspect) bool { return s.Node == h.name })
 }
 
 // checkTenure and termWritten check the rule that both promises rest on: a
@@ -277,6 +288,8 @@ func (w *world) unrest() string {
 			return h.name + " has a key under a lease that nobody renews"
 		case m.Obstacle != "" || m.Active != record.Fit || m.Standby != record.Fit || m.FailedCheck != "":
 			return h.name + " is not ready"
+		case h.gateUnrest(h == active) != "":
+			return h.gateUnrest(h == active)
 		case h.job != nil:
 			return h.name + " runs a hook"
 		case h.service.wedged || h.rebooting:

@@ -211,6 +211,7 @@ func (e *etcd) writeTerm(c *record.Change, l *lease) error {
 		e.w.log("etcd", describe(c.Term))
 	}
 	e.w.termWritten(old.Term, c.Term)
+	e.w.host(c.Term.Holder.Node).checkGate()
 	return nil
 }
 

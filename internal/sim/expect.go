@@ -22,6 +22,8 @@ var expectations = []expectation{
 	{"serving", onNodes, hostsWhere((*host).serves)},
 	{"address", onNodes, hostsWhere(func(h *host) bool { return h.addresses != 0 })},
 	{"running", onNodes, hostsWhere(func(h *host) bool { return h.service.active })},
+	{"gate-shut", onNodes, hostsWhere((*host).shutsOut)},
+	{"gate-open", onNodes, hostsWhere(func(h *host) bool { return h.gate.filters && !h.shutsOut() })},
 	{"witnesses", onNodes, recorded(func(t *record.Term) []string { return witnessNames(t, false) })},
 	{"in-sync", onNodes, recorded(func(t *record.Term) []string { return t.InSync })},
 	{"unproven", onNodes, recorded(func(t *record.Term) []string { return suspectNames(t.Unproven) })},

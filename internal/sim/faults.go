@@ -125,6 +125,9 @@ var failures = []fault{
 	lasting("jam-hook", []operand{aNode, aHook}, 3, func(t target, on bool) { t.jammed = t.jammed&^hookBit(t.hook) | onlyIf(on, hookBit(t.hook)) }),
 	{"lose-run-dir", onNode, 3, func(t target) { t.loseRunDir() }, nil},
 	lasting("fill-run-dir", onNode, 2, func(t target, on bool) { t.runDirFull = on; t.supervisor.reportHost() }),
+	{"flush-gate", onNode, 2, func(t target) { t.flushGate() }, nil},
+	lasting("delay-gate", []operand{aNode, aSpan}, 2, func(t target, on bool) { t.lateGate = onlyIf(on, t.span) }),
+	lasting("break-gate", onNode, 1, func(t target, on bool) { t.noNftables = on; t.supervisor.reportHost() }),
 
 	{"wedge-service", onNode, 2, func(t target) { t.service.wedged = t.service.promoted && t.ChecksActive }, nil},
 	lasting("hang-position", onNode, 1, func(t target, on bool) { t.noPosition = on }),
@@ -156,6 +159,9 @@ func (w *world) heal() {
 		h.troubles = troubles{}
 		if w.audit.lost && (h.conduct.lostRunDir || h.conduct.stoppedByHand) {
 			h.powerOff() // no true account of its service is left anywhere, so only an operator can see to it
+		}
+		if p := h.supervisor; h.conduct.lostRunDir && !(h.Gated && (p == nil || p.gated)) && !h.service.active {
+			h.flushGate() // nothing tells baton of a gate that it no longer has, so the operator removes it
 		}
 		thaw(target{host: h})
 		h.supervisor.reportLink()

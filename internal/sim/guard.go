@@ -20,13 +20,14 @@ type guard struct {
 	rules      *rules.Machine
 	alarm      *timer
 	orphaned   bool
+	lane       gateLane
 }
 
 // startGuard hands the service to a first guard or to a replacement, which kills whatever hook was left.
 func (p *supervisor) startGuard() {
 	h := p.h
 	h.killHook()
-	g := &guard{process: process{h: h}, supervisor: p, rules: rules.New(h.clock(), rules.Settings{}, h.watchdogTimeout > 0, p.handover)}
+	g := &guard{process: process{h: h}, supervisor: p, rules: rules.New(h.clock(), rules.Settings{Gated: p.gated}, h.watchdogTimeout > 0, p.handover)}
 	h.guard, g.alarm, p.outbox = g, g.newTimer(func() { g.step(rules.Tick{}) }), p.outbox[:0]
 	g.step(rules.Deadline(p.handover.Deadline))
 }
@@ -74,6 +75,7 @@ func (g *guard) obey(order rules.Order) {
 			g.answer(rules.Done{ID: o.ID, Err: errors.New("killed")})
 		}
 	case rules.Tell:
+		g.checkLifted(o.Event)
 		g.supervisor.hear(g, o.Event)
 	case rules.RecordDeath:
 		g.recordDeath(o, &call{}, h.w.now+recordTimeout)
@@ -81,6 +83,8 @@ func (g *guard) obey(order rules.Order) {
 		_ = g.writeMarks() // at worst the next instance demotes once more
 		h.w.after(0, func() { g.end("the guard exits") })
 	case rules.Log, rules.Unasked:
+	default:
+		g.obeyGate(order)
 	}
 }
 
@@ -157,6 +161,7 @@ func (g *guard) freeze() {
 func (g *guard) thaw() {
 	if g.alive() && g.frozen {
 		g.h.guardBack()
+		g.lane.troubledAt = g.h.w.now
 		g.wake()
 		g.step(rules.Tick{})
 		g.h.w.after(0, g.supervisor.flush)

@@ -64,6 +64,7 @@ type host struct {
 	// direct: the service has never had an address, so clients come to the host's own.
 	direct   bool
 	watchdog watchdog
+	gate     gate
 
 	id         record.Instance // in run_dir, which a reboot empties
 	activeMark bool            // likewise
@@ -89,7 +90,8 @@ type troubles struct {
 	slowNet, slowEtcd, lateEtcd time.Duration
 	health                      record.Health // "" is fit
 	failing, hanging, jammed    hookSet
-	runDirFull                  bool
+	runDirFull, noNftables      bool
+	lateGate                    time.Duration
 }
 
 func (w *world) addHost(s settings) {
@@ -180,6 +182,7 @@ func (h *host) powerOff() {
 	h.supervisor, h.job = nil, nil
 	h.data = record.Data{}
 	h.disarmWatchdog()
+	h.gate, h.conduct.gateLost = gate{}, false
 	h.serviceStopped()
 }
 
@@ -211,5 +214,6 @@ func (h *host) inherited() core.Inherited {
 	if pinned := h.pinned() & known; h.frozenMark == 0 && pinned != 0 {
 		h.frozenMark, h.pinnedMark = 1, pinned // only a frozen term pins an address
 	}
-	return core.Inherited{Active: h.activeMark, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
+	gate := h.gate.exists && (h.Gated || h.activeMark)
+	return core.Inherited{Active: h.activeMark || gate, Gate: gate, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
 }

@@ -32,6 +32,28 @@ var mutants = []mutant{
 	loosen("old-value-settles-a-write", "core/view.go",
 		"c != nil && !c.Possible(s) {", "c != nil && (!c.Possible(s) || n.etcd.err != nil || sent > n.etcd.lanes[TermRequest].free-patience && n.etcd.awaitingGuard == 0) {"),
 
+	// The gate.
+	loosen("gate-needs-no-ticket", "sim/gate.go", "k.ticket != ticket || h.w.now >= k.ticketEnds", "!k.exists"),
+	loosen("gate-counts-from-now", "guard/rules/gate.go", "g.latestEnd - (m.now + g.life) - gateSlack", "g.latestEnd - m.now - gateSlack"),
+	loosen("gate-is-shortened-later", "guard/rules/freeze.go", " || m.gateOutlastsDeadline()", ""),
+	loosen("gate-opens-for-ever", "guard/rules/gate.go", " || span < LeastSpan", ""),
+	loosen("promotion-does-not-await-gate", "guard/rules/gate.go", "case g.is == want && want != gateShut:", "default:"),
+	loosen("holder-ends-before-gate-shuts", "core/upkeep.go", " && n.awaitGateForEnd()", "").
+		and("core/upkeep.go", "n.vouchForGate(next)", ""),
+	loosen("later-instance-ends-before-gate-shuts", "core/standby.go", "!n.awaitGateForEnd()", "false").
+		and("core/standby.go", "n.vouchForGate(next)", ""),
+	loosen("guard-ends-before-gate-shuts", "guard/rules/ending.go", " && (!m.failed || m.gateAtRest())", "").
+		and("guard/rules/ending.go", "GateShut: m.gateIsShut()", "GateShut: true"),
+	loosen("shut-is-confirmed-unanswered", "guard/rules/gate.go", "case demoted || m.gateIsShut():", "case demoted || g.want == gateShut:"),
+	loosen("failed-gate-stays-on-record", "core/gate.go", "(n.gate.shut || n.stopped(next.Holder.Instance))", "true"),
+	loosen("failed-demotion-lifts-gate", "guard/rules/gate.go", "case !m.mayBeActive && !m.failed,", "case !m.mayBeActive || m.failed,"),
+	loosen("gate-is-lifted-over-an-address", "guard/rules/gate.go", "Purge: heldBack && demoted", "Purge: false && heldBack && demoted"),
+	loosen("frozen-term-keeps-its-gate", "core/freeze.go", "next.Fencing.Watchdog, next.Fencing.Gate = 0, false", "next.Fencing.Watchdog = 0"),
+	loosen("freeze-does-not-await-gate", "guard/rules/freeze.go", " || f.term != 0 && !m.gateAtRest()", ""),
+	loosen("flush-is-ignored", "sim/gate.go", "g.answer(rules.GateFlushed{})", ""),
+	loosen("gate-covers-earlier-instance", "record/term.go", "s.Fencing.Gate = s.Fencing.Gate && old.Fencing.Gate", ""),
+	loosen("gate-replaces-proof", "core/fence.go", "case s.Node == n.cfg.Node || t.proven(s):", "case s.Node == n.cfg.Node || t.proven(s) || s.Fencing.Gate:"),
+
 	// The holder's deadline.
 	loosen("holder-counts-reads-from-reply", "core/tenure.go", "t.lockConfirmedAt = max(t.lockConfirmedAt, sent)", "t.lockConfirmedAt = n.now"),
 	loosen("holder-counts-acks-from-reply", "core/heartbeat.go", "l.acked = seq, b.sent[seq%uint64(len(b.sent))]", "l.acked = seq, n.now"),

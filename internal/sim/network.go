@@ -114,7 +114,7 @@ func (p *supervisor) advanceProbe() {
 	}
 	for _, other := range h.w.hosts {
 		switch {
-		case other == h || other.addresses&addressSetOf(pr.Addresses) == 0:
+		case other == h || other.addresses&^other.hidden()&addressSetOf(pr.Addresses) == 0:
 		case !h.reaches(other) || !other.reaches(h) || other.noCarrier:
 			pr.unheard |= other.bit
 		case (h.lossy || other.lossy) && pr.lost < 2: // a third loss would be a cut

@@ -58,6 +58,7 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 	if w.operated {
 		w.randomPolicies(&group)
 	}
+	group.Gated = w.oneIn(4)
 	tune(&group)
 	fencing, mixed, differ := w.intn(4), w.oneIn(5), w.oneIn(6)
 	size := max(least, pick(w, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5))
@@ -69,7 +70,9 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 		s.ChecksStandby = s.ChecksActive
 		if mixed {
 			s.Timings, s.heartbeats, fencing = w.randomTimings(), !w.oneIn(4), w.intn(4)
+			s.Gated = s.Gated && !w.oneIn(4)
 		}
+		s.Gated = s.Gated && s.Timings.FailoverTimeout >= leastGated
 		if differ {
 			s.Takeover = pick(w, record.TakeoverAny, onlyIf(s.hooks, record.TakeoverInSync))
 			s.Takeover = cmp.Or(s.Takeover, record.TakeoverOnDemand)

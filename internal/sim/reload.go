@@ -10,6 +10,9 @@ import (
 // longestDemotion is the slowest demotion hook that a random schedule has.
 const longestDemotion = 3 * time.Second
 
+// leastGated is the shortest failover_timeout that baton takes with fence.ports.
+const leastGated = 500 * ms
+
 // change is a key that a running baton can be given, with the values that random schedules try.
 type change struct {
 	key    string
@@ -29,6 +32,7 @@ var changes = []change{
 	{"cluster_deadman", []string{"100ms", "1"}},
 	{"max_restart", []string{"0", "2"}},
 	{"max_relocate", []string{"1", "unlimited"}},
+	{"fence.ports", []string{"true", "false"}},
 	{"on_shutdown", []string{"failover", "freeze"}},
 }
 
@@ -47,7 +51,8 @@ func (t target) edit() bool {
 	err := t.setting.parse(&next, t.value)
 	// With its run_dir lost, a baton knows what is pinned only from its settings.
 	unaccounted := t.conduct.lostRunDir && next.Addresses != t.Addresses
-	if err != nil || next.Timings.LeaseTTL < next.Timings.FailoverTimeout || unaccounted {
+	tooFast := next.Gated && next.Timings.FailoverTimeout < leastGated
+	if err != nil || next.Timings.LeaseTTL < next.Timings.FailoverTimeout || unaccounted || tooFast {
 		t.log("keeps its old settings")
 		return false
 	}

@@ -15,6 +15,7 @@ const (
 	OneAddress      Check = "one address holder"
 	OneService      Check = "one active service"
 	NoOverstay      Check = "no serving after the term"
+	NoOpenGate      Check = "no open gate after the term"
 	NoStale         Check = "no stale replica"
 	TermsGrow       Check = "term numbers grow"
 	OneHook         Check = "one hook at a time"

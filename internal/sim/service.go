@@ -72,6 +72,7 @@ func (h *host) runHook(g *guard, start rules.StartHook) {
 	}
 	w.hookStarted(h, g, o)
 	h.hookBegan(o, g.supervisor.hookDigest)
+	h.checkGate()
 	w.after(takes, func() { h.endHook(g, r) })
 }
 

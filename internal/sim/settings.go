@@ -70,6 +70,7 @@ var settingTable = []setting{
 	spanSetting("hooks.take", ms, func(s *settings) *time.Duration { return &s.hookTime }),
 	spanSetting("fence.wait", 0, func(s *settings) *time.Duration { return &s.Fencing.Wait }),
 	spanSetting("fence.watchdog.timeout", 0, func(s *settings) *time.Duration { return &s.watchdogTimeout }),
+	flagSetting("fence.ports", func(s *settings) *bool { return &s.Gated }),
 	{"priority", func(s *settings, value string) (err error) {
 		if s.Priority, err = strconv.Atoi(value); err != nil {
 			return fmt.Errorf("%q is not a whole number", value)

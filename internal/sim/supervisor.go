@@ -31,6 +31,7 @@ type supervisor struct {
 	written  *record.Change   // the latest that it sent
 	applied  settings         // the file as it last read it
 	host     record.Instance
+	gated    bool // as at its start
 	// demotion is the settings whose demotion hook is in force.
 	demotion   settings
 	handover   rules.Handover
@@ -51,7 +52,7 @@ var (
 )
 
 func (h *host) startSupervisor() {
-	w, p := h.w, &supervisor{process: process{h: h}, instance: h.newInstance(), host: h.id, demotion: h.settings}
+	w, p := h.w, &supervisor{process: process{h: h}, instance: h.newInstance(), host: h.id, gated: h.Gated && !h.WitnessOnly, demotion: h.settings}
 	cfg := p.readSettings()
 	cfg.Inherited = h.inherited()
 	p.inForce, p.handover = addressSetOf(cfg.Addresses), rules.Inherit(cfg.Inherited)
@@ -84,6 +85,7 @@ func (p *supervisor) readSettings() core.Config {
 	cfg.FreshKey = record.Key{1, byte(p.instance >> 8), byte(p.instance >> 16), byte(p.instance >> 24)}
 	cfg.AddressLinger = vip.MaxLifetime(cfg.Timings.LeaseTTL) - cfg.Timings.LeaseTTL + time.Second
 	cfg.Fencing.Watchdog, cfg.MaxRestart = 2*h.watchdogTimeout, onlyIf(h.restartHook, h.MaxRestart)
+	cfg.Gated, cfg.Fencing.Gate = p.gated, p.gated
 	if h.heartbeats {
 		cfg.Heartbeat = h.udp
 	}
@@ -159,6 +161,8 @@ func (p *supervisor) obey(order core.Order) {
 		w.fireAimed(atHook, h)
 	case core.KillHook:
 		p.tellGuard(rules.Kill{ID: o.ID})
+	case core.ShutGate:
+		p.tellGuard(rules.ShutGate(o))
 	case core.RaiseAddress:
 		p.flush() // the deadline is in the guard's socket by now
 		var err error
@@ -272,7 +276,8 @@ func (p *supervisor) reportLink() {
 func (p *supervisor) reportHost() {
 	if p.alive() {
 		p.whenReady(ms/2, func() {
-			p.step(core.HostChecked{Trouble: onlyIf(p.h.runDirFull, errRunDirFull.Error()), CannotArm: p.h.runDirFull})
+			trouble := cmp.Or(onlyIf(p.h.runDirFull, errRunDirFull.Error()), onlyIf(p.gated && p.h.noNftables, errNoNftables.Error()))
+			p.step(core.HostChecked{Trouble: trouble, CannotArm: trouble != ""})
 		})
 	}
 }

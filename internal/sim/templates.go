@@ -97,6 +97,21 @@ var templates = []template{
 		p.add(p.timeout, "jam-hook", holder, 0, 2*longestDemotion+killLimit)
 		p.add(p.timeout+ms, pick(p.w, "switchover", "stop", "lose-carrier"), holder, 0, p.ttl)
 	}},
+	// The kernel is slow to change the gate, or will not, and then the holder's term ends.
+	{2, func(s *settings) { s.Gated = true }, func(p scheduler) {
+		w := p.w
+		at := p.timeout + w.between(0, p.timeout)
+		p.add(at-w.between(0, p.timeout/2), pick(w, "delay-gate", "delay-gate", "break-gate", "flush-gate"), holder, w.between(0, p.timeout), 2*p.ttl)
+		p.add(at, pick(w, "fail-hook", "hang-hook", "jam-hook"), holder, 0, 2*p.ttl)
+		p.add(at+ms, pick(w, "isolate", "switchover", "kill-supervisor", "kill-all", "freeze-all", "stop", "pause"), holder, 0, pick(w, ms, p.ttl))
+	}},
+	// The deadline shrinks from the lease to the witnesses' while the kernel is slow, and then the holder is gone.
+	{2, func(s *settings) {
+		s.Gated, s.heartbeats, s.Timings.LeaseTTL = true, true, 3*s.Timings.FailoverTimeout
+	}, func(p scheduler) {
+		p.add(p.timeout/10, "delay-gate", holder, p.w.between(0, p.timeout), 2*p.ttl)
+		p.add(p.w.between(p.timeout/5, p.timeout), pick(p.w, "kill-all", "freeze-all"), holder, 0, p.ttl)
+	}},
 	// The service is restarted in place, and its cluster hook may fail afterwards.
 	{2, func(s *settings) { s.restartHook, s.MaxRestart = s.hooks, 2 }, func(p scheduler) {
 		p.add(p.timeout, "wedge-service", holder, 0, 0)

@@ -1,6 +1,8 @@
 // When the supervisor is gone, the address comes off and the service is demoted,
 // unless it is frozen. The guard then tells etcd, so that a successor need not wait
 // for a timeout. It keeps the host lock until then, so no new instance can meddle.
+//
+// That ends the term before its deadline, so a service that may be active is behind a shut gate first.
 
 package rules
 
@@ -50,7 +52,7 @@ func (m *Machine) end() {
 }
 
 func (m *Machine) endOneStep() bool {
-	e, idle := &m.ending, len(m.jobs) == 0
+	e, idle := &m.ending, len(m.jobs) == 0 && m.gateAtRest()
 	undecided := m.mayBeActive && m.demoting && !m.failed
 	switch {
 	case e.step == removingAddresses && m.removing == 0:
@@ -60,9 +62,9 @@ func (m *Machine) endOneStep() bool {
 		} else if m.freeze.term == 0 {
 			m.demoteUnasked("the supervisor left without demoting it")
 		}
-	case e.step == awaitingVerdict && !undecided:
+	case e.step == awaitingVerdict && !undecided && (!m.failed || m.gateAtRest()):
 		// The watchdog was fed up to the last deadline, as in any demotion. A successor counts its timeout from the term's end.
-		e.step, m.armed = awaitingHooks, false
+		e.step, m.armed, m.gate.admits = awaitingHooks, false, false
 		if m.failed && e.died { // the successor can fence meanwhile, and need not wait for self_fence
 			e.step, e.confessed = awaitingSelfFence, true
 			m.recordDeath()
@@ -77,7 +79,7 @@ func (m *Machine) endOneStep() bool {
 		if news := !e.confessed || !m.failed; e.died && news {
 			m.recordDeath()
 		}
-	case e.step == recording:
+	case e.step == recording && m.gateAtRest():
 		e.step = finished
 		m.emit(Finish{})
 	default:
@@ -91,6 +93,7 @@ func (m *Machine) recordDeath() {
 		e.awaits = m.newID()
 		m.emit(RecordDeath{ID: e.awaits, Outcome: core.Outcome{
 			MayBeActive: m.mayBeActive || m.failed, Demoted: m.demotedOnce, Failed: m.failed, Frozen: m.freeze.term != 0,
+			GateShut: m.gateIsShut(),
 		}})
 	}
 }

@@ -1,6 +1,6 @@
 // A freeze or a thaw is confirmed only when it is complete. A frozen service has its
 // mark in run_dir before its watchdog stops. A thawed one has its watchdog
-// running before the next term records that as a proof.
+// running, and its gate in place, before the next term records them.
 
 package rules
 
@@ -80,8 +80,8 @@ func (m *Machine) followFreeze(wasFrozen bool) {
 	case wasFrozen:
 		f.term, m.marks.Ours, f.mustArm = 0, true, m.watched && m.mayBeActive && !m.armed
 		limit := Briefly
-		if f.mustArm {
-			limit = MarkLimit // a guard that finds the frozen mark stops the watchdog, so the mark must go first
+		if f.mustArm || m.settings.Gated {
+			limit = MarkLimit // a guard that finds the frozen mark undoes watchdog and gate, so the mark must go first
 		}
 		m.emit(WriteMarks{ID: m.awaitFreeze(unmarkingFrozen), Limit: limit})
 	}
@@ -106,7 +106,7 @@ func (m *Machine) advanceFreeze(err error) {
 		m.confirmOrTrip("it cannot freeze, because it cannot stop the watchdog: ", err)
 	case step == unmarkingFrozen && termIsEnding:
 		f.owed = 0
-	case step == unmarkingFrozen && !f.mustArm:
+	case step == unmarkingFrozen && !f.mustArm && (err == nil || !m.settings.Gated):
 		m.confirm("")
 	case step == unmarkingFrozen && err == nil:
 		m.armed = true
@@ -126,8 +126,11 @@ func (m *Machine) confirmOrTrip(failure string, err error) {
 
 func (m *Machine) confirm(cannotFreeze string) {
 	f := &m.freeze
-	if f.owed == 0 || f.step != steady {
+	if f.owed == 0 || f.step != steady || m.gateOutlastsDeadline() || f.term != 0 && !m.gateAtRest() {
 		return
+	}
+	if failure := m.gate.trouble.failure; f.term != 0 && failure != nil {
+		cannotFreeze = failure.Error()
 	}
 	if m.deadline.Frozen && f.term == 0 {
 		cannotFreeze = cmp.Or(cannotFreeze, "its deadline has passed")

@@ -18,13 +18,15 @@ type Handover struct {
 	Promoted bool
 	// Demoting: a callback has begun the demotion, and its Job has yet to follow.
 	Demoting bool
+	// Gate: an earlier instance's gate may be in the kernel, whatever the settings say now.
+	Gate bool
 
 	job *Job // unanswered
 }
 
 // Inherit returns the account of a new instance.
 func Inherit(found core.Inherited) Handover {
-	h := Handover{MayBeActive: found.Active || found.Frozen != 0, Secured: found.Frozen != 0}
+	h := Handover{MayBeActive: found.Active || found.Frozen != 0, Secured: found.Frozen != 0, Gate: found.Gate}
 	if h.Secured {
 		h.Deadline = core.SetDeadline{Term: found.Frozen, Until: core.Never, Frozen: true}
 	}
@@ -48,6 +50,8 @@ func (h *Handover) Sent(event Event) {
 		h.MayBeActive = h.MayBeActive || e.Hook == core.BecomeActive || e.Hook == core.BecomeStandby
 	case CallbackBegan:
 		h.Demoting, h.MayBeActive = true, true
+	case ShutGate:
+		h.Gate, h.MayBeActive, h.Promoted = true, true, false
 	}
 }
 

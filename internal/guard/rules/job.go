@@ -1,6 +1,6 @@
-// Hooks run one at a time. Before become_active starts, run_dir has its mark and the
-// watchdog runs, so no failure of baton can leave the service active unnoticed.
-// Both are undone only after a demotion has succeeded.
+// Hooks run one at a time. Before become_active starts, run_dir has its mark, the watchdog
+// runs and the gate is in place, so no failure of baton can leave the service active
+// unnoticed. All three are undone only after a demotion has succeeded.
 
 package rules
 
@@ -46,8 +46,10 @@ const (
 	queued    jobStep = iota
 	marking           // before become_active
 	arming            // likewise
+	gating            // likewise
 	running           // its command
 	releasing         // after a demotion
+	lifting           // likewise
 	unmarking         // likewise
 )
 
@@ -117,6 +119,8 @@ func (m *Machine) advanceJob(err error) {
 		m.emit(ArmWatchdog{ID: m.await(j, arming)})
 	case j.step == marking && err == nil:
 		m.endJob(ErrPastDeadline)
+	case j.step == arming && err == nil && m.gate.used:
+		j.step, j.awaits = gating, 0
 
 	case j.step == queued && demotion && j.Failure != "":
 		m.recordDemotion(j, errors.New(j.Failure))
@@ -124,12 +128,8 @@ func (m *Machine) advanceJob(err error) {
 		m.recordDemotion(j, nil)
 	case j.step == running && demotion:
 		m.recordDemotion(j, err)
-	case j.step == releasing:
-		if err != nil {
-			m.emit(Log{Level: slog.LevelError, Text: "cannot stop the watchdog: " + err.Error()})
-		}
-		// Last, because a replacement stops the watchdog only if it finds the mark.
-		m.emit(WriteMarks{ID: m.await(j, unmarking), Limit: Briefly})
+	case j.step == releasing || j.step == lifting:
+		m.tidyUp(j, err)
 	case j.step == unmarking:
 		m.endJob(nil) // at worst the next instance demotes once more
 
@@ -142,9 +142,22 @@ func (m *Machine) advanceJob(err error) {
 	}
 }
 
+// tidyUp takes a successful demotion past the stop of the watchdog, or the lifting of the gate.
+func (m *Machine) tidyUp(j *job, err error) {
+	if err != nil {
+		m.emit(Log{Level: slog.LevelError, Text: "cannot stop the watchdog: " + err.Error()})
+	}
+	if j.step == releasing && m.gate.used {
+		j.step, j.awaits = lifting, 0
+		return
+	}
+	// Last, because a replacement stops the watchdog only if it finds the mark.
+	m.emit(WriteMarks{ID: m.await(j, unmarking), Limit: Briefly})
+}
+
 // markActive notes that the service may be active from now on.
 func (m *Machine) markActive() {
-	m.mayBeActive, m.armed, m.demoteAt = true, true, core.Never
+	m.mayBeActive, m.armed, m.gate.admits, m.demoteAt = true, true, true, core.Never
 	m.demotedOnce, m.demoting, m.byCallback, m.failed = false, false, false, false
 }
 
@@ -155,7 +168,7 @@ func (m *Machine) recordDemotion(j *job, err error) {
 		return
 	}
 	firstFailure := !m.failed
-	m.failed, m.armed = err != nil, false
+	m.failed, m.armed, m.gate.admits = err != nil, false, false
 	if err == nil {
 		m.mayBeActive, m.demotedOnce = false, true
 		m.emit(ReleaseWatchdog{ID: m.await(j, releasing)})

@@ -3,7 +3,7 @@
 // Orders go out. The guard process and the simulator drive the very same code.
 //
 // The rule that it keeps: a service that may be active is demoted once its deadline
-// has passed or its supervisor is gone, and its watchdog is fed no longer than that.
+// has passed or its supervisor is gone, and neither its watchdog nor its gate outlasts that.
 package rules
 
 import (
@@ -22,6 +22,8 @@ type Settings struct {
 	ByCallback bool
 	// CallbackTimeout is how long a role callback may take, or 0 if there is none.
 	CallbackTimeout time.Duration
+	// Gated: fence.ports is set.
+	Gated bool
 }
 
 // callbackSlack covers the time that the supervisor gives a callback to return after its timeout.
@@ -53,6 +55,7 @@ type Machine struct {
 
 	jobs   []job // the first is running
 	marks  Marks
+	gate   gate
 	freeze freeze
 	ending ending
 }
@@ -68,7 +71,7 @@ func New(now core.Time, s Settings, watched bool, h Handover) *Machine {
 	}
 	m.armed = h.Promoted && h.MayBeActive && !h.Secured && !h.Thawing
 	m.deadline.Frozen = h.Thawing // so that the first deadline is a thaw
-	m.marks.Ours = m.armed
+	m.marks.Ours, m.gate = m.armed, newGate(s, h)
 	return m
 }
 
@@ -76,7 +79,9 @@ func New(now core.Time, s Settings, watched bool, h Handover) *Machine {
 func (m *Machine) Step(now core.Time, event Event) []Order {
 	m.now, m.orders = now, m.orders[:0]
 	event.apply(m)
+	m.followGate()
 	m.end()
+	m.steerGate()
 	return m.orders
 }
 
@@ -84,11 +89,11 @@ func (m *Machine) Step(now core.Time, event Event) []Order {
 func (m *Machine) Wake() core.Time {
 	switch {
 	case m.ending.began():
-		return core.Never
+		return m.gate.wake
 	case m.removing > 0:
-		return m.checkAt // the address comes off before the demotion starts
+		return min(m.checkAt, m.gate.wake) // the address comes off before the demotion starts
 	}
-	return min(m.checkAt, m.demoteAt)
+	return min(m.checkAt, m.demoteAt, m.gate.wake)
 }
 
 // Deadline returns the latest deadline that the machine has been told of.
@@ -120,7 +125,7 @@ func (m *Machine) newID() uint64 {
 func (e Deadline) apply(m *Machine) {
 	lost, wasFrozen := m.deadline.Term != 0 && e.Term == 0, m.deadline.Frozen
 	m.deadline, m.freeze.owed = core.SetDeadline(e), cmp.Or(e.Confirm, m.freeze.owed)
-	m.armed = m.armed && m.hasTerm()
+	m.armed, m.gate.admits = m.armed && m.hasTerm(), m.gate.admits && m.hasTerm()
 	m.followFreeze(wasFrozen)
 	if e.Term != 0 && e.Term != m.lastTerm {
 		m.lastTerm, m.demoteAt = e.Term, core.Never // a trip in an earlier term must not demote this one
@@ -155,7 +160,7 @@ func (Tick) apply(m *Machine) {
 func (m *Machine) trip() {
 	m.checkAt = core.Never
 	if m.hasTerm() {
-		m.tripped, m.armed = m.deadline.Term, false
+		m.tripped, m.armed, m.gate.admits = m.deadline.Term, false, false
 		m.killAllButDemotions()
 		m.emit(Tell{core.GuardTripped{Term: m.tripped, Why: "the guard saw its deadline pass"}})
 		m.demoteSoon("its deadline passed")
@@ -192,6 +197,7 @@ func (CallbackBegan) apply(m *Machine) {
 func (e Updated) apply(m *Machine) {
 	m.settings = e.Settings
 	m.marks.Version++
+	m.gate.rebuildAt = m.now // the addresses may have changed
 	if m.deadline.Frozen {
 		m.emit(WriteMarks{Limit: MarkLimit})
 	}
@@ -213,6 +219,8 @@ func (e Done) apply(m *Machine) {
 		m.advanceJob(e.Err)
 	case e.ID == m.freeze.awaits:
 		m.advanceFreeze(e.Err)
+	case e.ID == m.gate.awaits:
+		m.gateAnswered(e.Err)
 	case e.ID == m.ending.awaits:
 		m.ending.awaits = 0
 	}

@@ -29,6 +29,10 @@ type (
 	SupervisorGone struct{ Died bool }
 	// WatchdogLost says that the running watchdog can no longer be fed.
 	WatchdogLost struct{ Err error }
+	// ShutGate is the supervisor's request, before it ends a term early.
+	ShutGate core.ShutGate
+	// GateFlushed says that another program has changed or removed the gate.
+	GateFlushed struct{}
 	// AddressesRemoved answers RemoveAddresses.
 	AddressesRemoved struct{ Err error }
 	// Done answers each order that has an ID other than 0.
@@ -53,6 +57,26 @@ type (
 	ArmWatchdog struct{ ID uint64 }
 	// ReleaseWatchdog lets the watchdog stop, as far as this service goes.
 	ReleaseWatchdog struct{ ID uint64 }
+	// AddTicket gives the kernel a ticket that expires after Life. With Rebuild, its table may be missing.
+	AddTicket struct {
+		ID      uint64
+		Life    time.Duration
+		Rebuild bool
+	}
+	// OpenGate lets clients through for Span, and no longer, from when the kernel gets it. If the latest
+	// ticket is gone by then, it does nothing and fails with ErrLate. With Rebuild, it writes the rules too.
+	OpenGate struct {
+		ID      uint64
+		Span    time.Duration
+		Rebuild bool
+	}
+	// CloseGate shuts clients out now, and voids every ticket.
+	CloseGate struct{ ID uint64 }
+	// LiftGate removes the gate. With Purge, it fails unless nothing that the gate has held back can get out.
+	LiftGate struct {
+		ID    uint64
+		Purge bool
+	}
 	// StartHook runs a job's command, if Machine.MayStart still allows that at the last moment.
 	StartHook struct {
 		ID  uint64
@@ -87,6 +111,10 @@ func (RemoveAddresses) order() {}
 func (WriteMarks) order()      {}
 func (ArmWatchdog) order()     {}
 func (ReleaseWatchdog) order() {}
+func (AddTicket) order()       {}
+func (OpenGate) order()        {}
+func (CloseGate) order()       {}
+func (LiftGate) order()        {}
 func (StartHook) order()       {}
 func (Cancel) order()          {}
 func (Tell) order()            {}

@@ -21,12 +21,17 @@ type rig struct {
 	now              core.Time
 	did              []string
 	failing, hanging []string
+	latest           map[string]Order // by word
 }
 
 func newRig(t *testing.T, h Handover) *rig {
 	t.Parallel()
 	s := Settings{Demote: hooks.Command{Shell: "demote"}, SelfFence: hooks.Command{Shell: "fence"}}
-	r := &rig{t: t, m: New(0, s, true, h)}
+	return rigWith(t, s, h)
+}
+
+func rigWith(t *testing.T, s Settings, h Handover) *rig {
+	r := &rig{t: t, m: New(0, s, true, h), latest: map[string]Order{}}
 	r.step(Deadline(h.Deadline))
 	return r
 }
@@ -42,7 +47,7 @@ func (r *rig) step(event Event) {
 	for _, order := range slices.Clone(r.m.Step(r.now, event)) {
 		word, id := describe(order)
 		if word != "" {
-			r.did = append(r.did, word)
+			r.did, r.latest[word] = append(r.did, word), order
 		}
 		var err error
 		if slices.Contains(r.failing, word) {
@@ -70,6 +75,14 @@ func describe(order Order) (word string, id uint64) {
 		return strings.TrimSuffix(string(o.Job.Hook), "_from_active"), o.ID
 	case Cancel:
 		return "cancel", o.ID
+	case AddTicket:
+		return "ticket", o.ID
+	case OpenGate:
+		return "open", o.ID
+	case CloseGate:
+		return "shut", o.ID
+	case LiftGate:
+		return map[bool]string{true: "purge", false: "lift"}[o.Purge], o.ID
 	case RecordDeath:
 		return fmt.Sprint("record-active-", o.Outcome.MayBeActive), o.ID
 	case Finish:
@@ -80,10 +93,21 @@ func describe(order Order) (word string, id uint64) {
 			return map[bool]string{true: "done", false: "failed"}[e.OK], 0
 		case core.DeadlineSet:
 			return map[bool]string{true: "confirmed", false: "refused"}[e.CannotFreeze == ""], 0
+		case core.GateShut:
+			return "is-shut", 0
+		case core.GateFailed:
+			return "gate-failed", 0
 		}
 		return "tripped", 0
 	}
 	return "", 0
+}
+
+// answer ends an order that was left hanging.
+func (r *rig) answer(word string, err error) {
+	r.hanging = slices.DeleteFunc(r.hanging, func(w string) bool { return w == word })
+	_, id := describe(r.latest[word])
+	r.step(Done{ID: id, Err: err})
 }
 
 func (r *rig) tick() {
