@@ -87,7 +87,7 @@ func (s *Step) setPart(part string, line int, value *yaml.Node) (err error) {
 	case "process":
 		s.Process, err = parseRun(value)
 	case "ocf":
-		s.Agent, err = parseAgent(value)
+		s.Agent, err = parseOCFAgent(value)
 	case "params":
 		err = s.setParams(value)
 	case "start", "stop", "check":
@@ -110,7 +110,7 @@ func keyWord(key string) string {
 	return key
 }
 
-func parseAgent(n *yaml.Node) (Agent, error) {
+func parseOCFAgent(n *yaml.Node) (Agent, error) {
 	s, err := text.parse(n, "")
 	if err != nil {
 		return Agent{}, err

@@ -37,6 +37,7 @@ type Node struct {
 	service        service
 	demotion       demotion
 	stack          stack
+	gate           gate
 	address        address
 	probe          probe
 	witness        witness

@@ -34,6 +34,10 @@ func (n *Node) takeOver(t *tenure) {
 			t.waiting.text = "recording in etcd how long its demotion may take"
 			return
 		}
+		if n.gateIsOutdated() {
+			t.waiting.text = "recording in etcd that its gate does not cover the service"
+			return
+		}
 		// A slow write of the lock may have used most of the deadline. Promoting only to demote would cost more than a read.
 		if t.deadline-n.now < short(t.timings.FailoverTimeout)/2 && !n.awaitReadAt(t.began) {
 			return
@@ -65,7 +69,7 @@ func (n *Node) promote(t *tenure, part Part) {
 		t.waiting.text = "starting the stack"
 	}
 	s := &n.service
-	s.mayBeActive, s.term, s.failures = true, t.number, 0
+	s.mayBeActive, s.term, s.failures, n.gate = true, t.number, 0, gate{}
 	n.run(RunHook{Hook: BecomeActive, Part: part, Reason: n.view.Term.Story.Began})
 }
 

@@ -36,6 +36,7 @@ type ServiceSpec struct {
 	// CallbackTimeout is how long a role callback may take, or 0 if there is none.
 	CallbackTimeout time.Duration
 	Watchdog        config.Watchdog
+	Ports           []config.Port
 	Etcd            config.Etcd
 	Log             config.Log
 	// Stack is the steps in the settings, and Found what a starting baton has found on this host.
@@ -46,7 +47,10 @@ type ServiceSpec struct {
 }
 
 func (spec *ServiceSpec) settings() rules.Settings {
-	return rules.Settings{Context: spec.Context, Demote: spec.Demote, SelfFence: spec.SelfFence, ByCallback: spec.ByCallback, CallbackTimeout: spec.CallbackTimeout}
+	return rules.Settings{
+		Context: spec.Context, Demote: spec.Demote, SelfFence: spec.SelfFence,
+		ByCallback: spec.ByCallback, CallbackTimeout: spec.CallbackTimeout, Gated: len(spec.Ports) > 0,
+	}
 }
 
 // Job is one run of a role hook.
@@ -60,6 +64,7 @@ type request struct {
 	Deadline *core.SetDeadline `json:",omitempty"`
 	Run      *Job              `json:",omitempty"`
 	Kill     uint64            `json:",omitempty"`
+	ShutGate uint64            `json:",omitempty"`
 	Demoting bool              `json:",omitempty"` // a callback has begun the demotion
 	Mend     bool              `json:",omitempty"` // the marks in run_dir are not as they should be
 	Relock   bool              `json:",omitempty"` // comes with the descriptor of a host lock that was made again
@@ -83,15 +88,17 @@ type adoption struct {
 
 // reply goes from the guard to the supervisor.
 type reply struct {
-	Instance  record.Instance
-	Done      *core.HookDone     `json:",omitempty"`
-	Confirmed *core.DeadlineSet  `json:",omitempty"`
-	Tripped   *core.GuardTripped `json:",omitempty"`
-	Log       *logLine           `json:",omitempty"`
-	Running   *string            `json:",omitempty"` // see adoption.Running
-	Steps     *stack.List        `json:",omitempty"`
-	Dismissed bool               `json:",omitempty"`
-	Pong      bool               `json:",omitempty"`
+	Instance   record.Instance
+	Done       *core.HookDone     `json:",omitempty"`
+	Confirmed  *core.DeadlineSet  `json:",omitempty"`
+	Tripped    *core.GuardTripped `json:",omitempty"`
+	GateShut   *core.GateShut     `json:",omitempty"`
+	GateFailed *core.GateFailed   `json:",omitempty"`
+	Log        *logLine           `json:",omitempty"`
+	Running    *string            `json:",omitempty"` // see adoption.Running
+	Steps      *stack.List        `json:",omitempty"`
+	Dismissed  bool               `json:",omitempty"`
+	Pong       bool               `json:",omitempty"`
 }
 
 func replyOf(event core.Event) (r reply) {
@@ -102,6 +109,10 @@ func replyOf(event core.Event) (r reply) {
 		r.Confirmed = &e
 	case core.GuardTripped:
 		r.Tripped = &e
+	case core.GateShut:
+		r.GateShut = &e
+	case core.GateFailed:
+		r.GateFailed = &e
 	}
 	return r
 }
@@ -112,6 +123,10 @@ func (r *reply) event() core.Event {
 		return *r.Done
 	case r.Confirmed != nil:
 		return *r.Confirmed
+	case r.GateShut != nil:
+		return *r.GateShut
+	case r.GateFailed != nil:
+		return *r.GateFailed
 	}
 	return *r.Tripped
 }

@@ -33,6 +33,7 @@ type service struct {
 	swept      atomic.Bool   // no hook is left in the ledger
 	firstSweep chan struct{} // closed when that has been tried
 	finished   chan struct{}
+	gate       gateDriver
 
 	mu      sync.Mutex
 	rules   *rules.Machine
@@ -77,8 +78,8 @@ func (svc *service) step(event rules.Event) {
 // now returns the time, once the rules know of any extension of the deadline that the shared memory shows.
 func (svc *service) now() core.Time {
 	now := clock.Now() // before the shared memory is read: see Handle.extend
-	if d := svc.rules.Deadline(); d.Term != 0 && now >= d.Until && svc.slot != 0 {
-		if until := core.Time(svc.g.deadlines.slot(svc.slot).Load()); until > now {
+	if d := svc.rules.Deadline(); d.Term != 0 && svc.slot != 0 {
+		if until := core.Time(svc.g.deadlines.slot(svc.slot).Load()); until > max(now, d.Until) {
 			svc.apply(now, rules.Extended{Until: until})
 		}
 	}
@@ -144,6 +145,8 @@ func (svc *service) obey(order rules.Order) {
 		svc.carryOut(o.ID, func(context.Context) error { return svc.recordDeath(o.Outcome) })
 	case rules.Finish:
 		go svc.close(svc.claims.inTurn(func() error { return nil }))
+	default:
+		svc.obeyGate(order)
 	}
 }
 
@@ -209,6 +212,7 @@ func (svc *service) close(awaitWatchdog func(context.Context) error) {
 	defer close(svc.finished)
 	<-svc.firstSweep
 	_ = awaitWatchdog(context.Background()) // a freeze may be stopping it
+	svc.gate.close()
 	svc.mu.Lock()
 	svc.alarm.Close()
 	svc.mu.Unlock()
