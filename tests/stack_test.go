@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -35,7 +36,7 @@ func leaveTrail(word string) string {
 
 // workerStep is a shell with a child, which lives as long as the step.
 func workerStep(prelude string) stepSettings {
-	return stepSettings{"name": "worker", "process": prelude + "\necho at work; tail -f /dev/null & wait"}
+	return stepSettings{"name": "worker", "process": cmp.Or(prelude, ":") + "; echo at work; tail -f /dev/null & wait"}
 }
 
 func workers(n *harness.Node) []int { return n.PIDs("tail") }
@@ -148,7 +149,7 @@ func TestStackStopThatFailsKeepsTheStepsAboveAndTheSuccessorWaiting(t *testing.T
 	web["stop"] = "echo target is busy; exit 1"
 	g, a, b := stackGroup(t, harness.Settings{"hooks.trigger_fence": nil, "fence.wait": "0s"}, fileStep("disk"), web, fileStep("cache"))
 	g.StartWithActive(a)
-	g.Run("switchover", "--to", "b", "--timeout", "1s")
+	g.MustRun("maintenance", "a", "on", "--timeout", "0")
 	waitStep(g, a, "web", record.StepFailed, "target is busy")
 	g.WaitHook(a, harness.BecomeStandby, 2)
 	if trail := nodeFile(a, "trail"); strings.Contains(trail, "stop-disk") || strings.Count(trail, "stop-cache") != 1 || nodeFile(b, "trail") != "" {

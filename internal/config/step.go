@@ -40,7 +40,7 @@ type Step struct {
 	// Traits are those in force. They are zero until kinds.Resolve has asked the step's kind.
 	Traits StepTraits `json:"traits,omitzero"`
 	// Lines has the line of the step under "", and of each part under its key, such as "user" or "params.device".
-	Lines map[string]int `json:"-"`
+	Lines map[string]int `json:"lines,omitempty"`
 }
 
 // Agent names an OCF agent: heartbeat:Filesystem is the type Filesystem of the provider heartbeat.
