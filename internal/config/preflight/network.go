@@ -99,7 +99,7 @@ func Warnings(cfg config.Config) (warnings []string) {
 		}
 	}
 	unwatched, _ := Unwatched(context.Background(), cfg, interfaces)
-	return append(warnings, unwatched...)
+	return slices.Concat(warnings, unwatched, gateWarnings(cfg))
 }
 
 // Unwatched warns of each interface whose silent failure would move nothing, since neither etcd, nor the

@@ -83,6 +83,7 @@ func (c *checker) all() []hostnet.Placement {
 	}
 	err = watchdog.Check(c.cfg.Fence.Watchdog.Device)
 	c.reportUnless(!errors.Is(err, watchdog.ErrNotWatchdog), "fence.watchdog.device", err)
+	c.gate()
 	return c.addresses()
 }
 

@@ -33,7 +33,7 @@ func (c *conn) bar(name Name, s Spec) error {
 	for _, t := range tables {
 		t.declareSets()
 		t.cover(s)
-		t.writeRules()
+		t.writeRules(s)
 	}
 	return c.commit()
 }

@@ -3,7 +3,10 @@ package gate
 import (
 	"errors"
 	"fmt"
+	"slices"
 
+	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -49,7 +52,7 @@ func (c *conn) rehearse(s Spec) error {
 	c.bars[name] = tables
 	for _, t := range tables {
 		t.declareSets()
-		t.writeRules()
+		t.writeRules(Spec{})
 	}
 	return errors.Join(explainRules(c.commit()), c.commitUnbarred(name))
 }
@@ -63,4 +66,24 @@ func explainRules(err error) error {
 		return fmt.Errorf("the kernel cannot run the gate's rules (%w); use Linux 5.12 or later, with CONFIG_NF_TABLES_INET and CONFIG_NF_TABLES_ARP", err)
 	}
 	return err
+}
+
+// Offloading names the tables that have flowtables, whose forwarded flows bypass every gate.
+func Offloading() (tables []string, err error) {
+	c, err := dial()
+	if err != nil {
+		return nil, err
+	}
+	defer c.close()
+	err = c.exchange(func() error {
+		replies, err := c.socket.Execute(netlink.Message{
+			Header: netlink.Header{Type: messageType(nftables.NFT_MSG_GETFLOWTABLE), Flags: netlink.Request | netlink.Dump},
+			Data:   []byte{unix.AF_UNSPEC, unix.NFNETLINK_V0, 0, 0},
+		})
+		for _, reply := range replies {
+			tables = append(tables, tableOf(reply))
+		}
+		return err
+	})
+	return slices.Compact(tables), err
 }

@@ -29,10 +29,11 @@ var (
 	refuse = clause{&expr.Verdict{Kind: expr.VerdictGoto, Chain: refusal}}
 	reset  = clause{&expr.Reject{Type: unix.NFT_REJECT_TCP_RST}}
 
-	isIPv4 = meta(expr.MetaKeyNFPROTO).is([]byte{unix.NFPROTO_IPV4})
-	isIPv6 = meta(expr.MetaKeyNFPROTO).is([]byte{unix.NFPROTO_IPV6})
-	isTCP  = meta(expr.MetaKeyL4PROTO).is([]byte{unix.IPPROTO_TCP})
-	isUDP  = meta(expr.MetaKeyL4PROTO).is([]byte{unix.IPPROTO_UDP})
+	isIPv4   = meta(expr.MetaKeyNFPROTO).is([]byte{unix.NFPROTO_IPV4})
+	isIPv6   = meta(expr.MetaKeyNFPROTO).is([]byte{unix.NFPROTO_IPV6})
+	isTCP    = meta(expr.MetaKeyL4PROTO).is([]byte{unix.IPPROTO_TCP})
+	isUDP    = meta(expr.MetaKeyL4PROTO).is([]byte{unix.IPPROTO_UDP})
+	isICMPv6 = meta(expr.MetaKeyL4PROTO).is([]byte{unix.IPPROTO_ICMPV6})
 
 	hasResetFlag = transport(13, 1).has([]byte{0x04})
 	// The direction is IP_CT_DIR_REPLY, and the status has IPS_DST_NAT.
@@ -46,12 +47,6 @@ var (
 	fromPort    = []clause{join(isTCP, transport(0, 2).in(tcpPorts)), join(isUDP, transport(0, 2).in(udpPorts))}
 	toPort      = []clause{join(isTCP, transport(2, 2).in(tcpPorts)), join(isUDP, transport(2, 2).in(udpPorts))}
 )
-
-// isNeighbourMessage matches neighbour discovery of that kind whose target is a floating address.
-func isNeighbourMessage(kind byte) clause {
-	isICMPv6 := meta(expr.MetaKeyL4PROTO).is([]byte{unix.IPPROTO_ICMPV6})
-	return join(isIPv6, isICMPv6, transport(0, 1).is([]byte{kind}), transport(8, 16).in(floating6))
-}
 
 func join(parts ...clause) clause { return slices.Concat(parts...) }
 

@@ -119,7 +119,7 @@ func (c *conn) open(name Name, s Spec, span time.Duration, ticket uint32, rebuil
 		for _, t := range tables {
 			t.uncover()
 			t.cover(s)
-			t.writeRules()
+			t.writeRules(s)
 		}
 	}
 	return c.commitUnbarred(name)
@@ -150,7 +150,7 @@ func (g *Gate) Shut(s Spec) error {
 			t.declareSets()
 			t.shut()
 			t.cover(all)
-			t.writeRules()
+			t.writeRules(all)
 		}
 		if err := c.commit(); err != nil {
 			return explainRules(err)

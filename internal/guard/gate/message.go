@@ -1,6 +1,8 @@
 package gate
 
 import (
+	"slices"
+
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -38,4 +40,8 @@ func valuesAt(data []byte, path ...uint16) (values [][]byte) {
 		}
 	}
 	return values
+}
+
+func tableOf(message netlink.Message) string {
+	return unix.ByteSliceToString(slices.Concat(valuesAt(attributesOf(message), tableAttribute)...))
 }

@@ -107,9 +107,7 @@ func (m *monitor) listen(w *watchers) {
 		}
 		changed := map[Name]bool{}
 		for _, message := range messages {
-			for _, name := range valuesAt(attributesOf(message), tableAttribute) {
-				changed[Name(unix.ByteSliceToString(name))] = true
-			}
+			changed[Name(tableOf(message))] = true
 		}
 		if err != nil {
 			// After an overrun, the kernel drops news without a word until the queue is empty.

@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"net"
 	"os"
 	"slices"
 	"strings"
@@ -27,7 +28,7 @@ const (
 const refusal = "refuse"
 
 // writeRules replaces all rules. The kernel swaps them at once.
-func (t table) writeRules() {
+func (t table) writeRules(s Spec) {
 	t.c.nft.FlushTable(t.Table)
 	if t.isARP() {
 		const sender, target = 14, 24
@@ -46,16 +47,36 @@ func (t table) writeRules() {
 
 	// Before NAT, for ports that lead to a container. Packets that only pass through have no local address.
 	t.hook("prerouting", unix.NF_INET_PRE_ROUTING, beforeTracking, isOpen, fromLoopback,
-		each(toAddress, refuse), rule(isNeighbourMessage(solicitation), drop), each(toPort, toLocal, refuse))
+		each(toAddress, refuse), t.dropDiscovery(solicitation, s), each(toPort, toLocal, refuse))
 	// For what is delivered here without a local address, such as broadcasts.
 	t.hook("input", unix.NF_INET_LOCAL_IN, beforeTracking, isOpen, fromLoopback, each(toPort, refuse))
 	// The reset goes to the sender, so that it does not send the reply again once the gate is lifted.
 	t.hook("output", unix.NF_INET_LOCAL_OUT, beforeDNAT, isOpen, toLoopback, resets,
-		each(fromAddress, refuse), rule(isNeighbourMessage(advertisement), drop), each(fromPort, refuse), translated)
+		each(fromAddress, refuse), t.dropDiscovery(advertisement, s), each(fromPort, refuse), translated)
 	t.hook("forward", unix.NF_INET_FORWARD, beforeDNAT, isOpen, resets, translated)
 	// Only here does a container's reply have the service's address and port. This hook cannot send resets.
 	t.hook("postrouting", unix.NF_INET_POST_ROUTING, afterSNAT, isOpen, toLoopback, resets,
 		each(fromAddress, drop), each(fromPort, fromLocal, drop))
+}
+
+// dropDiscovery drops neighbour discovery of that kind whose target is a floating address. The targets are
+// plain numbers within the rule: with a named set of addresses, Debian 12's nft cannot load its own listing.
+func (t table) dropDiscovery(kind byte, s Spec) rules {
+	var targets []nftables.SetElement
+	for _, a := range s.Addresses {
+		if a.Is6() {
+			targets = append(targets, nftables.SetElement{Key: a.AsSlice()})
+		}
+	}
+	if len(targets) == 0 {
+		return nil
+	}
+	number := nftables.TypeInteger
+	number.Bytes = net.IPv6len
+	list := &nftables.Set{Table: t.Table, ID: namedSetID + uint32(kind), Name: "__set%d", Anonymous: true, Constant: true, KeyType: number}
+	t.c.note(t.c.nft.AddSet(list, targets))
+	return rule(isIPv6, isICMPv6, transport(0, 1).is([]byte{kind}),
+		clause(transport(8, net.IPv6len)), clause{&expr.Lookup{SourceRegister: register, SetName: list.Name, SetID: list.ID}}, drop)
 }
 
 // translatedReplies resets a sender behind DNAT. These rules would turn connection

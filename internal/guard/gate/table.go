@@ -68,9 +68,11 @@ func (t table) timedSets() []set {
 	return []set{openIP, tickets}
 }
 
-// set has an id only to keep the library from its unguarded counter. The kernel goes by the name.
+// namedSetID only keeps the library from its unguarded counter. The kernel goes by the name.
+const namedSetID = 1
+
 func (t table) set(s set) *nftables.Set {
-	described := &nftables.Set{Table: t.Table, ID: 1, Name: s.name, KeyType: s.key, HasTimeout: s.timeout}
+	described := &nftables.Set{Table: t.Table, ID: namedSetID, Name: s.name, KeyType: s.key, HasTimeout: s.timeout}
 	if s == tickets || s == openIP {
 		described.KeyByteOrder = binaryutil.NativeEndian
 	}
