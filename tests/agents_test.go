@@ -206,3 +206,26 @@ func TestOneFenceAgentRunServesAFolder(t *testing.T) {
 		t.Errorf("a is off: %t, after the agent's runs %q (%v)", a.Host.IsOff(), got, err)
 	}
 }
+
+func TestFenceAgentRunsAgainForALaterTerm(t *testing.T) {
+	t.Parallel()
+	g := harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: harness.Settings{"hooks.trigger_fence": nil}})
+	a, b := g.Node("a"), g.Node("b")
+	for _, n := range g.Nodes {
+		n.Set(harness.Settings{"fence.agents": []any{scriptAgent(n, "fence_pdu", `echo "$plug" >>fenced`, "a", "b")}})
+	}
+	g.StartWithActive(a)
+	a.PowerOff()
+	g.WaitActive(b)
+
+	a.PowerOn()
+	a.Start()
+	g.WaitStandby(a)
+	g.WaitSteady()
+	g.MustRun("switchover", "--to", "a")
+	a.PowerOff()
+	g.WaitActive(b)
+	if fenced := nodeFile(b, "fenced"); fenced != "a\na\n" {
+		t.Errorf("b fenced %q, want a once for each of its terms", fenced)
+	}
+}
