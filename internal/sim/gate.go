@@ -59,7 +59,8 @@ func (g *guard) obeyGate(order rules.Order) {
 			return nil
 		})
 	case rules.OpenGate:
-		g.changeGate(o.ID, func() error { return h.openGate(o, g.lane.ticket, covers) })
+		deadline := g.rules.Deadline().Until
+		g.changeGate(o.ID, func() error { return h.openGate(o, g.lane.ticket, covers, deadline) })
 	case rules.CloseGate:
 		g.changeGate(o.ID, func() error {
 			if !k.exists && !g.supervisor.gated {
@@ -107,7 +108,7 @@ func (g *guard) changeGate(id uint64, change func() error) {
 	})
 }
 
-func (h *host) openGate(o rules.OpenGate, ticket *rules.AddTicket, covers addressSet) error {
+func (h *host) openGate(o rules.OpenGate, ticket *rules.AddTicket, covers addressSet, deadline core.Time) error {
 	k := &h.gate
 	if k.ticket != ticket || h.w.now >= k.ticketEnds {
 		return rules.ErrLate
@@ -118,6 +119,9 @@ func (h *host) openGate(o rules.OpenGate, ticket *rules.AddTicket, covers addres
 	k.ticket, k.keeper, k.until = nil, nil, never
 	if o.Span >= rules.LeastSpan {
 		k.until = h.when(h.clock() + o.Span + kernelTick)
+	}
+	if k.until > h.when(deadline) {
+		h.w.violate(NoOpenGate, h.name+" opens its gate until after its deadline")
 	}
 	if o.Rebuild {
 		k.filters, k.covers, h.conduct.gateLost = true, covers, false

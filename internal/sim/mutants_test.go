@@ -90,9 +90,9 @@ var mutants = []mutant{
 	loosen("restarted-witness-does-not-wait", "core/node.go", "n.witness.lastAck = now", "n.witness.lastAck = longAgo"),
 
 	// How a term ends.
-	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if false {\nnext.End"),
+	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.mayBeActive {\n", "if false {\n"),
 	loosen("released-before-demotion", "core/tenure.go", "over := stopped || failed", "over := stopped || failed || true").
-		and("core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
+		and("core/upkeep.go", "\tif n.service.mayBeActive {\n", "if n.service.failures > 0 {\n"),
 	loosen("one-withdrawal-too-few", "core/witness.go", "withdrawn >= count-quorum(count)+1", "withdrawn >= count-quorum(count)"),
 	loosen("lone-witness-ends-early", "core/witness.go", "n.now >= silentSince+rec.Timings.LeaseTTL", "n.now >= silentSince+rec.Timings.LeaseTTL*2/3"),
 	loosen("missing-lock-ends-the-term", "core/standby.go", "return v.unchangedSince + timings.LeaseTTL\n", "return v.unchangedSince\n"),
@@ -102,7 +102,7 @@ var mutants = []mutant{
 	// Fencing and the address.
 	loosen("failed-fence-counts", "core/fence.go", "if failure != \"\" {", "if false {"),
 	loosen("watchdog-not-waited-for", "core/fence.go", "n.dueOrWake(seen+long(watchdog))", "n.dueOrWake(seen+watchdog/2)"),
-	loosen("fence-wait-not-waited-for", "core/fence.go", "n.dueOrWake(seen + demotionWait(s))", "n.dueOrWake(seen + s.Fencing.Wait/2)"),
+	loosen("fence-wait-not-waited-for", "core/fence.go", "n.dueOrWake(seen+demotionWait(s))", "n.dueOrWake(seen + s.Fencing.Wait/2)"),
 	loosen("failed-demotion-is-outwaited", "core/fence.go", "t == nil || candidate.CanFence", "true"),
 	loosen("list-does-not-outlive-terms", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
 	loosen("restart-counts-as-demotion", "core/service.go", "return knows && !n.service.mayBeActive", "return knows && !n.service.mayBeActive || instance != n.cfg.Instance"),
@@ -144,9 +144,9 @@ var mutants = []mutant{
 	loosen("pinned-while-a-thaw-is-unsettled", "core/freeze.go", "t.expired || !n.settled() || ", "t.expired || ").
 		and("core/freeze.go", "if n.mayThaw() &&", "if n.settled() && n.mayThaw() &&"),
 	loosen("thawed-before-the-guard-confirms", "core/freeze.go", "n.etcd.awaitingGuard = n.newID()", ""),
-	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings = freeze{}, next.Timings", "t.timings = next.Timings"),
+	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings, n.gate = freeze{},", "t.timings, n.gate ="),
 	loosen("thaw-leaves-the-watchdog-off", "guard/rules/freeze.go", "m.watched && m.mayBeActive && !m.armed", "false"),
-	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "ClusterHook), 0,", "ClusterHook), next.Fencing.Watchdog,"),
+	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "next.Fencing.Watchdog, next.Fencing.Gate = 0, false", "next.Fencing.Gate = false"),
 	loosen("witness-ends-a-frozen-term", "core/witness.go", "w == nil || n.view.Term.Frozen", "w == nil"),
 	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
 	loosen("guard-ends-a-frozen-term", "core/orphan.go", "s.Term == nil || o.Frozen", "s.Term == nil"),

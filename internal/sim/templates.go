@@ -112,6 +112,12 @@ var templates = []template{
 		p.add(p.timeout/10, "delay-gate", holder, p.w.between(0, p.timeout), 2*p.ttl)
 		p.add(p.w.between(p.timeout/5, p.timeout), pick(p.w, "kill-all", "freeze-all"), holder, 0, p.ttl)
 	}},
+	// The holder's address is left to the kernel behind its gate, and its baton comes back with another.
+	{2, func(s *settings) { s.Gated, s.heartbeats, s.Addresses = true, true, addressSet(1).names() }, func(p scheduler) {
+		row, _ := findSetting("vip.addresses")
+		p.add(p.timeout, "kill-all", holder, 0, 0)
+		p.addWith(2*p.timeout+p.w.between(0, time.Second), "edit-and-restart", p.standby(), arguments{setting: row, value: "second"}, 0)
+	}},
 	// The service is restarted in place, and its cluster hook may fail afterwards.
 	{2, func(s *settings) { s.restartHook, s.MaxRestart = s.hooks, 2 }, func(p scheduler) {
 		p.add(p.timeout, "wedge-service", holder, 0, 0)

@@ -136,6 +136,9 @@ func (m *Machine) steerGate() {
 	case g.want == gateOpen:
 		g.life = m.ticketLife()
 		g.rebuilds = g.is != gateOpen || m.now >= g.rebuildAt
+		if g.is == gateLifted {
+			g.is = gateUnknown // the ticket's table is there to lift, even if no opening follows
+		}
 		m.emit(AddTicket{ID: m.awaitGate(gateTicketing), Life: g.life, Rebuild: g.rebuilds})
 	case g.want == gateShut:
 		g.rebuilds, g.passesUntil = true, 0
