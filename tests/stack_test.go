@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"baton/internal/record"
 	"baton/tests/harness"
 )
@@ -326,5 +328,85 @@ func TestStackProcessThatIgnoresSIGTERMIsKilledWithItsDaemons(t *testing.T) {
 	a.Stop()
 	if left := a.PIDs("tail", "step-keeper"); len(left) > 0 || !strings.Contains(a.Log(), "so it is killed") {
 		t.Errorf("the processes %v are left", left)
+	}
+}
+
+func TestStackProcessThatEndedWithAPausedBatonIsRestartedOnResume(t *testing.T) {
+	t.Parallel()
+	g, a, _ := stackGroup(t, nil, fileStep("disk"), workerStep(""))
+	g.StartWithActive(a)
+	wantTrail(t, g, a, "start-disk promote")
+	g.MustRun("pause")
+	a.Stop()
+	g.Wait("the process to end with baton", func() bool { return len(a.PIDs("tail", "step-keeper")) == 0 })
+	a.Start()
+	waitStep(g, a, "worker", record.StepFailed, "it ended with baton")
+	g.MustRun("resume")
+	waitStep(g, a, "worker", record.StepRunning, "")
+	wantTrail(t, g, a, "")
+}
+
+func TestStackProcessWhoseKeeperIsKilledLeavesNothingBehind(t *testing.T) {
+	t.Parallel()
+	g, a, _ := stackGroup(t, nil, workerStep(""))
+	a.Start()
+	g.WaitActive(a)
+	g.Wait("the worker", func() bool { return len(workers(a)) == 1 })
+	orphan := workers(a)[0]
+	a.Kill("step-keeper")
+	g.Wait("one new worker, and no old one", func() bool { now := workers(a); return len(now) == 1 && now[0] != orphan })
+}
+
+func TestStackStartsBehindAnArmedGate(t *testing.T) {
+	t.Parallel()
+	g, a, b := stackGroup(t, harness.Settings{"fence.ports": 5432}, fileStep("disk"), "address", fileStep("web"))
+	g.StartWithActive(a)
+	wantTrail(t, g, a, "start-disk start-web@ promote@")
+	if !storedTerm(g).Fencing.Gate {
+		t.Error("the term records no gate, though no step uses a shared disk")
+	}
+	a.Kill(harness.Supervisor)
+	wantTrail(t, g, a, "demote stop-web stop-disk")
+	wantTrail(t, g, b, "start-disk start-web@ promote@")
+}
+
+func TestStackStepsInheritNoCapabilities(t *testing.T) {
+	t.Parallel()
+	note := func(file string) string { return "grep CapAmb /proc/self/status >" + file }
+	g, a, _ := stackGroup(t, nil, workerStep(note("of-process")), stepSettings{"start": note("of-command"), "stop": "true"})
+	a.SetHook(harness.BecomeActive, note("of-hook"))
+	cmd := a.Command("run", "-c", a.ConfigFile)
+	cmd.SysProcAttr = &syscall.SysProcAttr{AmbientCaps: []uintptr{unix.CAP_NET_ADMIN}}
+	a.StartCommand(cmd)
+	g.WaitActive(a)
+	g.WaitLog(a, "at work")
+	for file, want := range map[string]string{"of-process": "0000", "of-command": "0000", "of-hook": "1000"} {
+		if got := nodeFile(a, file); !strings.HasSuffix(got, "000000000000"+want+"\n") {
+			t.Errorf("the capabilities %s are %q, want %s", file, got, want)
+		}
+	}
+}
+
+func TestStackFaultsAreFoundByCheck(t *testing.T) {
+	t.Parallel()
+	g := harness.New(t, harness.Options{Nodes: 1, Manual: true, EtcdMembers: harness.None})
+	a := g.Node("a")
+	g.Must(os.WriteFile(a.ConfigFile, []byte(`service: web
+etcd.endpoints: [127.0.0.1]
+run_dir: run
+stack:
+  - process: [./no-such-worker]
+  - start: touch started
+    stop: ./no-such-script
+  - {process: sleep 600, user: no-such-user}
+`), 0o644))
+	r := a.Run("check")
+	for _, want := range []string{":5: stack: step no-such-worker: ", ":7: stack: step touch: stop: ", `:8: stack: step sleep: process: there is no user "no-such-user"`} {
+		if r.Code != 2 || !strings.Contains(r.Stderr, want) {
+			t.Errorf("want %q and exit status 2 from %s", want, r)
+		}
+	}
+	if _, err := os.Stat(a.Path("started")); err == nil {
+		t.Error("check has started a step")
 	}
 }

@@ -238,6 +238,16 @@ func (c Config) stackWarnings() (warnings []string) {
 		warnings = append(warnings, c.Problem("hooks.become_active",
 			"does not run again when a step is restarted; if the service needs it then, set hooks.restart, or max_restart: 0").String())
 	}
+	for _, check := range c.Health.Active.Flatten() {
+		watches := func(s Step) bool {
+			sameUnit := s.Kind == StepSystemd && strings.TrimSuffix(s.Unit, ".service") == strings.TrimSuffix(check.Systemd, ".service")
+			return sameUnit || s.Kind == StepProcess && s.plainName() == check.Process
+		}
+		if i := slices.IndexFunc(c.Stack, watches); i >= 0 {
+			warnings = append(warnings, c.Problem("health.active",
+				"needs the step %s, which no standby runs, so no node can become fit; remove the check, since baton checks the step itself", c.Stack[i].Name).String())
+		}
+	}
 	if i := slices.IndexFunc(c.Stack, func(s Step) bool { return s.Traits.Storage }); i >= 0 && len(c.Fence.Ports) > 0 {
 		warnings = append(warnings, c.Problem("fence.ports",
 			"the gate does not cover the disk of the step %s, so it does not shorten a successor's wait", c.Stack[i].Name).String())

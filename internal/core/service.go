@@ -72,6 +72,7 @@ func (e HookDone) apply(n *Node) {
 		return
 	}
 	n.service.running, n.service.overdue = RunHook{}, false
+	n.stopExcusingSteps()
 	if killed {
 		return
 	}

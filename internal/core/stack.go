@@ -41,6 +41,11 @@ func (e StepsChanged) apply(n *Node) {
 	n.stack.StepsChanged = e
 }
 
+// stopExcusingSteps follows the end of a hook. A step that it has restarted has time for one more check.
+func (n *Node) stopExcusingSteps() {
+	n.stack.failedAt = min(n.stack.failedAt, n.now+2*n.cfg.CheckInterval)
+}
+
 func (n *Node) stepHasFailed() bool { return n.stack.Failure != "" && n.dueOrWake(n.stack.failedAt) }
 
 // startAhead begins the promotion with its first half, if it has two, and reports whether it did.

@@ -26,10 +26,10 @@ func (d *runDir) findSteps(ctx context.Context, cfg config.Config, log *slog.Log
 		d.inherited.Active = true
 		_ = os.Rename(path, path+".damaged") // or else the next start demotes once more
 	}
-	// Only the account's parameters can be trusted to find a step that is in it.
+	// Only the account's parameters can be trusted to find a step that it has as running.
 	var others stack.List
 	for _, e := range stack.Configured(cfg) {
-		if stored.Index(e.Step.Name) < 0 {
+		if i := stored.Index(e.Step.Name); i < 0 || !stored[i].MayRun() {
 			others = append(others, e)
 		}
 	}
@@ -41,7 +41,10 @@ func (d *runDir) findSteps(ctx context.Context, cfg config.Config, log *slog.Log
 	probes.Wait()
 	d.steps = stored
 	for _, e := range others {
-		if len(stored) == 0 || e.MayRun() {
+		switch i := stored.Index(e.Step.Name); {
+		case i >= 0 && e.MayRun():
+			d.steps[i] = e
+		case i < 0 && (e.MayRun() || len(stored) == 0):
 			d.steps = append(d.steps, e)
 		}
 	}

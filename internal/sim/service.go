@@ -43,6 +43,7 @@ type hookRun struct {
 func (h *host) runHook(g *guard, start rules.StartHook) {
 	c := &start.Job.Context
 	o := core.RunHook{Hook: start.Job.Hook, Term: c.Term, FenceTarget: c.FenceTarget, Standbys: c.Standbys}
+	o.Part = onlyIf(start.Job.ID == g.supervisor.hook.ID, g.supervisor.hook.Part)
 	w, r := h.w, &hookRun{RunHook: o, order: start.ID, ok: true}
 	if h.job != nil {
 		w.violate(OneHook, h.name+" starts "+string(o.Hook)+" during "+string(h.job.Hook))
@@ -135,7 +136,7 @@ func (h *host) hookTookEffect(r *hookRun) {
 	}
 	switch s := &h.service; r.Hook {
 	case core.BecomeActive:
-		s.promoted = true
+		s.promoted = r.Part != core.AheadOfAddress
 	case core.BecomeStandby:
 		if s.active {
 			h.log("the service has stopped")

@@ -79,6 +79,9 @@ func (p *supervisor) readSettings() core.Config {
 	p.applied, p.unwanted, h.direct = h.settings, p.unwanted|^addressSetOf(h.Addresses), h.direct && h.Addresses == ""
 	cfg.Instance, cfg.Host, cfg.CheckInterval = p.instance, p.host, h.checkInterval()
 	cfg.Demotes, cfg.DemotionTimeout, cfg.NeedsAddress = h.hooks, cmp.Or(h.slowDemotion, h.hookTimeout), h.AddressBeforeHook
+	if h.StartsAhead {
+		cfg.AddressBeforeHook, cfg.NeedsAddress = true, true
+	}
 	if !h.hooks {
 		cfg.ClusterHook = record.NoHook
 	}

@@ -66,7 +66,7 @@ func (r *Runner) supervise(u *unit) error {
 	}
 	if r.member == nil && hasMember(cfg) {
 		// It outlives this service, since the others need it too.
-		r.member, r.stopMember = new(service.Config()), r.keepMember(cfg, r.log)
+		r.member, r.stopMember = new(service.Config()), r.keepMember(service.Config(), r.log)
 	}
 	if !r.started {
 		r.started = true

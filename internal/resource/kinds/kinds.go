@@ -13,10 +13,7 @@ import (
 // table is where a kind is registered.
 var table = map[config.StepKind]resource.New{
 	config.StepCommand: command.New,
-
-	config.StepOCF: ocf.New,
-
+	config.StepOCF:     ocf.New,
 	config.StepProcess: process.New,
-
 	config.StepSystemd: systemd.New,
 }

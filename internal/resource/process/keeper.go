@@ -154,7 +154,7 @@ func (k *keeper) logOutput(r *bufio.Reader) {
 		}
 		if line := printable.Clean(string(text), maxLine); line != "" {
 			k.lastLine.Store(&line)
-			k.log.Info(line)
+			k.log.Info("output: " + line)
 		}
 	}
 }

@@ -85,10 +85,11 @@ func Twin(name string, argv []string) (_ Process, found bool, err error) {
 	return Process{}, false, err
 }
 
+// sameNamespace says yes in doubt: a program with file capabilities hides its namespaces even from its own user.
 func sameNamespace(pid int, kind string) bool {
 	ours, _ := os.Readlink("/proc/self/ns/" + kind)
 	theirs, err := os.Readlink(procPath(pid, "ns/"+kind))
-	return err == nil && theirs == ours
+	return err != nil || theirs == ours
 }
 
 // Newest returns the processes that got their ids last, at most count of them.
