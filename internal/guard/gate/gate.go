@@ -63,6 +63,7 @@ func (g *Gate) Ticket(life time.Duration, rebuild bool) error {
 
 // Open lets traffic pass for span from when the kernel takes the request, and no longer. It uses up the
 // latest ticket, or fails with ErrLate. With rebuild, or if s is new, it also writes the rules.
+// After any other error, the gate may or may not have opened.
 func (g *Gate) Open(s Spec, span time.Duration, rebuild bool) error {
 	if span < MinSpan {
 		return fmt.Errorf("cannot open the gate for %s, which is under the least of %s", span, MinSpan)
@@ -130,16 +131,15 @@ func (c *conn) open(name Name, s Spec, span time.Duration, ticket uint32, rebuil
 func (g *Gate) Shut(s Spec) error {
 	return g.kernel.do(func(c *conn) error {
 		g.ticket, g.open = 0, false
-		found, err := c.covered(g.name)
-		if err != nil {
-			return err
-		}
+		found, unread := c.covered(g.name) // no reason to leave open what is known
 		all := union(s, found, g.covered)
 		if all.empty() {
-			// A table with only tickets has no rules yet, but an Open may be on its way.
-			if exists, err := c.inet(g.name).exists(); err != nil || !exists {
-				return errors.Join(err, ErrUnknown)
+			// A table with only tickets stops nothing, but an Open may be on its way to it.
+			c.inet(g.name).shut()
+			if err := c.commit(); !errors.Is(err, unix.ENOENT) {
+				unread = errors.Join(unread, err)
 			}
+			return errors.Join(ErrUnknown, unread)
 		}
 		if err := all.validate(); err != nil {
 			return err
@@ -155,7 +155,7 @@ func (g *Gate) Shut(s Spec) error {
 		if err := c.commit(); err != nil {
 			return explainRules(err)
 		}
-		return c.bar(g.name, all)
+		return errors.Join(unread, c.bar(g.name, all))
 	})
 }
 

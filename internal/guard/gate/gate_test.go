@@ -67,6 +67,14 @@ func TestShutVoidsAnotherProcessesTicket(t *testing.T) {
 	r.wantRefused(r.gated())
 }
 
+func TestShutOfNothingProvesNothing(t *testing.T) {
+	r := newRig(t)
+	stalled := r.gate
+	r.must(r.host.Do(func() error { return stalled.Ticket(long, true) }))
+	r.wantError(r.kernel.Gate(name, nil).Shut(Spec{}), ErrUnknown)
+	r.wantError(stalled.Open(service, long, true), ErrLate)
+}
+
 func TestRefusesWhatTheKernelWouldMisread(t *testing.T) {
 	r := newRig(t)
 	tooMany := Spec{}
