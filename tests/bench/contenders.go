@@ -27,6 +27,8 @@ type rig struct {
 	steady func() *harness.Node
 	// servers are what the nodes supervise, if anything.
 	servers map[*harness.Node]*lab.Process
+	// hooked: hooks tell a server on each node when it is active, and clients talk to that.
+	hooked bool
 }
 
 func (r *rig) startAll() {
@@ -80,16 +82,32 @@ vrrp_instance bench {
 	virtual_ipaddress {
 		%s/32
 	}
-}
+%s}
 `
 
-func keepalivedAt(advert time.Duration) contender {
-	return contender{name: fmt.Sprintf("keepalived[%s]", advert), beat: advert, setUp: func(t harness.T) *rig {
+// The same hooks as baton gets: see hookServers.
+const keepalivedHooks = `	notify_master "/bin/touch %[1]s"
+	notify_backup "/bin/rm -f %[1]s"
+	notify_fault "/bin/rm -f %[1]s"
+`
+
+func keepalivedAt(advert time.Duration) contender { return keepalivedWith(advert, false) }
+
+func keepalivedWith(advert time.Duration, hooked bool) contender {
+	name := fmt.Sprintf("keepalived[%s]", advert)
+	if hooked {
+		name += " with hooks"
+	}
+	return contender{name: name, beat: advert, setUp: func(t harness.T) *rig {
 		program := need(t, "keepalived", "keepalived")
-		g := harness.New(t, harness.Options{Nodes: 2, EtcdMembers: harness.None, NoHooks: true, NoHealthCheck: true, Manual: true})
+		g := harness.New(t, harness.Options{Nodes: 2, EtcdMembers: harness.None, NoHooks: true, NoHealthCheck: true, Manual: true, Gated: hooked})
 		for _, n := range g.Nodes {
 			n.Exempt("two holders are measured, and are no error in keepalived")
-			g.Must(os.WriteFile(n.Path("keepalived.conf"), fmt.Appendf(nil, keepalivedConfig, lab.ServiceLink, advert.Seconds(), g.Addresses[0]), 0o644))
+			hooks := ""
+			if hooked {
+				hooks = fmt.Sprintf(keepalivedHooks, n.ActiveMark())
+			}
+			g.Must(os.WriteFile(n.Path("keepalived.conf"), fmt.Appendf(nil, keepalivedConfig, lab.ServiceLink, advert.Seconds(), g.Addresses[0], hooks), 0o644))
 		}
 		logStart := map[*harness.Node]int{}
 		start := func(n *harness.Node) {
@@ -111,6 +129,6 @@ func keepalivedAt(advert time.Duration) contender {
 			})
 			return master
 		}
-		return &rig{Group: g, start: start, steady: steady}
+		return &rig{Group: g, start: start, steady: steady, hooked: hooked}
 	}}
 }

@@ -71,14 +71,17 @@ func (s *session) deal(t harness.T, f failover, c contender, found *sample) {
 	r.startAll()
 	active := r.steady()
 	for i := range cmp.Or(s.rounds, count) {
-		before := r.History().TwoHolders()
-		outage := r.outage(active, f.fault, probe, c.beat)
+		observe := r.observeAddress
+		if r.hooked {
+			observe = r.observeServers
+		}
+		outage, twoHolders := observe(active, f.fault, probe, c.beat)
 		if f.fault.lasts {
 			time.Sleep(s.hold)
 		}
 		f.fault.mend(r, active)
 		active = r.steady()
-		overlap := r.History().TwoHolders() - before
+		overlap := twoHolders()
 		found.outages, found.twoHolders = append(found.outages, outage), append(found.twoHolders, overlap)
 		if s.verbose {
 			t.Logf("round %d: outage %s, two holders %s", i+1, brief(outage), brief(overlap))
@@ -86,15 +89,23 @@ func (s *session) deal(t harness.T, f failover, c contender, found *sample) {
 	}
 }
 
+// observeAddress strikes the active. Call twoHolders when the round is over.
+func (r *rig) observeAddress(active *harness.Node, f fault, probe, beat time.Duration) (outage time.Duration, twoHolders func() time.Duration) {
+	before := r.History().TwoHolders()
+	return r.outage(active, f, probe, beat), func() time.Duration { return r.History().TwoHolders() - before }
+}
+
+// awaitRandomPhase waits one beat, so that a node that has just returned has heard the active; then a random part of one.
+// It must come last: after a healed partition the first answer waits for an announcement, which keeps step with the beats.
+func awaitRandomPhase(beat time.Duration) { time.Sleep(min(beat, time.Second) + rand.N(beat)) }
+
 // outage strikes the active, and returns how long a client went without an answer until another node gave one.
 func (r *rig) outage(active *harness.Node, f fault, probe, beat time.Duration) (total time.Duration) {
 	client, err := r.Operator.StartClient(r.Addresses[0], probe)
 	r.Must(err)
 	defer client.Stop()
 	r.Wait("the client's first answer", func() bool { return client.Latest().Host != "" })
-	// One beat, so that a node that has just returned has heard the active; then a random phase. This must
-	// come last: after a healed partition the first answer waits for an announcement, which keeps step with the beats.
-	time.Sleep(min(beat, time.Second) + rand.N(beat))
+	awaitRandomPhase(beat)
 	if first := client.Latest().Host; first != active.Name {
 		r.Must(fmt.Errorf("the address moved from %s to %s with no fault: the machine is too busy for these timings", active, first))
 	}

@@ -15,7 +15,10 @@ import (
 	"baton/tests/harness"
 )
 
-func init() { register(benchCase{name: "idle", order: 900, run: idle}) }
+func init() {
+	register(benchCase{name: "idle", order: 900, run: func(s *session) report { return idle(s, false) }},
+		benchCase{name: "gate-idle", order: 901, run: func(s *session) report { return idle(s, true) }})
+}
 
 const (
 	megabyte    = 1e6
@@ -24,11 +27,18 @@ const (
 )
 
 // idle measures what a group costs while nothing happens.
-func idle(s *session) (found report) {
-	ok := s.try("idle", func(t harness.T) {
+func idle(s *session, gated bool) (found report) {
+	label := "idle"
+	if gated {
+		label = "gated idle"
+	}
+	ok := s.try(label, func(t harness.T) {
 		opts := batonOptions(t, harness.Settings{"health.standby": nil})
-		opts.NoHealthCheck = false
+		opts.NoHealthCheck, opts.Gated = false, gated
 		r := batonRig(harness.New(t, opts))
+		if gated {
+			r.hookServers()
+		}
 		for _, n := range r.Nodes {
 			cmd := n.Command("run", "-c", n.ConfigFile)
 			cmd.Path = ownCopy(t, r.Group, cmd.Path)
@@ -41,7 +51,7 @@ func idle(s *session) (found report) {
 		entries, revision := etcdProgress(r.Group, etcd)
 		began, before := time.Now(), []usage{usageOf(r.Group, nodes[0]), usageOf(r.Group, nodes[1])}
 		time.Sleep(s.idle)
-		for i, role := range []string{"idle active", "idle standby"} {
+		for i, role := range []string{label + " active", label + " standby"} {
 			u := usageOf(r.Group, nodes[i])
 			if !slices.Equal(u.pids, before[i].pids) || len(u.pids) != 2 {
 				t.Fatalf("want one supervisor and one guard throughout on %s, found processes %v and then %v", nodes[i], before[i].pids, u.pids)
@@ -52,14 +62,17 @@ func idle(s *session) (found report) {
 				figure{title: role + ", with pages of the binary: USS / PSS", value: fmt.Sprintf("%.1f MB / %.1f MB", u.unique/megabyte, u.proportional/megabyte)},
 				figure{role + ", CPU", fmt.Sprintf("%.2f %% of a core", cpu), fmt.Sprintf("≤ %g %%", cpuLimit), cpu <= cpuLimit})
 		}
+		if gated && len(active.Tables()) == 0 {
+			t.Fatalf("%s has no gate", active)
+		}
 		entriesNow, revisionNow := etcdProgress(r.Group, etcd)
 		found.figures = append(found.figures, figure{
-			fmt.Sprintf("idle group, etcd writes in %s", s.idle), fmt.Sprintf("%d raft entries, %d revisions", entriesNow-entries, revisionNow-revision),
+			fmt.Sprintf("%s group, etcd writes in %s", label, s.idle), fmt.Sprintf("%d raft entries, %d revisions", entriesNow-entries, revisionNow-revision),
 			"0", entriesNow == entries && revisionNow == revision,
 		})
 	})
 	if !ok {
-		return unmeasured("idle group")
+		return unmeasured(label + " group")
 	}
 	return found
 }

@@ -97,7 +97,7 @@ func (program) Run() int {
 	rows := flags.String("rows", "", "comma-separated rows to run, in place of all: "+strings.Join(caseNames(), ", "))
 	flags.IntVar(&o.rounds, "rounds", 0, fmt.Sprintf("faults for each row (default %d, or %d where a round takes seconds)", quickRounds, slowRounds))
 	flags.DurationVar(&o.hold, "hold", 2*time.Second, "how long a partition, a kill or a freeze lasts after the failover")
-	flags.DurationVar(&o.soak, "soak", 10*time.Minute, "length of the soak; 0 leaves it out")
+	flags.DurationVar(&o.soak, "soak", 10*time.Minute, "length of each soak; 0 leaves them out")
 	flags.DurationVar(&o.warmUp, "warm-up", 150*time.Second, "how long idle nodes run before they are measured")
 	flags.DurationVar(&o.idle, "idle", time.Minute, "how long idle nodes are measured")
 	flags.BoolVar(&o.verbose, "v", false, "print every round")

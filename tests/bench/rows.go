@@ -13,6 +13,8 @@ func init() {
 		keepalived = keepalivedAt(time.Second)
 		leaseRule  = harness.Settings{"heartbeat.listen": "off"}
 		demotes    = harness.Settings{"hooks.become_standby_from_active": "true"}
+		gated      = batonGated(nil, 250*ms)
+		hooked     = keepalivedWith(time.Second, true)
 	)
 	for i, f := range []failover{
 		{name: "planned-stop", title: "planned stop, defaults", fault: plannedStop, baton: baton, keepalived: keepalived, target: within(15 * ms)},
@@ -27,6 +29,9 @@ func init() {
 		{name: "lease-planned-stop", title: "planned stop, heartbeats off", fault: plannedStop, baton: batonWith(leaseRule, 250*ms), keepalived: keepalived},
 		// The default lease_ttl is a multiple of the time between renewals.
 		{name: "lease-power-off", title: "power-off, heartbeats off", slow: true, fault: powerOff, baton: batonWith(leaseRule, 5*time.Second), keepalived: keepalived},
+		{name: "gate-power-off", title: "power-off, a server behind hooks and the gate", slow: true, fault: powerOff, baton: gated, keepalived: hooked, target: ratioWithin(0.85)},
+		{name: "gate-partition", title: "partition, a server behind hooks and the gate", slow: true, fault: partition, baton: gated, keepalived: hooked, target: ratioWithin(0.85).and(oneServer)},
+		{name: "gate-frozen", title: "all processes frozen but the server, behind hooks and the gate", slow: true, fault: allFrozen, baton: gated, keepalived: hooked, target: oneServer},
 	} {
 		f.order = 10 * (i + 1)
 		register(f.benchCase())

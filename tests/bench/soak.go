@@ -26,9 +26,7 @@ func soak(s *session) (found report) {
 			r.steady()
 		}
 		ourMark, theirMark := len(ours.History()), len(theirs.History())
-		for range runtime.NumCPU() { // they end with the lab
-			ours.Background(ours.Operator, exec.Command("/bin/sh", "-c", "while :; do :; done"), filepath.Join(ours.Dir, "busy.log"))
-		}
+		ours.busyAllCores()
 		time.Sleep(s.soak)
 		ourCount, theirCount := disturbances(ours.History()[ourMark:]), disturbances(theirs.History()[theirMark:])
 		found.figures = []figure{
@@ -45,6 +43,13 @@ func soak(s *session) (found report) {
 		return unmeasured(title)
 	}
 	return found
+}
+
+// busyAllCores starts loops that end with the lab.
+func (r *rig) busyAllCores() {
+	for range runtime.NumCPU() {
+		r.Background(r.Operator, exec.Command("/bin/sh", "-c", "while :; do :; done"), filepath.Join(r.Dir, "busy.log"))
+	}
 }
 
 // disturbances counts how often the address came or went, whichever is more:
