@@ -25,6 +25,9 @@ const (
 	Stream           Style = "one TCP connection on which only the server talks"
 	Datagrams        Style = "UDP"
 	UngatedDatagrams Style = "UDP to a port that is not in fence.ports"
+
+	// One that hangs does not keep the next from trying.
+	overlappingConnections Style = "TCP connections that overlap"
 )
 
 // GatedStyles are those that use a port in fence.ports.
@@ -77,6 +80,8 @@ func (g *Group) call(from *netns.NS, to netip.Addr, style Style, every time.Dura
 		g.Must(c.startDatagrams(UDPPort))
 	case UngatedDatagrams:
 		g.Must(c.startDatagrams(UngatedPort))
+	case overlappingConnections:
+		g.callers.Go(func() { c.repeat(func() { g.callers.Go(c.connect) }) })
 	default:
 		g.callers.Go(func() { c.repeat(c.connect) })
 	}
@@ -184,7 +189,7 @@ func (c *Caller) connect() {
 	for replies := bufio.NewReader(conn); ; number = c.begin() {
 		reply, err := c.exchange(conn, replies)
 		c.end(number, reply, err)
-		if err != nil || c.Style == NewConnections {
+		if err != nil || c.Style == NewConnections || c.Style == overlappingConnections {
 			return
 		}
 		if c.Style == OneConnection {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
 
 	"baton/internal/sim/lab"
 )
@@ -48,7 +49,7 @@ func (n *Node) held(hook Hook, env ...string) (finish func()) {
 	return func() { open(); process.ExitCode() }
 }
 
-// shut drops what comes for these ports, as a gate would. UngatedPort stands for the floating addresses.
+// shut refuses what comes for these ports, as a gate would. UngatedPort stands for the floating addresses.
 func (n *Node) shut(ports ...uint16) {
 	n.g.WaitReply(n, n.tap.service...)
 	for addr, c := range n.tap.addresses {
@@ -61,18 +62,22 @@ func (n *Node) shut(ports ...uint16) {
 		chain := conn.AddChain(&nftables.Chain{
 			Name: "in", Table: table, Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookInput, Priority: nftables.ChainPriorityFilter,
 		})
-		rule := func(base expr.PayloadBase, offset uint32, value []byte, verdict expr.VerdictKind) {
+		rule := func(base expr.PayloadBase, offset uint32, value []byte, verdict expr.Any) {
 			conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
 				&expr.Payload{DestRegister: 1, Base: base, Offset: offset, Len: uint32(len(value))},
-				&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value}, &expr.Verdict{Kind: verdict},
+				&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value}, verdict,
 			}})
 		}
 		const destinationAddress, destinationPort = 16, 2
 		for _, port := range ports {
 			if port == UngatedPort {
-				rule(expr.PayloadBaseNetworkHeader, destinationAddress, tapHost4.AsSlice(), expr.VerdictAccept)
+				rule(expr.PayloadBaseNetworkHeader, destinationAddress, tapHost4.AsSlice(), &expr.Verdict{Kind: expr.VerdictAccept})
 			}
-			rule(expr.PayloadBaseTransportHeader, destinationPort, binary.BigEndian.AppendUint16(nil, port), expr.VerdictDrop)
+			var refuse expr.Any = &expr.Verdict{Kind: expr.VerdictDrop}
+			if port == TCPPort {
+				refuse = &expr.Reject{Type: unix.NFT_REJECT_TCP_RST}
+			}
+			rule(expr.PayloadBaseTransportHeader, destinationPort, binary.BigEndian.AppendUint16(nil, port), refuse)
 		}
 		return nil
 	}))

@@ -26,7 +26,7 @@ const (
 // streamRequest asks for a reply at every streamEvery, for as long as the connection lasts.
 const (
 	streamRequest = "stream"
-	streamEvery   = 25 * time.Millisecond
+	streamEvery   = 50 * time.Millisecond
 )
 
 // ActiveMark is a file that hooks may create and remove. Each Reply says whether it was there. A power-off removes it.

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"errors"
 	"net"
 	"net/netip"
@@ -15,7 +16,7 @@ import (
 
 const (
 	tapLink  = "tap0"
-	tapEvery = 10 * time.Millisecond
+	tapEvery = 20 * time.Millisecond
 )
 
 // Link-local, so that neither baton nor the lab takes them for the host's own.
@@ -47,7 +48,7 @@ func (n *Node) addTap() {
 			ns.Netlink().RouteAdd(&netlink.Route{LinkIndex: near.Attrs().Index, Gw: host.AsSlice()}))
 	}
 	n.tap.control = g.call(ns, tapHost4, UngatedDatagrams, tapEvery)
-	n.tap.service = []*Caller{g.call(ns, tapHost4, NewConnections, tapEvery), g.call(ns, tapHost4, Datagrams, tapEvery)}
+	n.tap.service = []*Caller{g.call(ns, tapHost4, overlappingConnections, tapEvery), g.call(ns, tapHost4, Datagrams, tapEvery)}
 	for _, addr := range g.Addresses {
 		n.tap.addresses[addr] = g.call(ns, addr, UngatedDatagrams, tapEvery)
 	}
@@ -86,32 +87,40 @@ func (t *tap) keptAddressShut(addr netip.Addr, start, end time.Time) bool {
 }
 
 // keptOut reports whether c got no reply from start to end, which is zero for now. Silence
-// alone proves nothing: c must have had replies before, and have asked in vain on a wire that worked.
+// alone proves nothing: c must have had replies before, and have asked in vain meanwhile.
 func (t *tap) keptOut(c *Caller, start, end time.Time) bool {
-	if end.IsZero() {
-		end = time.Now()
-	}
-	if len(c.Replies(t.node, start, end)) > 0 || len(c.Replies(t.node, time.Time{}, start)) == 0 {
-		return false
-	}
-	requests := c.Requests()
-	for i, r := range requests {
-		lastBeforeStart := i+1 == len(requests) || requests[i+1].Sent.After(start)
-		if r.Host == "" && lastBeforeStart && r.Sent.Before(end) {
-			// The control request came later, so a reply to r would be here by now.
-			return t.worksAfter(r.Sent.Add(tapEvery)) && c.Requests()[i].Host == ""
+	for range 100 { // the overlap may have only just begun
+		until := cmp.Or(end, time.Now())
+		inVain := t.askedInVain(c, start, until)
+		if len(c.Replies(t.node, start, until)) > 0 || len(c.Replies(t.node, time.Time{}, start)) == 0 {
+			return false
 		}
+		if inVain {
+			return true
+		}
+		time.Sleep(tapEvery)
 	}
 	return false
 }
 
-// worksAfter waits a little, because the moment may have only just passed.
-func (t *tap) worksAfter(moment time.Time) bool {
-	for range 100 {
-		if slices.ContainsFunc(t.control.Requests(), func(r Request) bool { return r.Host != "" && r.Sent.After(moment) }) {
+// askedInVain also takes the last request before start, since an overlap can be shorter than tapEvery.
+func (t *tap) askedInVain(c *Caller, start, end time.Time) bool {
+	var wireWorked time.Time
+	for _, r := range t.control.Requests() {
+		if r.Host != "" {
+			wireWorked = r.Sent
+		}
+	}
+	requests := c.Requests()
+	for i, r := range requests {
+		if r.Sent.After(end) || i+1 < len(requests) && requests[i+1].Sent.Before(start) {
+			continue
+		}
+		// A datagram is lost once a later one has had its reply. A connection may only be slow.
+		lost := c.Style != overlappingConnections && r.Host == "" && wireWorked.After(r.Sent.Add(2*tapEvery))
+		if lost || errors.Is(r.Err, unix.ECONNREFUSED) {
 			return true
 		}
-		time.Sleep(tapEvery)
 	}
 	return false
 }
