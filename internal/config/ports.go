@@ -13,6 +13,8 @@ import (
 // kernel time to take each refresh of the gate.
 const MinGateTimeout = 500 * time.Millisecond
 
+const dhcpPort = 67
+
 // Protocol is the transport of a Port. The zero value is TCP.
 type Protocol uint8
 
@@ -103,4 +105,12 @@ func (c Config) ownPorts() map[Port]string {
 		add(membersKey, m.peerAddress(), TCP)
 	}
 	return own
+}
+
+// GatedPorts returns the ports that this node's gate covers. A node that is never active has no gate.
+func (c Config) GatedPorts() []Port {
+	if c.WitnessOnly {
+		return nil
+	}
+	return c.Fence.Ports
 }

@@ -46,6 +46,8 @@ func (c Config) Warnings() []string {
 		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set fence.ports, fence.agents, hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
 	warn(timingOnly && c.Fence.Wait < demote.Timeout, "fence.wait",
 		"%s is shorter than the %s that become_standby_from_active may take, so two services could overlap; raise it", c.Fence.Wait, demote.Timeout)
+	warn(slices.Contains(c.Fence.Ports, Port{Number: dhcpPort, Protocol: UDP}), "fence.ports",
+		"most DHCP servers use packet sockets, which bypass the gate; fence with fence.agents or a watchdog instead")
 	warn(h.BecomeActive.IsSet() && !demote.IsSet(), "hooks.become_active",
 		"nothing undoes it when this node retires; add hooks.become_standby_from_active")
 	warn(watchdog.Device != "" && watchdog.Timeout <= demote.Timeout, "fence.watchdog.timeout",

@@ -22,7 +22,7 @@ const (
 // nftables is shared, so that a stuck kernel delays a folder's services once, and not once each.
 var nftables bounded.Lane
 
-func isGated(cfg *config.Config) bool { return len(cfg.Fence.Ports) > 0 && !cfg.WitnessOnly }
+func isGated(cfg *config.Config) bool { return len(cfg.GatedPorts()) > 0 }
 
 // findGate looks for a predecessor's gate. Only a demotion lifts one, so it tells of an active service even if run_dir does not.
 func (d *runDir) findGate(ctx context.Context, cfg *config.Config, log *slog.Logger) {

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"baton/hooks"
-	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/guard"
 	"baton/internal/sys/printable"
@@ -174,16 +173,12 @@ func (s *Service) guardSpec() guard.ServiceSpec {
 	if len(s.callbacks.Hooks) > 0 {
 		callbackTimeout = s.cfg.Hooks.Timeout
 	}
-	var ports []config.Port
-	if isGated(&s.cfg) {
-		ports = s.cfg.Fence.Ports
-	}
 	return guard.ServiceSpec{
 		Instance: s.instance, Context: s.hookContext(core.RunHook{}), Addresses: s.guardedAddresses(),
 		Files: s.runDir.files, Dir: s.cfg.Dir, Environ: s.environ(),
 		Demote: s.hooks.demotion, SelfFence: s.cfg.Hooks.SelfFence,
 		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil, CallbackTimeout: callbackTimeout,
-		Watchdog: s.cfg.Fence.Watchdog, Ports: ports, Etcd: s.cfg.Etcd, Log: s.cfg.Log, File: s.cfg.File,
+		Watchdog: s.cfg.Fence.Watchdog, Ports: s.cfg.GatedPorts(), Etcd: s.cfg.Etcd, Log: s.cfg.Log, File: s.cfg.File,
 	}
 }
 

@@ -10,15 +10,26 @@ import (
 	"baton/internal/sys/bounded"
 )
 
-// gateLimit is how long the kernel may take over one change of the gate.
+// gateLimit is how long the kernel may take over one change of a gate.
 const gateLimit = 750 * time.Millisecond
 
-// gateDriver is one service's gate. A service that never has one never touches nftables.
-type gateDriver struct {
-	// lane keeps a change that has timed out ahead of the next. The gate belongs to whoever is in it.
+// gates is what the services of a guard share. It touches nftables only once one of them has a gate.
+type gates struct {
+	kernel gate.Kernel
+	// turn is held from a ticket to its opening. If others came between, they would make that late, and
+	// its retry would make theirs late.
+	turn chan struct{}
+	// lane keeps a change that has timed out ahead of the next, which then fails at once.
 	lane bounded.Lane
-	gate *gate.Gate
-	made bool // this guard has tried to open or shut it. Guarded by service.mu
+}
+
+func newGates() *gates { return &gates{turn: make(chan struct{}, 1)} }
+
+// gateDriver is one service's gate. It is guarded by service.mu.
+type gateDriver struct {
+	gate    *gate.Gate
+	made    bool // this guard has tried to open or shut it
+	hasTurn bool // the rules are hearing of a ticket, whose turn passes to the opening
 }
 
 // gateSpec is empty without fence.ports. Shutting then works only on a gate that an earlier instance has left.
@@ -33,40 +44,24 @@ func (spec *ServiceSpec) gateSpec() gate.Spec {
 	return s
 }
 
-func (spec *ServiceSpec) gateName() gate.Name {
-	return gate.NameOf(spec.Etcd.Prefix, spec.Context.Service, spec.Context.Node)
-}
-
-// obeyGate carries out an order about the gate.
 func (svc *service) obeyGate(order rules.Order) {
-	spec, name := svc.spec.gateSpec(), svc.spec.gateName()
-	change := func(id uint64, do func(*gate.Gate) error) {
-		svc.carryOut(id, func(ctx context.Context) error {
-			d := &svc.gate
-			err := d.lane.Do(ctx, gateLimit, func() error {
-				if d.gate == nil {
-					d.gate = svc.g.gates.Gate(name, func() { go svc.step(rules.GateFlushed{}) })
-				}
-				return do(d.gate)
-			})
-			if errors.Is(err, gate.ErrLate) {
-				return rules.ErrLate
-			}
-			return err
-		})
+	d, spec := &svc.gate, svc.spec.gateSpec()
+	name := gate.NameOf(svc.spec.Etcd.Prefix, svc.spec.Context.Service, svc.spec.Context.Node)
+	if d.gate == nil {
+		d.gate = svc.g.gates.kernel.Gate(name, func() { go svc.step(rules.GateFlushed{}) })
 	}
 	_, lifts := order.(rules.LiftGate)
-	svc.gate.made = svc.gate.made || !lifts
-	made := svc.gate.made
-	switch o := order.(type) {
+	d.made = d.made || !lifts
+	switch g, made := d.gate, d.made; o := order.(type) {
 	case rules.AddTicket:
-		change(o.ID, func(g *gate.Gate) error { return g.Ticket(o.Life, o.Rebuild) })
+		svc.changeGate(o.ID, func() error { return g.Ticket(o.Life, o.Rebuild) })
 	case rules.OpenGate:
-		change(o.ID, func(g *gate.Gate) error { return g.Open(spec, o.Span, o.Rebuild) })
+		d.hasTurn = false // the rules order an opening only as they hear of its ticket
+		go svc.takeTurn(o.ID, func() error { return g.Open(spec, o.Span, o.Rebuild) })
 	case rules.CloseGate:
-		change(o.ID, func(g *gate.Gate) error { return g.Shut(spec) })
+		svc.changeGate(o.ID, func() error { return g.Shut(spec) })
 	case rules.LiftGate:
-		change(o.ID, func(g *gate.Gate) error {
+		svc.changeGate(o.ID, func() error {
 			err := g.Lift(o.Purge)
 			if err != nil && !made {
 				if exists, lookErr := gate.Exists(name); lookErr == nil && !exists {
@@ -78,12 +73,37 @@ func (svc *service) obeyGate(order rules.Order) {
 	}
 }
 
-// close waits for the last change: a later one could undo a successor's.
-func (d *gateDriver) close() {
-	_ = d.lane.Do(context.Background(), gateLimit, func() error {
-		if d.gate != nil {
-			d.gate.Close()
-		}
-		return nil
-	})
+// changeGate queues for the turn. Each that is ahead has a time limit.
+func (svc *service) changeGate(id uint64, change func() error) {
+	go func() {
+		svc.g.gates.turn <- struct{}{}
+		svc.takeTurn(id, change)
+	}()
+}
+
+// takeTurn makes a change, answers its order, and passes the turn on.
+func (svc *service) takeTurn(id uint64, change func() error) {
+	shared, d := svc.g.gates, &svc.gate
+	err := shared.lane.Do(context.Background(), gateLimit, change)
+	if errors.Is(err, gate.ErrLate) {
+		err = rules.ErrLate
+	}
+	svc.mu.Lock()
+	defer svc.mu.Unlock()
+	d.hasTurn = true
+	svc.apply(svc.now(), rules.Done{ID: id, Err: err})
+	if d.hasTurn {
+		d.hasTurn = false
+		<-shared.turn
+	}
+}
+
+// closeGate waits for the last change: a later one could undo a successor's.
+func (svc *service) closeGate() {
+	svc.mu.Lock()
+	g := svc.gate.gate
+	svc.mu.Unlock()
+	if g != nil {
+		_ = svc.g.gates.lane.Do(context.Background(), gateLimit, func() error { g.Close(); return nil })
+	}
 }

@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"baton/internal/config"
-	"baton/internal/guard/gate"
 	"baton/internal/guard/rules"
 	"baton/internal/guard/watchdog"
 	"baton/internal/record"
@@ -66,7 +65,7 @@ type guard struct {
 	services  map[record.Instance]*service
 	watchdogs watchdogs
 	netlink   bounded.Lane
-	gates     gate.Kernel
+	gates     *gates
 	// dismissing are services that the supervisor is done with, whose last hooks may still run.
 	dismissing sync.WaitGroup
 	etcd       etcdClients
@@ -78,7 +77,7 @@ type guard struct {
 // serve obeys the supervisor until it is gone, then ends the services that it left.
 func serve(link *conn[reply, request], deadlines *sharedDeadlines) {
 	g := &guard{
-		link: link, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {},
+		link: link, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {}, gates: newGates(),
 		watchdogs: watchdogs{byID: map[watchdog.ID]*sharedWatchdog{}}, etcd: etcdClients{clients: map[string]*lease.Client{}},
 	}
 	for {
@@ -100,7 +99,7 @@ func serve(link *conn[reply, request], deadlines *sharedDeadlines) {
 		<-svc.finished
 	}
 	g.dismissing.Wait()
-	_ = bounded.Call(rules.Briefly, func() error { g.gates.Close(); return nil })
+	_ = bounded.Call(rules.Briefly, func() error { g.gates.kernel.Close(); return nil })
 	_ = bounded.Call(rules.Briefly, g.etcd.close) // a connection may be stuck on a file or a name server
 	g.watchdogs.warnOfResets(g.log)
 	g.flush()

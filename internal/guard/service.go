@@ -208,7 +208,7 @@ func (svc *service) close(awaitWatchdog func(context.Context) error) {
 	defer close(svc.finished)
 	<-svc.firstSweep
 	_ = awaitWatchdog(context.Background()) // a freeze may be stopping it
-	svc.gate.close()
+	svc.closeGate()
 	svc.mu.Lock()
 	svc.alarm.Close()
 	svc.mu.Unlock()

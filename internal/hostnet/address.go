@@ -74,8 +74,9 @@ type KernelAddr struct {
 	Owner     uint8
 	secondary bool
 	Permanent bool
-	routeless bool // it has no prefix route
-	order     int  // its place in the kernel's list, where the first that suits is chosen as a source
+	Renewed   uint32 // changes whenever its lifetime is restarted
+	routeless bool   // it has no prefix route
+	order     int    // its place in the kernel's list, where the first that suits is chosen as a source
 }
 
 // SharesSubnet says whether the kernel groups p with others into a primary and its secondaries.
@@ -99,7 +100,12 @@ func ParseAddress(data []byte) (KernelAddr, bool) {
 	if tag := attribute(attrs, ownerAttribute); len(tag) == 1 {
 		owner = tag[0]
 	}
+	var renewed uint32
+	if times := attribute(attrs, unix.IFA_CACHEINFO); len(times) >= unix.SizeofIfaCacheinfo {
+		renewed = nl.DeserializeIfaCacheInfo(times).Tstamp
+	}
 	return KernelAddr{
+		Renewed:   renewed,
 		Owner:     owner,
 		Prefix:    netip.PrefixFrom(ip, int(info.Prefixlen)),
 		peer:      peer,

@@ -36,7 +36,6 @@ var mutants = []mutant{
 	loosen("gate-needs-no-ticket", "sim/gate.go", "k.ticket != ticket || h.w.now >= k.ticketEnds", "!k.exists"),
 	loosen("gate-counts-from-now", "guard/rules/gate.go", "g.latestEnd - (m.now + g.life) - gateSlack", "g.latestEnd - m.now - gateSlack"),
 	loosen("gate-is-shortened-later", "guard/rules/freeze.go", " || m.gateOutlastsDeadline()", ""),
-	loosen("gate-opens-for-ever", "guard/rules/gate.go", " || span < LeastSpan", ""),
 	loosen("promotion-does-not-await-gate", "guard/rules/gate.go", "case g.is == want && want != gateShut:", "default:"),
 	loosen("holder-ends-before-gate-shuts", "core/upkeep.go", " && n.awaitGateForEnd()", "").
 		and("core/upkeep.go", "n.vouchForGate(next)", ""),

@@ -149,18 +149,22 @@ func Refuse(files []File) {
 type claims struct {
 	names     map[string]string
 	addresses map[netip.Addr]string
+	ports     map[config.Port]string
 	member    *config.Config // runs the embedded etcd member
 	watchdogs watchdogs
 }
 
 func (c *claims) add(cfg config.Config) {
 	if c.names == nil {
-		c.names, c.addresses = map[string]string{}, map[netip.Addr]string{}
+		c.names, c.addresses, c.ports = map[string]string{}, map[netip.Addr]string{}, map[config.Port]string{}
 	}
 	c.names[cfg.Service] = cfg.File
 	c.watchdogs.add(cfg)
 	for _, prefix := range cfg.VIP.Addresses {
 		c.addresses[prefix.Addr()] = cfg.File
+	}
+	for _, port := range cfg.GatedPorts() {
+		c.ports[port] = cfg.File
 	}
 	if c.member == nil && hasMember(cfg) {
 		c.member = &cfg
@@ -175,6 +179,11 @@ func (c *claims) clash(cfg config.Config) error {
 	for _, prefix := range cfg.VIP.Addresses {
 		if other, taken := c.addresses[prefix.Addr()]; taken {
 			found = append(found, cfg.Problem("vip.addresses", "%s already has the address %s; give each service its own", other, prefix.Addr()))
+		}
+	}
+	for _, port := range cfg.GatedPorts() {
+		if other, taken := c.ports[port]; taken {
+			found = append(found, cfg.Problem("fence.ports", "%s already gates the port %s, on all addresses, so either gate would shut the other's clients out; give each service its own port", other, port))
 		}
 	}
 	if m := c.member; m != nil && hasMember(cfg) && (cfg.Node != m.Node || cfg.Etcd.TLS != m.Etcd.TLS || !reflect.DeepEqual(cfg.Etcd.Embedded, m.Etcd.Embedded)) {

@@ -26,7 +26,7 @@ var (
 	ErrUnknown = errors.New("there is no gate to shut, and no ports or addresses to make one for")
 )
 
-// Gate is one service's gate. Its methods may be called from any goroutine.
+// Gate is one service's gate. Its methods may be called from any goroutine, one at a time.
 type Gate struct {
 	kernel  *Kernel
 	name    Name
@@ -36,6 +36,8 @@ type Gate struct {
 	ticket  uint32 // the key of the latest ticket; 0 for none
 	covered Spec   // what this Gate last wrote
 	open    bool   // Open wrote that, so a refresh need not write it again
+	// lingering starts afresh at each Open, after which the service renews its addresses.
+	lingering lingering
 }
 
 // Ticket allows one Open within life. With rebuild it first makes the table that holds
@@ -79,7 +81,7 @@ func (g *Gate) Open(s Spec, span time.Duration, rebuild bool) error {
 			return ErrLate
 		}
 		rebuild = rebuild || !g.open || !s.equal(g.covered)
-		g.open = false
+		g.open, g.lingering = false, lingering{}
 		err := c.open(g.name, s, span, ticket, rebuild)
 		switch {
 		case err == nil:
@@ -164,13 +166,14 @@ func (g *Gate) Shut(s Spec) error {
 func (g *Gate) Lift(purge bool) error {
 	if purge {
 		var all Spec
+		var found lingering
 		err := g.kernel.do(func(c *conn) error {
-			found, err := c.covered(g.name)
-			all = union(found, g.covered)
+			inKernel, err := c.covered(g.name)
+			all, found = union(inKernel, g.covered), g.lingering
 			return err
 		})
 		if err == nil {
-			err = purgeConnections(all) // outside the lock: with many sockets it would delay other gates
+			err = purgeConnections(all, found) // outside the lock: with many sockets it would delay other gates
 		}
 		if err != nil && !errors.Is(err, errNoNftables) {
 			return err
@@ -196,5 +199,13 @@ func (g *Gate) Lift(purge bool) error {
 	return err
 }
 
-// Close stops the calls of onFlush. The kernel's tables stay as they are.
-func (g *Gate) Close() { g.kernel.watchers.remove(g) }
+// Close stops the calls of onFlush. A shut gate stays shut, but can now be deleted or flushed.
+func (g *Gate) Close() {
+	k := g.kernel
+	k.watchers.remove(g)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.conn != nil && len(k.conn.bars[g.name]) > 0 {
+		_ = k.conn.commitUnbarred(g.name) // at worst the bar ends with the process
+	}
+}

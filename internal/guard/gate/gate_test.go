@@ -173,6 +173,16 @@ func TestShutSurvivesAFlushUntilOpened(t *testing.T) {
 	r.wantTables(string(name), string(name))
 }
 
+func TestAClosedGateStaysShutButCanBeRemoved(t *testing.T) {
+	r := newRig(t)
+	r.serveHost()
+	r.shut(service)
+	r.gate.Close()
+	r.wantRefused(r.toPorts())
+	r.firewall((*nftables.Conn).FlushRuleset)
+	r.wantTables()
+}
+
 func TestOnlyOthersChangesAreReported(t *testing.T) {
 	r := newOpenRig(t)
 	// News comes in order, so the sentinel's shows that all before it was read.

@@ -20,7 +20,7 @@ type Kernel struct {
 // Gate returns the gate of that name, and changes nothing. onFlush, which may be nil and must not
 // block, is called from any goroutine when someone else may have changed the gate's tables.
 func (k *Kernel) Gate(name Name, onFlush func()) *Gate {
-	g := &Gate{kernel: k, name: name, onFlush: onFlush}
+	g := &Gate{kernel: k, name: name, onFlush: onFlush, lingering: lingering{}}
 	k.watchers.add(g)
 	return g
 }

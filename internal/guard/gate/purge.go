@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -10,19 +11,38 @@ import (
 	"baton/internal/hostnet"
 )
 
+// lingering has the addresses that a purge has found on this host, with when each was last renewed.
+type lingering map[netip.Addr]uint32
+
+// mustWaitFor reports whether k may be the service's own. One that somebody goes on
+// renewing, or has made static, has been given another use, and would never go.
+func (l lingering) mustWaitFor(k hostnet.KernelAddr) bool {
+	first, seen := l[k.Prefix.Addr()]
+	if !seen {
+		l[k.Prefix.Addr()] = k.Renewed
+	}
+	renewed, static := seen && first != k.Renewed, k.Permanent && !k.Marked
+	return !renewed && !static
+}
+
 // purgeConnections ends the TCP connections that a shut gate for s has cut, with whatever they have yet to send.
-func purgeConnections(s Spec) error {
+func purgeConnections(s Spec, found lingering) error {
 	if s.empty() {
 		return nil
 	}
-	own, err := localAddresses()
+	present, err := localAddresses()
 	if err != nil {
 		return fmt.Errorf("list this host's addresses: %w", err)
 	}
-	for _, address := range s.Addresses {
-		if own[address] {
-			return fmt.Errorf("the gate stays shut while %s is still on this host", address)
+	own := map[netip.Addr]bool{}
+	for _, k := range present {
+		address := k.Prefix.Addr()
+		if own[address] = true; slices.Contains(s.Addresses, address) && found.mustWaitFor(k) {
+			err = cmp.Or(err, fmt.Errorf("the gate stays shut while %s is still on this host", address))
 		}
+	}
+	if err != nil {
+		return err
 	}
 	err = hostnet.DestroyConnections(func(local netip.AddrPort, remote netip.Addr) bool {
 		overLoopback := remote.IsLoopback() || own[remote] || remote == local.Addr()
@@ -35,16 +55,11 @@ func purgeConnections(s Spec) error {
 	return err
 }
 
-func localAddresses() (map[netip.Addr]bool, error) {
+func localAddresses() ([]hostnet.KernelAddr, error) {
 	c, err := hostnet.Dial()
 	if err != nil {
 		return nil, err
 	}
 	defer c.Close()
-	listed, err := c.Addresses()
-	own := map[netip.Addr]bool{}
-	for _, a := range listed {
-		own[a.Prefix.Addr()] = true
-	}
-	return own, err
+	return c.Addresses()
 }

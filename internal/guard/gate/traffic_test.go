@@ -143,6 +143,24 @@ func TestPurgeDiscardsWhatWasWaiting(t *testing.T) {
 	}
 }
 
+func TestPurgeDoesNotWaitForAnAddressWithAnotherUse(t *testing.T) {
+	r := newRig(t)
+	r.shut(service)
+	if r.lift(true) == nil {
+		t.Fatal("the gate was lifted over its addresses")
+	}
+	time.Sleep(2 * MinSpan) // the kernel stamps a renewal in hundredths of a second
+	static := floatingAddress(v4)
+	static.ValidLft = 0
+	r.must(r.host.Netlink().AddrReplace(r.link, static))
+	if r.lift(true) == nil {
+		t.Fatal("the gate was lifted over its IPv6 address")
+	}
+	r.must(r.host.Netlink().AddrReplace(r.link, floatingAddress(v6)))
+	r.must(r.lift(true))
+	r.wantTables()
+}
+
 func (r *rig) neighbours(ns *netns.NS) []netlink.Neigh {
 	all, err := ns.Netlink().NeighList(0, netlink.FAMILY_ALL)
 	r.must(err)

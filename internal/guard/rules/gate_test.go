@@ -44,6 +44,16 @@ func TestAnOpeningIsCountedFromTheTicketsLatestEnd(t *testing.T) {
 	}
 }
 
+func TestNoOpeningIsSoShortThatItWouldMeanForEver(t *testing.T) {
+	r := behindGate(t)
+	r.hanging = []string{"ticket"}
+	r.tick()
+	ticket, _ := r.latest["ticket"].(AddTicket)
+	r.now = deadline - ticket.Life - gateSlack
+	r.answer("ticket", nil)
+	r.want("ticket")
+}
+
 func TestALateOpeningIsTriedAgainWithALongerTicket(t *testing.T) {
 	r := behindGate(t)
 	r.hanging = []string{"open"}
