@@ -26,7 +26,7 @@ const (
 	longestTicket = 800 * time.Millisecond
 	longestSpan   = time.Hour
 	// rebuildEvery mends a gate that was changed with no word from the kernel.
-	rebuildEvery = 10 * time.Second
+	rebuildEvery = time.Minute
 	// The gate has failed after gateTries errors in a row, or when every opening has been late for lateLimit.
 	gateTries = 3
 	lateLimit = 5 * time.Second
