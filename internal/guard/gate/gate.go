@@ -26,7 +26,7 @@ var (
 	ErrUnknown = errors.New("there is no gate to shut, and no ports or addresses to make one for")
 )
 
-// Gate is one service's gate. Its methods may be called from any goroutine.
+// Gate is one service's gate. Its methods may be called from any goroutine, one at a time.
 type Gate struct {
 	kernel  *Kernel
 	name    Name
@@ -36,6 +36,8 @@ type Gate struct {
 	ticket  uint32 // the key of the latest ticket; 0 for none
 	covered Spec   // what this Gate last wrote
 	open    bool   // Open wrote that, so a refresh need not write it again
+	// lingering starts afresh at each Open, after which the service renews its addresses.
+	lingering lingering
 }
 
 // Ticket allows one Open within life. With rebuild it first makes the table that holds
@@ -63,6 +65,7 @@ func (g *Gate) Ticket(life time.Duration, rebuild bool) error {
 
 // Open lets traffic pass for span from when the kernel takes the request, and no longer. It uses up the
 // latest ticket, or fails with ErrLate. With rebuild, or if s is new, it also writes the rules.
+// After any other error, the gate may or may not have opened.
 func (g *Gate) Open(s Spec, span time.Duration, rebuild bool) error {
 	if span < MinSpan {
 		return fmt.Errorf("cannot open the gate for %s, which is under the least of %s", span, MinSpan)
@@ -78,7 +81,7 @@ func (g *Gate) Open(s Spec, span time.Duration, rebuild bool) error {
 			return ErrLate
 		}
 		rebuild = rebuild || !g.open || !s.equal(g.covered)
-		g.open = false
+		g.open, g.lingering = false, lingering{}
 		err := c.open(g.name, s, span, ticket, rebuild)
 		switch {
 		case err == nil:
@@ -130,16 +133,15 @@ func (c *conn) open(name Name, s Spec, span time.Duration, ticket uint32, rebuil
 func (g *Gate) Shut(s Spec) error {
 	return g.kernel.do(func(c *conn) error {
 		g.ticket, g.open = 0, false
-		found, err := c.covered(g.name)
-		if err != nil {
-			return err
-		}
+		found, unread := c.covered(g.name) // no reason to leave open what is known
 		all := union(s, found, g.covered)
 		if all.empty() {
-			// A table with only tickets has no rules yet, but an Open may be on its way.
-			if exists, err := c.inet(g.name).exists(); err != nil || !exists {
-				return errors.Join(err, ErrUnknown)
+			// A table with only tickets stops nothing, but an Open may be on its way to it.
+			c.inet(g.name).shut()
+			if err := c.commit(); !errors.Is(err, unix.ENOENT) {
+				unread = errors.Join(unread, err)
 			}
+			return errors.Join(ErrUnknown, unread)
 		}
 		if err := all.validate(); err != nil {
 			return err
@@ -155,7 +157,7 @@ func (g *Gate) Shut(s Spec) error {
 		if err := c.commit(); err != nil {
 			return explainRules(err)
 		}
-		return c.bar(g.name, all)
+		return errors.Join(unread, c.bar(g.name, all))
 	})
 }
 
@@ -164,13 +166,14 @@ func (g *Gate) Shut(s Spec) error {
 func (g *Gate) Lift(purge bool) error {
 	if purge {
 		var all Spec
+		var found lingering
 		err := g.kernel.do(func(c *conn) error {
-			found, err := c.covered(g.name)
-			all = union(found, g.covered)
+			inKernel, err := c.covered(g.name)
+			all, found = union(inKernel, g.covered), g.lingering
 			return err
 		})
 		if err == nil {
-			err = purgeConnections(all) // outside the lock: with many sockets it would delay other gates
+			err = purgeConnections(all, found) // outside the lock: with many sockets it would delay other gates
 		}
 		if err != nil && !errors.Is(err, errNoNftables) {
 			return err
@@ -196,5 +199,13 @@ func (g *Gate) Lift(purge bool) error {
 	return err
 }
 
-// Close stops the calls of onFlush. The kernel's tables stay as they are.
-func (g *Gate) Close() { g.kernel.watchers.remove(g) }
+// Close stops the calls of onFlush. A shut gate stays shut, but can now be deleted or flushed.
+func (g *Gate) Close() {
+	k := g.kernel
+	k.watchers.remove(g)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.conn != nil && len(k.conn.bars[g.name]) > 0 {
+		_ = k.conn.commitUnbarred(g.name) // at worst the bar ends with the process
+	}
+}
