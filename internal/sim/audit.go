@@ -119,7 +119,9 @@ func (w *world) hookStarted(h *host, g *guard, o core.RunHook) {
 	if o.Hook == core.Restart {
 		w.checkTenure(h, "restarts the service")
 	}
-	if o.Hook == core.BecomeActive {
+	if o.Part == core.AfterAddress {
+		w.checkTenure(h, "goes on with its promotion")
+	} else if o.Hook == core.BecomeActive {
 		h.conduct.instance, h.conduct.term, h.conduct.serviceExcused = g.supervisor.instance, o.Term, false
 		w.checkPromotion(h, o.Term)
 		h.checkRoom(o.Term)
