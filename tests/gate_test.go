@@ -133,6 +133,7 @@ func (x *gateTest) killAndRestart() {
 	x.wantShutUntilDemoted(began)
 }
 
+// With no address there is no probe, which would wait for a gate that shuts late and so hide it.
 func TestGateShutsOutAServiceWithNoAddressAndNoBaton(t *testing.T) {
 	t.Parallel()
 	newGateTest(t, harness.Options{HooksOnly: true}).killAndRestart()
@@ -215,7 +216,10 @@ func testShutGateFlushed(t *testing.T, flush func(*gateTest)) {
 	mend := x.failDemotion()
 	x.a.SetFit(false)
 	began, tables := x.waitTakeover(), x.a.Tables()
+	x.a.Freeze() // so that a gap before the guard's answer would be long enough to see
 	flush(x)
+	time.Sleep(6 * callEvery)
+	x.a.Thaw()
 	x.waitTables(x.a, len(tables))
 	x.a.Kill() // what came back must also work with no process
 	time.Sleep(6 * callEvery)
