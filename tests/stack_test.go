@@ -46,8 +46,9 @@ func workers(n *harness.Node) []int { return n.PIDs("tail") }
 // stackGroup has two nodes, of which none is started. Their role hooks are in the trail too.
 func stackGroup(t *testing.T, settings harness.Settings, steps ...any) (g *harness.Group, a, b *harness.Node) {
 	t.Helper()
-	g = harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: settings})
-	g.Set(harness.Settings{"stack": steps})
+	// The deadman is also a probe's timeout, and a probe that is late causes a demotion.
+	g = harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: harness.Settings{"stack": steps, "health.deadman": "30s"}})
+	g.Set(settings)
 	g.SetHook(harness.BecomeActive, leaveTrail("promote"))
 	g.SetHook(harness.BecomeStandby, leaveTrail("demote"))
 	return g, g.Node("a"), g.Node("b")
@@ -114,7 +115,9 @@ func TestStackStartsFromTheTopAndStopsFromTheBottom(t *testing.T) {
 
 func TestStackWithNoHooksStartsBeforeTheAddress(t *testing.T) {
 	t.Parallel()
-	g := harness.New(t, harness.Options{Nodes: 1, NoHooks: true, NoHealthCheck: true, Settings: harness.Settings{"stack": []any{fileStep("disk"), fileStep("web")}}})
+	g := harness.New(t, harness.Options{Nodes: 1, NoHooks: true, NoHealthCheck: true, Settings: harness.Settings{
+		"stack": []any{fileStep("disk"), fileStep("web")}, "health.deadman": "30s",
+	}})
 	a := g.WaitActive()
 	wantTrail(t, g, a, "start-disk start-web")
 	a.Stop()
@@ -144,16 +147,16 @@ func TestStackStartThatFailsOrHangsHalfway(t *testing.T) {
 	}
 }
 
-func TestStackStopThatFailsKeepsTheStepsAboveAndTheSuccessorWaiting(t *testing.T) {
+func TestStackStopThatFailsOrHangsKeepsTheStepsAboveAndTheSuccessorWaiting(t *testing.T) {
 	t.Parallel()
 	web := fileStep("web")
 	mended := web["stop"]
-	web["stop"] = "echo target is busy; exit 1"
+	web["stop"] = stepSettings{"run": "if [ -e tried ]; then sleep 600; fi; touch tried; echo target is busy; exit 1", "timeout": "2s"}
 	g, a, b := stackGroup(t, harness.Settings{"hooks.trigger_fence": nil, "fence.wait": "0s"}, fileStep("disk"), web, fileStep("cache"))
 	g.StartWithActive(a)
 	g.MustRun("maintenance", "a", "on", "--timeout", "0")
-	waitStep(g, a, "web", record.StepFailed, "target is busy")
-	g.WaitHook(a, harness.BecomeStandby, 2)
+	g.WaitLog(a, "step web failed to stop: exit 1: target is busy")
+	waitStep(g, a, "web", record.StepFailed, "timed out")
 	if trail := nodeFile(a, "trail"); strings.Contains(trail, "stop-disk") || strings.Count(trail, "stop-cache") != 1 || nodeFile(b, "trail") != "" {
 		t.Fatalf("after a failed stop, a did %q and b %q", trail, nodeFile(b, "trail"))
 	}
@@ -308,7 +311,7 @@ func TestStackCheckThatFailsOrHangsMovesTheRole(t *testing.T) {
 	t.Parallel()
 	web := fileStep("web")
 	web["check"] = "if [ -e hang ]; then sleep 600; fi; " + web["check"].(string)
-	g, a, b := stackGroup(t, harness.Settings{"max_restart": 0}, fileStep("disk"), web)
+	g, a, b := stackGroup(t, harness.Settings{"max_restart": 0, "health.deadman": harness.HealthDeadman}, fileStep("disk"), web)
 	g.StartWithActive(a)
 	g.Must(os.Remove(a.Path("disk.up")))
 	g.WaitActive(b)
@@ -338,6 +341,7 @@ func TestStackProcessThatEndedWithAPausedBatonIsRestartedOnResume(t *testing.T) 
 	wantTrail(t, g, a, "start-disk promote")
 	g.MustRun("pause")
 	a.Stop()
+	a.Set(harness.Settings{"health.deadman": "3s"}) // an unfit node thaws only after that
 	g.Wait("the process to end with baton", func() bool { return len(a.PIDs("tail", "step-keeper")) == 0 })
 	a.Start()
 	waitStep(g, a, "worker", record.StepFailed, "it ended with baton")

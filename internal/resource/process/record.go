@@ -19,7 +19,7 @@ type keeperRecord string
 
 const (
 	// diskWait is how long run_dir may hold up what can go ahead without it.
-	diskWait = 250 * time.Millisecond
+	diskWait = time.Second
 	// maxAnswer bounds all that a keeper says.
 	maxAnswer = 4 << 10
 )
@@ -55,7 +55,8 @@ func (r keeperRecord) write(ctx context.Context, keeper proc.Process) error {
 func (r keeperRecord) find() (_ proc.Process, found bool, _ error) {
 	var text []byte
 	var recorded proc.Process
-	if r.briefly(func() (err error) { text, err = config.ReadFile(r.path(), maxAnswer); return err }) == nil {
+	unread := r.briefly(func() (err error) { text, err = config.ReadFile(r.path(), maxAnswer); return err })
+	if unread == nil {
 		var of string
 		_, err := fmt.Sscan(string(text), &recorded.PID, &recorded.Start, &of)
 		found = err == nil && of == world() && recorded.PID > 1
@@ -68,6 +69,8 @@ func (r keeperRecord) find() (_ proc.Process, found bool, _ error) {
 		return live, false, fmt.Errorf("cannot look for it: %w", err)
 	case isLive:
 		return live, true, nil
+	case errors.Is(unread, bounded.ErrDisk): // only the record can tell of what a killed keeper has left
+		return live, false, fmt.Errorf("cannot read its record in run_dir: %w", unread)
 	}
 	return recorded, found, nil
 }
