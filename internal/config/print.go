@@ -17,6 +17,7 @@ func (c Config) YAML() string {
 	mask := func(check *Check) { check.HTTP = redact(check.HTTP) }
 	c.Health.Active, c.Health.Standby = c.Health.Active.changed(mask), c.Health.Standby.changed(mask)
 	c.Fence.Agents = maskedAgents(c.Fence.Agents)
+	c.Stack = c.Stack.masked()
 	if len(c.Etcd.Embedded.Members) > 0 {
 		c.Etcd.Endpoints = nil // derived
 	}

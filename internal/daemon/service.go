@@ -51,6 +51,7 @@ type Service struct {
 	hooks      hookDriver
 	agents     agentDriver
 	health     healthDriver
+	stack      stackDriver
 	host       hostDriver
 	lease      leaseDriver
 }
@@ -62,6 +63,7 @@ func startService(spec serviceSpec) *Service {
 	s.settings.Store(&spec.cfg)
 	s.hooks.demotion = s.cfg.Hooks.BecomeStandbyFromActive
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.inheritStack()
 	s.startLease()
 	s.log.Info("starting", "instance", s.instance, "version", s.coreConfig().Version)
 	for _, warning := range s.cfg.Warnings() {
@@ -75,6 +77,7 @@ func startService(spec serviceSpec) *Service {
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
 	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
+	s.startStack()
 	s.startAddress()
 	s.startHeartbeats()
 	s.startHealth()
@@ -184,6 +187,8 @@ func (s *Service) obey(order core.Order) {
 		s.killHook(o.ID)
 	case core.SetDeadline:
 		s.setDeadline(o)
+	case core.ShutGate:
+		s.hooks.guard.ShutGate(o.ID)
 	case core.RaiseAddress:
 		s.raiseAddress()
 	case core.DropAddress:

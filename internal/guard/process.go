@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"baton/internal/config"
+	"baton/internal/guard/gate"
 	"baton/internal/guard/rules"
 	"baton/internal/guard/watchdog"
 	"baton/internal/record"
@@ -26,9 +27,11 @@ const (
 	// marker is set only in the guard's environment. Its link to the supervisor is descriptor 3.
 	marker = "BATON_INTERNAL_GUARD"
 	linkFD = 3
-	// withDeadlines is the marker's value when descriptor 4 is the shared memory.
+	// The two ends of the lifeline.
+	heldFD, watchedFD = 4, 5
+	// withDeadlines is the marker's value when descriptor 6 is the shared memory.
 	withDeadlines = "deadlines"
-	deadlinesFD   = 4
+	deadlinesFD   = 6
 )
 
 func init() {
@@ -52,7 +55,7 @@ func init() {
 	footprint.Shrink()
 	// Apart from this goroutine, which is tied to the main thread and would cost each message a switch of threads.
 	go func() {
-		serve(link, deadlines)
+		serve(link, deadlines, inheritLifeline())
 		os.Exit(0)
 	}()
 	select {}
@@ -62,9 +65,11 @@ func init() {
 type guard struct {
 	link      *conn[reply, request]
 	deadlines *sharedDeadlines
+	lifeline  lifeline
 	services  map[record.Instance]*service
 	watchdogs watchdogs
 	netlink   bounded.Lane
+	gates     gate.Kernel
 	// dismissing are services that the supervisor is done with, whose last hooks may still run.
 	dismissing sync.WaitGroup
 	etcd       etcdClients
@@ -74,9 +79,9 @@ type guard struct {
 }
 
 // serve obeys the supervisor until it is gone, then ends the services that it left.
-func serve(link *conn[reply, request], deadlines *sharedDeadlines) {
+func serve(link *conn[reply, request], deadlines *sharedDeadlines, life lifeline) {
 	g := &guard{
-		link: link, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {},
+		link: link, lifeline: life, deadlines: deadlines, services: map[record.Instance]*service{}, flush: func() {},
 		watchdogs: watchdogs{byID: map[watchdog.ID]*sharedWatchdog{}}, etcd: etcdClients{clients: map[string]*lease.Client{}},
 	}
 	for {
@@ -98,6 +103,7 @@ func serve(link *conn[reply, request], deadlines *sharedDeadlines) {
 		<-svc.finished
 	}
 	g.dismissing.Wait()
+	_ = bounded.Call(rules.Briefly, func() error { g.gates.Close(); return nil })
 	_ = bounded.Call(rules.Briefly, g.etcd.close) // a connection may be stuck on a file or a name server
 	g.watchdogs.warnOfResets(g.log)
 	g.flush()
@@ -131,6 +137,8 @@ func (g *guard) handle(r request) {
 		svc.step(*r.Run)
 	case r.Kill != 0:
 		svc.step(rules.Kill{ID: r.Kill})
+	case r.ShutGate != 0:
+		svc.step(rules.ShutGate{ID: r.ShutGate})
 	case r.Demoting:
 		svc.step(rules.CallbackBegan{})
 	case r.Dismiss:

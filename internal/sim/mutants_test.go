@@ -32,6 +32,28 @@ var mutants = []mutant{
 	loosen("old-value-settles-a-write", "core/view.go",
 		"c != nil && !c.Possible(s) {", "c != nil && (!c.Possible(s) || n.etcd.err != nil || sent > n.etcd.lanes[TermRequest].free-patience && n.etcd.awaitingGuard == 0) {"),
 
+	// The gate.
+	loosen("gate-needs-no-ticket", "sim/gate.go", "k.ticket != ticket || h.w.now >= k.ticketEnds", "!k.exists"),
+	loosen("gate-counts-from-now", "guard/rules/gate.go", "g.latestEnd - (m.now + g.life) - gateSlack", "g.latestEnd - m.now - gateSlack"),
+	loosen("gate-is-shortened-later", "guard/rules/freeze.go", " || m.gateOutlastsDeadline()", ""),
+	loosen("gate-opens-for-ever", "guard/rules/gate.go", " || span < LeastSpan", ""),
+	loosen("promotion-does-not-await-gate", "guard/rules/gate.go", "case g.is == want && want != gateShut:", "default:"),
+	loosen("holder-ends-before-gate-shuts", "core/upkeep.go", " && n.awaitGateForEnd()", "").
+		and("core/upkeep.go", "n.vouchForGate(next)", ""),
+	loosen("later-instance-ends-before-gate-shuts", "core/standby.go", "!n.awaitGateForEnd()", "false").
+		and("core/standby.go", "n.vouchForGate(next)", ""),
+	loosen("guard-ends-before-gate-shuts", "guard/rules/ending.go", " && (!m.failed || m.gateAtRest())", "").
+		and("guard/rules/ending.go", "GateShut: m.gateIsShut()", "GateShut: true"),
+	loosen("shut-is-confirmed-unanswered", "guard/rules/gate.go", "case demoted || m.gateIsShut():", "case demoted || g.want == gateShut:"),
+	loosen("failed-gate-stays-on-record", "core/gate.go", "(n.gate.shut || n.stopped(next.Holder.Instance))", "true"),
+	loosen("failed-demotion-lifts-gate", "guard/rules/gate.go", "case !m.mayBeActive && !m.failed,", "case !m.mayBeActive || m.failed,"),
+	loosen("gate-is-lifted-over-an-address", "guard/rules/gate.go", "Purge: heldBack && demoted", "Purge: false && heldBack && demoted"),
+	loosen("frozen-term-keeps-its-gate", "core/freeze.go", "next.Fencing.Watchdog, next.Fencing.Gate = 0, false", "next.Fencing.Watchdog = 0"),
+	loosen("freeze-does-not-await-gate", "guard/rules/freeze.go", " || f.term != 0 && !m.gateAtRest()", ""),
+	loosen("flush-is-ignored", "sim/gate.go", "g.answer(rules.GateFlushed{})", ""),
+	loosen("gate-covers-earlier-instance", "record/term.go", "s.Fencing.Gate = s.Fencing.Gate && old.Fencing.Gate", ""),
+	loosen("gate-replaces-proof", "core/fence.go", "case s.Node == n.cfg.Node || t.proven(s):", "case s.Node == n.cfg.Node || t.proven(s) || s.Fencing.Gate:"),
+
 	// The holder's deadline.
 	loosen("holder-counts-reads-from-reply", "core/tenure.go", "t.lockConfirmedAt = max(t.lockConfirmedAt, sent)", "t.lockConfirmedAt = n.now"),
 	loosen("holder-counts-acks-from-reply", "core/heartbeat.go", "l.acked = seq, b.sent[seq%uint64(len(b.sent))]", "l.acked = seq, n.now"),
@@ -68,9 +90,9 @@ var mutants = []mutant{
 	loosen("restarted-witness-does-not-wait", "core/node.go", "n.witness.lastAck = now", "n.witness.lastAck = longAgo"),
 
 	// How a term ends.
-	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if false {\nnext.End"),
+	loosen("released-after-failed-demotion", "core/upkeep.go", "\tif n.service.mayBeActive {\n", "if false {\n"),
 	loosen("released-before-demotion", "core/tenure.go", "over := stopped || failed", "over := stopped || failed || true").
-		and("core/upkeep.go", "\tif n.service.mayBeActive {\n\t\tnext.End", "if n.service.failures > 0 {\nnext.End"),
+		and("core/upkeep.go", "\tif n.service.mayBeActive {\n", "if n.service.failures > 0 {\n"),
 	loosen("one-withdrawal-too-few", "core/witness.go", "withdrawn >= count-quorum(count)+1", "withdrawn >= count-quorum(count)"),
 	loosen("lone-witness-ends-early", "core/witness.go", "n.now >= silentSince+rec.Timings.LeaseTTL", "n.now >= silentSince+rec.Timings.LeaseTTL*2/3"),
 	loosen("missing-lock-ends-the-term", "core/standby.go", "return v.unchangedSince + timings.LeaseTTL\n", "return v.unchangedSince\n"),
@@ -80,7 +102,7 @@ var mutants = []mutant{
 	// Fencing and the address.
 	loosen("failed-fence-counts", "core/fence.go", "if failure != \"\" {", "if false {"),
 	loosen("watchdog-not-waited-for", "core/fence.go", "n.dueOrWake(seen+long(watchdog))", "n.dueOrWake(seen+watchdog/2)"),
-	loosen("fence-wait-not-waited-for", "core/fence.go", "n.dueOrWake(seen + demotionWait(s))", "n.dueOrWake(seen + s.Fencing.Wait/2)"),
+	loosen("fence-wait-not-waited-for", "core/fence.go", "n.dueOrWake(seen+demotionWait(s))", "n.dueOrWake(seen + s.Fencing.Wait/2)"),
 	loosen("failed-demotion-is-outwaited", "core/fence.go", "t == nil || candidate.CanFence", "true"),
 	loosen("list-does-not-outlive-terms", "core/upkeep.go", "next.Release(t.why)", "next.Release(t.why)\nnext.Unproven = nil"),
 	loosen("restart-counts-as-demotion", "core/service.go", "return knows && !n.service.mayBeActive", "return knows && !n.service.mayBeActive || instance != n.cfg.Instance"),
@@ -122,9 +144,9 @@ var mutants = []mutant{
 	loosen("pinned-while-a-thaw-is-unsettled", "core/freeze.go", "t.expired || !n.settled() || ", "t.expired || ").
 		and("core/freeze.go", "if n.mayThaw() &&", "if n.settled() && n.mayThaw() &&"),
 	loosen("thawed-before-the-guard-confirms", "core/freeze.go", "n.etcd.awaitingGuard = n.newID()", ""),
-	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings = freeze{}, next.Timings", "t.timings = next.Timings"),
+	loosen("thawed-before-the-deadline-is-back", "core/freeze.go", "t.freeze, t.timings, n.gate = freeze{},", "t.timings, n.gate ="),
 	loosen("thaw-leaves-the-watchdog-off", "guard/rules/freeze.go", "m.watched && m.mayBeActive && !m.armed", "false"),
-	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "ClusterHook), 0,", "ClusterHook), next.Fencing.Watchdog,"),
+	loosen("frozen-term-keeps-its-watchdog", "core/freeze.go", "next.Fencing.Watchdog, next.Fencing.Gate = 0, false", "next.Fencing.Gate = false"),
 	loosen("witness-ends-a-frozen-term", "core/witness.go", "w == nil || n.view.Term.Frozen", "w == nil"),
 	loosen("bystander-ends-a-frozen-term", "core/standby.go", "v.Locked() || v.Term.Frozen", "v.Locked()"),
 	loosen("guard-ends-a-frozen-term", "core/orphan.go", "s.Term == nil || o.Frozen", "s.Term == nil"),
