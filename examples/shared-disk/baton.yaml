@@ -8,7 +8,7 @@ stack:
     params: {device: /dev/disk/by-label/files, directory: /srv/files, fstype: ext4}
   - address
   - ocf: heartbeat:rsyncd
-    params: {conffile: /etc/baton/rsyncd.conf}
+    params: {binpath: /usr/bin/rsync, conffile: /etc/baton/rsyncd.conf}
 fence:
   # Without a power switch, a host that hangs would still have the disk mounted when its successor mounts it.
   agents:

@@ -189,17 +189,13 @@ func showStep(s Step) *yaml.Node {
 	return n
 }
 
-var secretParam = regexp.MustCompile(`(?i)pass|pwd|secret|token|key$|community`)
-
-// masked returns a copy without the values of the parameters that are named like secrets.
+// masked returns a copy without the secrets among the parameters.
 func (steps Stack) masked() Stack {
 	steps = slices.Clone(steps)
 	for i := range steps {
 		params := maps.Clone(steps[i].Params)
-		for name := range params {
-			if secretParam.MatchString(name) {
-				params[name] = "***"
-			}
+		for name, value := range params {
+			params[name] = Step{Params: map[string]string{name: value}}.Hide(value)
 		}
 		steps[i].Params = params
 	}

@@ -8,7 +8,7 @@ import (
 )
 
 // An agent's metadata does not mark secrets, so they are told by their names.
-const secretWords = `pass|pwd|secret|token|key|cred`
+const secretWords = `pass|pwd|secret|token|key|cred|community`
 
 var (
 	secretName = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`(?i)` + secretWords) })
@@ -20,6 +20,9 @@ var (
 
 // Hide replaces the secrets among the step's parameters, wherever text repeats them.
 func (s Step) Hide(text string) string {
+	if len(s.Params) == 0 {
+		return text
+	}
 	var secrets []string
 	for name, value := range s.Params {
 		if secretName().MatchString(name) {

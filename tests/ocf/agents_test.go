@@ -88,7 +88,7 @@ func TestSystemCheckNamesTheLine(t *testing.T) {
 }
 
 const nginxConfig = `pid /run/nginx.pid;
-error_log stderr;
+error_log /var/log/nginx/error.log;
 events {}
 http {
 	access_log off;
@@ -154,11 +154,8 @@ func TestSystemAgentsMoveWithTheService(t *testing.T) {
 
 	// The agent's own check, every 10 s, finds this.
 	b.Kill("tail")
-	g.WaitHook(a, harness.BecomeActive, 2)
-	want(a, 6)
-	if got := running(b); got != nil {
-		t.Errorf("b still runs %v", got)
-	}
+	g.Wait("b to restart the step, and the one below it", func() bool { return len(running(b)) == 6 })
+	want(a, 0)
 }
 
 func TestSystemFailedStartQuotesTheAgent(t *testing.T) {
@@ -177,7 +174,7 @@ func TestSystemFailedStartQuotesTheAgent(t *testing.T) {
 
 const talkativeAgent = `[ $1 != meta-data ] || exec echo '<resource-agent><parameters><parameter name="password"/></parameters></resource-agent>'
 echo "$1 with $OCF_RESKEY_password"
-[ $1 = start ] || exit 0
+case $1 in stop) exit 0;; monitor) exit 7;; esac
 echo "ocf-exit-reason:$OCF_RESKEY_password is refused" >&2
 exit 1`
 

@@ -96,7 +96,7 @@ func (site Site) host(step config.Step) resource.Host {
 			if onLine != nil {
 				onLine(line)
 			}
-			h.Log(site.Output, line)
+			h.Log(site.Output, step.Hide(line))
 		}
 		result := site.Run(ctx, spec)
 		if result.Cancelled && errors.Is(ctx.Err(), context.DeadlineExceeded) {
