@@ -50,6 +50,8 @@ func (c Config) Warnings() []string {
 		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set fence.ports, fence.agents, hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
 	warn(timingOnly && c.Fence.Wait < c.DemotionTime(), "fence.wait",
 		"%s is shorter than the %s that %s may take, so two services could overlap; raise it", c.Fence.Wait, c.DemotionTime(), demotion)
+	warn(slices.Contains(c.Fence.Ports, Port{Number: dhcpPort, Protocol: UDP}), "fence.ports",
+		"most DHCP servers use packet sockets, which bypass the gate; fence with fence.agents or a watchdog instead")
 	warn(h.BecomeActive.IsSet() && !demote.IsSet() && len(c.Stack) == 0, "hooks.become_active",
 		"nothing undoes it when this node retires; add hooks.become_standby_from_active")
 	warn(watchdog.Device != "" && watchdog.Timeout <= c.DemotionTime(), "fence.watchdog.timeout",
