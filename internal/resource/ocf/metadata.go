@@ -12,11 +12,7 @@ import (
 	"time"
 )
 
-// Limits on an agent's `meta-data` action.
-const (
-	maxMetadata     = 1 << 20 // bytes
-	metadataTimeout = 10 * time.Second
-)
+const maxMetadata = 1 << 20 // bytes
 
 // What stands in for a time that the metadata leaves out, as in Pacemaker.
 const (

@@ -72,10 +72,9 @@ func (a agent) monitor(ctx context.Context, interval time.Duration) resource.Sta
 	return resource.Status{State: resource.Failed, Reason: got.String()}
 }
 
-// metadata asks the agent about itself.
+// metadata asks the agent about itself. It has no timeout but ctx's: with a shorter one, a slow
+// boot would pass for wrong settings, after which systemd does not start baton again.
 func (a agent) metadata(ctx context.Context) (Metadata, error) {
-	ctx, cancel := context.WithTimeout(ctx, metadataTimeout)
-	defer cancel()
 	if err := find(ctx, a.step.Agent); err != nil {
 		return Metadata{}, err
 	}

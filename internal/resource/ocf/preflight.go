@@ -5,10 +5,14 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"time"
 
 	"baton/hooks"
 	"baton/internal/resource"
 )
+
+// maxValidation keeps a validate-all that hangs a warning, by ending it well before Preflight must answer.
+const maxValidation = 10 * time.Second
 
 func (a agent) Preflight(ctx context.Context) []resource.Finding {
 	m, err := a.metadata(ctx)
@@ -44,14 +48,14 @@ func (a agent) validate(ctx context.Context, m Metadata) error {
 	if err := a.handOver(dir); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, m.Validate)
+	ctx, cancel := context.WithTimeout(ctx, min(m.Validate, maxValidation))
 	defer cancel()
 	return a.run(ctx, call{action: actionValidate, stateDir: dir}).err()
 }
 
 // ask runs a line of shell as the step would be run, so the answer holds for the step and not for this process.
 func (a agent) ask(ctx context.Context, script string, env ...string) hooks.Result {
-	return a.host.Run(ctx, hooks.Spec{Command: hooks.Command{Shell: script, Timeout: metadataTimeout}, Env: env, CaptureStdout: true, KillLeftovers: true})
+	return a.host.Run(ctx, hooks.Spec{Command: hooks.Command{Shell: script}, Env: env, CaptureStdout: true, KillLeftovers: true})
 }
 
 // identityScript prints the effective user and capabilities.
