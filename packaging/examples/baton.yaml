@@ -6,9 +6,8 @@ vip:
   addresses: [192.0.2.100]
 
 # To run a unit on the active node only, with order.conf and baton.rules from this folder:
-#hooks:
-#  become_active: systemctl --job-mode=ignore-dependencies start myservice
-#  become_standby_from_active: systemctl --job-mode=ignore-dependencies stop myservice
+#stack:
+#  - systemd: myservice
 
 # For a service that runs on every node:
 #health:

@@ -4,11 +4,14 @@ package packaging
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -34,11 +37,14 @@ func TestSystemComposeFailsOver(t *testing.T) {
 	})
 	run(t, compose("up", "--detach", "--build")...)
 
-	holds := map[string]func() bool{}
-	for _, node := range []string{"a", "b"} {
-		routes := "/proc/" + run(t, "docker", "inspect", "--format", "{{.State.Pid}}", container("node-"+node)) + "/net/fib_trie"
+	holds, pids := map[string]func() bool{}, map[string]*atomic.Pointer[string]{"a": {}, "b": {}}
+	locate := func(node string) {
+		pids[node].Store(new(run(t, "docker", "inspect", "--format", "{{.State.Pid}}", container("baton-"+node))))
+	}
+	for node, pid := range pids {
+		locate(node)
 		holds[node] = func() bool {
-			text, _ := os.ReadFile(routes)
+			text, _ := os.ReadFile("/proc/" + *pid.Load() + "/net/fib_trie")
 			return bytes.Contains(text, []byte(" "+network+".200\n"))
 		}
 	}
@@ -70,37 +76,52 @@ func TestSystemComposeFailsOver(t *testing.T) {
 		return active
 	}
 
-	contains(t, run(t, "docker", "logs", container("baton-"+settle())), "takes over in term")
+	server := func(node string) string {
+		pid, err := try("docker", "exec", container("baton-"+node), "pidof", "httpd")
+		if err != nil {
+			return ""
+		}
+		return slices.MinFunc(strings.Fields(pid), func(a, b string) int { return cmp.Or(len(a)-len(b), strings.Compare(a, b)) }) // it forks for each request
+	}
+	first := settle()
+	killed := server(first)
+	run(t, "docker", "exec", container("baton-"+first), "kill", "-KILL", killed)
+	await(t, "a new web server", func() (string, bool) {
+		pid := server(first)
+		return pid, pid != "" && pid != killed
+	})
 	for _, node := range []string{"a", "b"} {
 		await(t, node+" to be healthy", func() (string, bool) {
 			health := run(t, "docker", "inspect", "--format", "{{.State.Health.Status}} {{json .State.Health.Log}}", container("baton-"+node))
 			return health, strings.HasPrefix(health, "healthy")
 		})
 	}
-	for _, fault := range []struct{ do, mend, target string }{
-		{"stop", "start", "baton-"},
-		{"kill", "start", "baton-"},
-		{"pause", "unpause", "baton-"},
-		{"stop", "start", "app-"},
-		{"network disconnect " + project + "_default", "network connect " + project + "_default", "node-"},
+	for _, fault := range []struct{ do, mend string }{
+		{"stop", "start"},
+		{"kill", "start"},
+		{"pause", "unpause"},
+		{"network disconnect " + project + "_default", "network connect " + project + "_default"},
 	} {
 		active := settle()
-		target := container(fault.target + active)
+		await(t, "the standby to run no web server", func() (string, bool) {
+			pid := server(other[active])
+			return pid, pid == ""
+		})
+		target := container("baton-" + active)
 		t.Log("docker", fault.do, target)
 		run(t, strings.Fields("docker "+fault.do+" "+target)...)
 		await(t, "the client to reach "+other[active], func() (string, bool) {
 			node := answering()
 			return node, node == other[active] && holds[node]() && !holds[active]()
 		})
-		if fault.do == "stop" {
-			if code := run(t, "docker", "inspect", "--format", "{{.State.ExitCode}}", target); code != "0" && fault.target == "baton-" {
-				t.Errorf("baton exited %s on docker stop", code)
-			}
+		if code := run(t, "docker", "inspect", "--format", "{{.State.ExitCode}}", target); code != "0" && fault.do == "stop" {
+			t.Errorf("baton exited %s on docker stop", code)
 		}
 		run(t, strings.Fields("docker "+fault.mend+" "+target)...)
-		if fault.target == "node-" { // Docker may give the new interface a new name
-			run(t, "docker", "restart", container("baton-"+active))
+		if strings.HasPrefix(fault.do, "network") { // Docker may give the new interface a new name
+			run(t, "docker", "restart", target)
 		}
+		locate(active)
 	}
 	settle()
 }
