@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"baton/internal/config/preflight"
 	"baton/internal/control"
 	"baton/internal/etcdadmin"
+	"baton/internal/resource/kinds"
 	"baton/internal/store"
 	"baton/lease"
 )
@@ -23,7 +25,7 @@ func checkCommand() *cli.Command {
 		Name:  "check",
 		Usage: "validate the settings, hooks, interface and privileges, changing nothing",
 		Flags: settingsFlags(
-			&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint, and compare their stores by short-lived leases"},
+			&cli.BoolFlag{Name: "online", Usage: "also try every etcd endpoint, compare their stores by short-lived leases, and ask the fence devices"},
 			&cli.BoolFlag{Name: "print", Usage: "print the effective settings, defaults included, as YAML"},
 		),
 		Action: runCheck,
@@ -38,31 +40,34 @@ func runCheck(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return checkService(c, cfg, "", etcdTrials{})
+	return checkService(c, cfg, "", etcdTrials{}, powerAnswers{})
 }
 
 // checkService starts each warning with label, unless it names the file already.
-func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTrials) error {
+func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTrials, powers powerAnswers) error {
 	report := c.App.Writer
+	cfg, stackWarnings, stackErr := kinds.Check(c.Context, cfg)
 	if c.Bool("print") {
 		if _, err := fmt.Fprint(c.App.Writer, cfg.YAML()); err != nil {
 			return err
 		}
 		report = c.App.ErrWriter // so that the output is a usable file
 	}
-	for _, warning := range append(cfg.Warnings(), preflight.Warnings(cfg)...) {
+	for _, warning := range slices.Concat(cfg.Warnings(), preflight.Warnings(cfg), stackWarnings) {
 		if !strings.HasPrefix(warning, cfg.File+":") {
 			warning = label + warning
 		}
 		printWarnings(c, []string{warning})
 	}
 	addresses, err := preflight.Check(cfg)
+	err = errors.Join(err, stackErr)
 	for _, address := range addresses {
 		fmt.Fprintln(report, "floating address", address)
 	}
+	listAgents(cfg, report)
 	if c.Bool("online") {
 		// Also after a local fault, so that one run shows all there is to mend.
-		err = errors.Join(err, checkEtcd(c, cfg, label, trials, report))
+		err = errors.Join(err, checkEtcd(c, cfg, label, trials, report), checkDevices(c, cfg, powers, report))
 	}
 	if err != nil {
 		return err

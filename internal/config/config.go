@@ -24,6 +24,7 @@ type Config struct {
 	Etcd      Etcd      `json:"etcd"`
 	VIP       VIP       `json:"vip"`
 	Health    Health    `json:"health"`
+	Stack     Stack     `json:"stack,omitempty"`
 	Hooks     Hooks     `json:"hooks"`
 	Fence     Fence     `json:"fence"`
 	Heartbeat Heartbeat `json:"heartbeat"`
@@ -122,6 +123,8 @@ type Fence struct {
 	// WaitSet keeps Finish from deriving Wait when zero was chosen on purpose.
 	WaitSet  bool     `json:"wait_set,omitempty"`
 	Watchdog Watchdog `json:"watchdog"`
+	// Agents are how this node powers others off. They are tried in order, ahead of Hooks.TriggerFence.
+	Agents []FenceAgent `json:"agents,omitempty"`
 	// Ports turns the kernel's gate on.
 	Ports []Port `json:"ports,omitempty"`
 }

@@ -40,18 +40,25 @@ type Config struct {
 	// DemotionTimeout is that hook's. KillLimit is how long any hook may go unreported once its time is up or it is killed.
 	DemotionTimeout, KillLimit time.Duration
 
+	// Gated: fence.ports is set. Fencing.Gate says whether a successor may count on that.
+	Gated bool
+
 	AddressBeforeHook bool
 	// NeedsAddress: the service cannot start without the address.
 	NeedsAddress bool
-	Probe        bool
+	// StartsAhead: though AddressBeforeHook is set, some steps must start before the address is raised.
+	StartsAhead bool
+	Probe       bool
 	// AddressLinger is the longest that a kernel keeps an address past its holder's deadline.
 	AddressLinger time.Duration
 
-	FailsBack        bool
-	FailbackAfter    time.Duration
-	MaxRestart       int // 0 without a restart hook
-	LimitsRelocation bool
-	MaxRelocate      int
+	FailsBack     bool
+	FailbackAfter time.Duration
+	MaxRestart    int // 0 without a restart hook or a stack
+	// RestartsOnlySteps: there is no restart hook, so a restart can mend nothing but a failed step.
+	RestartsOnlySteps bool
+	LimitsRelocation  bool
+	MaxRelocate       int
 
 	// Pooled: the driver answers AskPlacement and ConfirmRoom.
 	Pooled bool
@@ -67,6 +74,7 @@ type Config struct {
 // Inherited is known from run_dir, so it holds even when etcd cannot be reached.
 type Inherited struct {
 	Active bool // become_active ran, and no demotion succeeded after it
+	Gate   bool // its gate is still in the kernel
 	// Frozen is the term that it left frozen, since the host last booted; or 0.
 	Frozen uint64
 	// Pinned are the addresses that it left on this host with that term, wanted now or not.

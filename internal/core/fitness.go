@@ -53,6 +53,7 @@ func (e Checked) apply(n *Node) {
 	d.latest, d.failures = e, d.failures<<1
 	if e.Result != record.Fit {
 		d.failures, d.passes = d.failures|1, 0
+		d.latest.Final = e.Final || before.Final // the checks that follow an end only repeat it
 		if e.Final && d.settled && !n.hookMayEndProcess() {
 			d.until = min(d.until, n.now)
 		}
@@ -130,6 +131,8 @@ func (n *Node) updateVerdicts() {
 		d := &n.fitness.verdicts[v]
 		state, detail := d.latest.Result, d.latest.Detail
 		switch {
+		case Verdict(v) == AsActive && n.stepHasFailed():
+			state, detail = record.Unfit, n.stack.Failure
 		case !n.dueOrWake(n.lapse(Verdict(v))):
 			state, detail = record.Fit, ""
 		case state == record.Fit && d.state != record.Fit:

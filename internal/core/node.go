@@ -36,6 +36,8 @@ type Node struct {
 	membership     membership
 	service        service
 	demotion       demotion
+	stack          stack
+	gate           gate
 	address        address
 	probe          probe
 	witness        witness

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"baton/hooks"
+	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/guard"
 	"baton/internal/sys/printable"
@@ -30,12 +31,24 @@ type hookDriver struct {
 }
 
 func (s *Service) runHook(o core.RunHook) {
+	if o.Hook == core.TriggerFence && s.usesAgents() {
+		s.runAgents(o)
+	} else {
+		s.startHook(o)
+	}
+}
+
+func (s *Service) startHook(o core.RunHook) {
 	h := &s.hooks
 	job := guard.Job{ID: o.ID, Hook: o.Hook, Command: s.command(o.Hook), Context: s.hookContext(o)}
 	h.ctx, h.cancel = context.WithCancel(s.ctx)
-	call := h.caller.prepare(s.callbacks.Hooks[o.Hook], job.Context, s.cfg.Hooks.Timeout)
+	callback := s.callbacks.Hooks[o.Hook]
+	if job.Steps = s.orderSteps(o); o.Part == core.AheadOfAddress {
+		job.Command, callback = hooks.Command{}, nil
+	}
+	call := h.caller.prepare(callback, job.Context, s.cfg.Hooks.Timeout)
 	switch ctx := h.ctx; {
-	case o.Hook == core.BecomeActive && job.Command.IsSet() && len(s.callbacks.Hooks) == 0:
+	case o.Hook == core.BecomeActive && (job.Command.IsSet() || job.Steps != nil) && len(s.callbacks.Hooks) == 0:
 		s.queueStart(job)
 	case len(s.callbacks.Hooks) == 0:
 		h.guard.Run(job)
@@ -69,6 +82,10 @@ func (s *Service) queueStart(job guard.Job) {
 }
 
 func (s *Service) killHook(id uint64) {
+	if s.agents.cancel != nil {
+		s.agents.cancel()
+		return
+	}
 	if s.hooks.queued {
 		s.do(func() { s.fromGuard(core.HookDone{ID: id, Detail: "it was still waiting for its turn to start"}) })
 		s.leaveLimiter()
@@ -93,17 +110,18 @@ func (s *Service) fromGuard(event core.Event) {
 		return
 	}
 	s.leaveLimiter()
+	s.stepsDone(done)
 	call, ctx, cancel := h.after, h.ctx, h.cancel
 	if h.after = nil; call == nil || !done.OK || ctx.Err() != nil {
 		cancel()
-		s.step(done)
+		s.step(s.agents.afterAgents(done))
 		return
 	}
 	s.workers.Go(func() {
 		defer cancel()
 		done.Detail = failure(call(ctx))
 		done.OK = done.Detail == ""
-		s.post(done)
+		s.do(func() { s.step(s.agents.afterAgents(done)) })
 	})
 }
 
@@ -161,12 +179,17 @@ func (s *Service) guardSpec() guard.ServiceSpec {
 	if len(s.callbacks.Hooks) > 0 {
 		callbackTimeout = s.cfg.Hooks.Timeout
 	}
+	var ports []config.Port
+	if isGated(&s.cfg) {
+		ports = s.cfg.Fence.Ports
+	}
 	return guard.ServiceSpec{
 		Instance: s.instance, Context: s.hookContext(core.RunHook{}), Addresses: s.guardedAddresses(),
 		Files: s.runDir.files, Dir: s.cfg.Dir, Environ: s.environ(),
 		Demote: s.hooks.demotion, SelfFence: s.cfg.Hooks.SelfFence,
 		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil, CallbackTimeout: callbackTimeout,
-		Watchdog: s.cfg.Fence.Watchdog, Etcd: s.cfg.Etcd, Log: s.cfg.Log, File: s.cfg.File,
+		Watchdog: s.cfg.Fence.Watchdog, Ports: ports, Etcd: s.cfg.Etcd, Log: s.cfg.Log, File: s.cfg.File,
+		Stack: s.cfg.Stack, Found: s.runDir.steps,
 	}
 }
 

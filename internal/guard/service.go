@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"baton/internal/core"
@@ -29,9 +30,10 @@ type service struct {
 	alarm      *clock.Alarm
 	slot       slotID
 	disk       bounded.Lane  // every use of run_dir but the ledger
-	swept      bool          // no hook is left in the ledger. Hooks take turns, so it needs no lock
+	swept      atomic.Bool   // no hook is left in the ledger
 	firstSweep chan struct{} // closed when that has been tried
 	finished   chan struct{}
+	gate       gateDriver
 
 	mu      sync.Mutex
 	rules   *rules.Machine
@@ -39,6 +41,7 @@ type service struct {
 	lock    *os.File // nil once the service has let go of it
 	spec    ServiceSpec
 	claims  claims
+	steps   steps
 	cancels map[uint64]context.CancelFunc
 	gone    bool // the supervisor is done with it, or dead
 }
@@ -50,7 +53,7 @@ func newService(g *guard, a *adoption) (*service, error) {
 		return nil, err
 	}
 	svc := &service{
-		g: g, instance: spec.Instance, spec: spec, lock: g.link.takeFile(), files: spec.Files, alarm: alarm, alarmAt: core.Never, slot: a.Slot, swept: a.Swept,
+		g: g, instance: spec.Instance, spec: spec, lock: g.link.takeFile(), files: spec.Files, alarm: alarm, alarmAt: core.Never, slot: a.Slot,
 		log: g.log.With("service", spec.Context.Service, "node", spec.Context.Node), finished: make(chan struct{}), cancels: map[uint64]context.CancelFunc{},
 		rules: rules.New(clock.Now(), spec.settings(), spec.Watchdog.Device != "", a.Handover),
 	}
@@ -58,6 +61,8 @@ func newService(g *guard, a *adoption) (*service, error) {
 		return nil, errors.New("the host lock did not arrive; the limit on open files may be too low")
 	}
 	svc.adoptWatchdog(a.MayBeActive, a.Secured)
+	svc.swept.Store(a.Swept)
+	svc.steps.list, svc.steps.mayBeStale = a.Steps, !a.Swept
 	svc.sweepFirst(a.Running)
 	svc.step(rules.Deadline(a.Deadline))
 	go svc.watch()
@@ -73,8 +78,8 @@ func (svc *service) step(event rules.Event) {
 // now returns the time, once the rules know of any extension of the deadline that the shared memory shows.
 func (svc *service) now() core.Time {
 	now := clock.Now() // before the shared memory is read: see Handle.extend
-	if d := svc.rules.Deadline(); d.Term != 0 && now >= d.Until && svc.slot != 0 {
-		if until := core.Time(svc.g.deadlines.slot(svc.slot).Load()); until > now {
+	if d := svc.rules.Deadline(); d.Term != 0 && svc.slot != 0 {
+		if until := core.Time(svc.g.deadlines.slot(svc.slot).Load()); until > max(now, d.Until) {
 			svc.apply(now, rules.Extended{Until: until})
 		}
 	}
@@ -129,7 +134,7 @@ func (svc *service) obey(order rules.Order) {
 	case rules.Tell:
 		svc.tell(replyOf(o.Event))
 	case rules.Log:
-		svc.report(o.Job, o.Level, o.Text)
+		svc.report(o.Job, logLine{Level: o.Level, Text: o.Text})
 	case rules.Unasked:
 		if o.Possible {
 			svc.log.Warn("the guard is demoting the service", "term", o.Term, "why", o.Why)
@@ -140,6 +145,8 @@ func (svc *service) obey(order rules.Order) {
 		svc.carryOut(o.ID, func(context.Context) error { return svc.recordDeath(o.Outcome) })
 	case rules.Finish:
 		go svc.close(svc.claims.inTurn(func() error { return nil }))
+	default:
+		svc.obeyGate(order)
 	}
 }
 
@@ -205,6 +212,7 @@ func (svc *service) close(awaitWatchdog func(context.Context) error) {
 	defer close(svc.finished)
 	<-svc.firstSweep
 	_ = awaitWatchdog(context.Background()) // a freeze may be stopping it
+	svc.gate.close()
 	svc.mu.Lock()
 	svc.alarm.Close()
 	svc.mu.Unlock()

@@ -1,5 +1,5 @@
 // Package preflight checks that this host can do what the settings ask. It
-// changes nothing and runs no hook.
+// changes nothing and runs no hook. It asks fence agents only for their metadata.
 package preflight
 
 import (
@@ -34,6 +34,7 @@ const (
 func Check(cfg config.Config) ([]hostnet.Placement, error) {
 	c := checker{cfg: cfg}
 	addresses := c.all()
+	c.agents()
 	if err := append(c.found, Unreachable(cfg)...).Err(); err != nil {
 		return nil, err
 	}
@@ -44,6 +45,7 @@ func Check(cfg config.Config) ([]hostnet.Placement, error) {
 func Start(cfg config.Config) error {
 	c := checker{cfg: cfg, patient: true}
 	c.all()
+	c.agentsAtStart()
 	return c.found.Err()
 }
 
@@ -51,6 +53,7 @@ func Start(cfg config.Config) error {
 func Reload(old, next config.Config) error {
 	c := checker{cfg: next, patient: true, reloading: true}
 	c.all()
+	c.agentsIfChanged(old)
 	if err := c.found.Err(); err != nil {
 		return err
 	}
@@ -74,12 +77,13 @@ func (c *checker) all() []hostnet.Placement {
 		return nil
 	}
 	c.commands()
-	c.healthCAs("health.active", c.cfg.Health.Active)
+	c.checkFiles("health.active", c.cfg.Health.Active)
 	if !c.cfg.Health.StandbyAsActive() {
-		c.healthCAs("health.standby", c.cfg.Health.Standby)
+		c.checkFiles("health.standby", c.cfg.Health.Standby)
 	}
 	err = watchdog.Check(c.cfg.Fence.Watchdog.Device)
 	c.reportUnless(!errors.Is(err, watchdog.ErrNotWatchdog), "fence.watchdog.device", err)
+	c.gate()
 	return c.addresses()
 }
 
@@ -107,9 +111,18 @@ func (c *checker) commands() {
 	}
 }
 
-func (c *checker) healthCAs(key string, whole config.Check) {
+// checkFiles leaves a pidfile itself alone, since the service need not be running.
+func (c *checker) checkFiles(key string, whole config.Check) {
 	for _, check := range whole.Flatten() {
-		c.authority(key, check.CA)
+		if ca, ok := c.readPEM(key, check.CA); ok {
+			if _, err := config.Authorities(ca); err != nil {
+				c.report(key, fmt.Errorf("%s %w", check.CA, err))
+			}
+		}
+		if check.Pidfile != "" {
+			_, err := account.Find(check.Command.User)
+			c.reportUnless(errors.Is(err, account.ErrNoAnswer), key, err)
+		}
 	}
 }
 

@@ -26,6 +26,14 @@ health:
   deadman: 3s
   rise: 2
   position: echo 1
+stack:
+  - ocf: heartbeat:Filesystem
+    params: {device: /dev/disk/by-label/www, directory: /srv/www}
+    timeout: 1m
+  - address
+  - systemd: nginx
+  - {name: jobs, process: [myworker, --queue, jobs], user: www-data}
+  - {start: ./up.sh, stop: {run: ./down.sh, timeout: 3s}, check: [./ok.sh]}
 hooks:
   become_active:
     run: [pg_ctl, promote]
@@ -43,6 +51,12 @@ hooks:
 fence:
   wait: 0
   ports: [5432, 53/udp]
+  agents:
+    - agent: fence_ipmilan
+      params: {username: admin, lanplus: true}
+      secrets: {password: ipmi-password}
+      nodes: {a: {ip: 192.0.2.211}, b: {ip: "2001:db8::212", secrets: {password: /etc/b}}}
+    - {agent: ./fence_pdu, timeout: 90s, nodes: {a: {plug: "1,2"}, b: }}
   watchdog:
     device: /dev/watchdog9
     timeout: 30

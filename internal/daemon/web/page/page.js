@@ -47,6 +47,7 @@ function table(columns, rows) {
 
 function summary(s) {
   const facts = [s.term ? `term ${s.term}` : "", s.active && (s.clustered ? "clustered" : "declustered"),
+    s.active && s.gated && "gated",
     s.active && `${s.failures_tolerated || "no"} spare node${s.failures_tolerated === 1 ? "" : "s"}`,
     s.moving_to && `moving to ${s.moving_to}`, s.maintenance.length && `in maintenance: ${s.maintenance.join(", ")}`,
     s.state !== "started" && s.state, s.paused && "paused", s.flapping && "flapping",
@@ -74,6 +75,18 @@ function members(s) {
     { title: "Witness", labelled: true, value: (m) => yesNo(m.witness) },
     { title: "Note", className: "prose", value: (m) => m.note || null },
   ], s.members)];
+}
+
+function steps(s) {
+  const rows = s.members.flatMap((m) => (m.steps ?? []).map((step) => ({ node: m.node, ...step })));
+  if (!rows.length) return [];
+  const tones = { running: "good", stopped: "plain", failed: "bad" };
+  return [el("h3", "", "Stack"), table([
+    { title: "Node", value: (step) => step.node },
+    { title: "Step", value: (step) => step.name },
+    { title: "State", value: (step) => pill(tones[step.state] ?? "warn", step.state) },
+    { title: "Note", className: "prose", value: (step) => step.reason || null },
+  ], rows)];
 }
 
 // Countdowns show what the node last reported. They run on by themselves only
@@ -144,7 +157,7 @@ function update(parent, children) {
 class Card {
   constructor(open) {
     this.summary = el("summary");
-    this.parts = new Map([notices, members, clocks, lanes, terms].map((draw) => [draw, el("div", `part-${draw.name}`)]));
+    this.parts = new Map([notices, members, steps, clocks, lanes, terms].map((draw) => [draw, el("div", `part-${draw.name}`)]));
     this.root = el("details", "", this.summary, ...this.parts.values());
     this.root.open = open;
     this.root.addEventListener("toggle", () => this.show(this.service));
