@@ -43,9 +43,10 @@ func TestSystemNginxExample(t *testing.T) {
 	}
 	a, b := host("a"), host("b")
 	const (
-		nginx   = "systemctl show -p ActiveState nginx"
-		mainPID = "systemctl show -P MainPID nginx"
-		stopped = "ActiveState=inactive"
+		nginx        = "systemctl show -p ActiveState nginx"
+		mainPID      = "systemctl show -P MainPID nginx"
+		lastTakeover = "journalctl -u baton | grep to=taking_over | tail -n 1"
+		stopped      = "ActiveState=inactive"
 	)
 	awaitReady := func(standby machine) { standby.await("baton status --json", `"failures_tolerated": 1`) }
 
@@ -53,8 +54,9 @@ func TestSystemNginxExample(t *testing.T) {
 	a.expect("baton check -c /examples/nginx/baton.yaml --set vip.addresses="+prefix+"100", "starts at boot", "the user baton may not start", "add After=nginx.service")
 
 	t.Log("start")
-	a.await("baton status --service web --endpoints "+prefix+"21:2379 2>&1", "baton") // etcd is up
-	if out := a.expect(nginxSetUp(t, prefix)); strings.Contains(out, "nginx.service,") || strings.Contains(out, "unit nginx") {
+	a.await("wget -qO- http://"+prefix+"21:2379/health", `{"health":"true"`)
+	a.expect(nginxSetUp(t, prefix))
+	if out := a.expect("baton check", "waits 15s"); strings.Contains(out, "nginx.service") {
 		t.Errorf("check still finds fault with the unit:\n%s", out)
 	}
 	b.await(page, "served-by-a")
@@ -72,15 +74,18 @@ func TestSystemNginxExample(t *testing.T) {
 	a.expect("systemctl reload nginx; baton ping --active; kill -KILL " + pid)
 	a.await(`systemctl is-active nginx && [ "$(`+mainPID+`)" != `+pid+" ] && echo restarted", "restarted")
 	b.await(page, "served-by-a")
-	a.expect("echo broken >/etc/nginx/conf.d/broken.conf; kill -KILL $(" + mainPID + ")")
+	// With the broken file it moves even if so much time has passed that another restart is due.
+	a.expect("echo broken >/etc/nginx/conf.d/broken.conf; systemctl kill --signal KILL nginx")
 	a.await(page, "served-by-b")
-	a.expect("! pidof nginx; rm /etc/nginx/conf.d/broken.conf; journalctl -u baton", "with the result exit-code")
+	a.expectFailure("pidof nginx")
+	a.expect("rm /etc/nginx/conf.d/broken.conf; baton history", "unit nginx.service is")
 	awaitReady(a)
 
 	t.Log("a planned stop, while baton's unit is ordered after nginx's")
 	b.expect("systemctl stop baton; systemctl show -p Result baton; "+nginx, "Result=success", stopped)
 	b.await(page, "served-by-a")
-	b.expect("baton history; systemctl start baton")
+	a.await(lastTakeover, "released: baton was told to stop")
+	b.expect("systemctl start baton")
 	awaitReady(b)
 
 	t.Log("the supervisor is killed, and stays away")
@@ -102,5 +107,5 @@ func TestSystemNginxExample(t *testing.T) {
 	t.Log("a host that shuts down hands over")
 	b.shutDown("poweroff")
 	a.await(page, "served-by-a")
-	t.Log(a.expect("baton history; baton status"))
+	a.await(lastTakeover, "released: baton was told to stop")
 }
