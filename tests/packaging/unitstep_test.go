@@ -94,7 +94,7 @@ func unitIsChecked(m machine) {
 
 	m.Log("the rule grants no more than it must")
 	for _, command := range []string{"restart plain", "kill plain", "mask plain", "set-property plain CPUWeight=1", "daemon-reload"} {
-		m.expectFailure("/usr/bin/setpriv --reuid baton --regid baton --clear-groups systemctl --no-ask-password " + command)
+		m.expect("/usr/bin/setpriv --reuid baton --regid baton --clear-groups systemctl --no-ask-password " + command + " 2>&1 | grep -E 'authentication required|Access denied'")
 	}
 }
 
