@@ -67,6 +67,14 @@ func TestShutVoidsAnotherProcessesTicket(t *testing.T) {
 	r.wantRefused(r.gated())
 }
 
+func TestShutOfNothingProvesNothing(t *testing.T) {
+	r := newRig(t)
+	stalled := r.gate
+	r.must(r.host.Do(func() error { return stalled.Ticket(long, true) }))
+	r.wantError(r.kernel.Gate(name, nil).Shut(Spec{}), ErrUnknown)
+	r.wantError(stalled.Open(service, long, true), ErrLate)
+}
+
 func TestRefusesWhatTheKernelWouldMisread(t *testing.T) {
 	r := newRig(t)
 	tooMany := Spec{}
@@ -163,6 +171,16 @@ func TestShutSurvivesAFlushUntilOpened(t *testing.T) {
 	r.open(service)
 	r.wantPassing(r.gated())
 	r.wantTables(string(name), string(name))
+}
+
+func TestAClosedGateStaysShutButCanBeRemoved(t *testing.T) {
+	r := newRig(t)
+	r.serveHost()
+	r.shut(service)
+	r.gate.Close()
+	r.wantRefused(r.toPorts())
+	r.firewall((*nftables.Conn).FlushRuleset)
+	r.wantTables()
 }
 
 func TestOnlyOthersChangesAreReported(t *testing.T) {
