@@ -23,7 +23,7 @@ const plainAgents = "Delay Dummy MailTo symlink"
 const serverAgents = `Pure-FTPd Squid Xinetd anything apache asterisk dhcpd dovecot jboss kamailio named nginx postfix pound
 	proftpd rsyncd rsyslog slapd syslog-ng tomcat varnish vsftpd SendArp ethmonitor`
 
-const diskAgents = "Filesystem LVM LVM-activate Raid1 ZFS crypt exportfs mdraid nfsserver vdo-vol"
+const diskAgents = "Filesystem LVM LVM-activate Raid1 ZFS crypt exportfs mdraid nfsserver vdo-vol" //nolint:misspell // an agent's name
 
 func among(a config.Agent, lists ...string) bool {
 	return a.Provider == "heartbeat" && slices.Contains(strings.Fields(strings.Join(lists, " ")), a.Type)
