@@ -54,7 +54,8 @@ func TestEveryKeyHasAStep(t *testing.T) {
 		}
 	}
 	for _, key := range config.Keys() {
-		if !slices.Contains(walked, key) {
+		// These need a database, so tests/postgresql changes them.
+		if !slices.Contains(walked, key) && !strings.HasPrefix(key, "postgresql.") {
 			t.Errorf("no step of keyWalks changes %s; add one, and ask how the change could move the role or weaken a promise", key)
 		}
 	}

@@ -31,6 +31,8 @@ type Config struct {
 	HTTP      HTTP      `json:"http"`
 	Log       Log       `json:"log"`
 
+	PostgreSQL PostgreSQL `json:"postgresql,omitzero"`
+
 	FailoverTimeout time.Duration        `json:"failover_timeout"`
 	LeaseTTL        time.Duration        `json:"lease_ttl"`
 	OutageGrace     Limit[time.Duration] `json:"outage_grace"`

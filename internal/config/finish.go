@@ -34,6 +34,7 @@ func (c *Config) Finish() {
 	c.finishEmbedded()
 	c.finishChecks()
 	c.finishCommands()
+	c.finishPostgreSQL()
 	c.finishStack()
 	if c.LeaseTTL == 0 {
 		c.LeaseTTL = max(defaultLeaseTTL, c.FailoverTimeout)
@@ -89,6 +90,8 @@ func (c *Config) finishCommands() {
 	for _, f := range c.commandFields() {
 		switch {
 		case !f.Command.IsSet() || f.Command.Timeout != 0:
+		case f.Key == "postgresql.clone": // it may take days
+			f.Command.Timeout = MaxDuration
 		case strings.HasPrefix(f.Key, "health."):
 			f.Command.Timeout = c.Health.Deadman
 		default:

@@ -59,6 +59,16 @@ var keys = []key{
 	row("health.rise", onReload, positive, func(c *Config) *int { return &c.Health.Rise }),
 	row("health.position", onReload, command, func(c *Config) *hooks.Command { return &c.Health.Position }),
 	stackRow(),
+	row("postgresql.data_dir", onRestart, text, func(c *Config) *string { return &c.PostgreSQL.DataDir }),
+	row("postgresql.password_file", onReload, text, func(c *Config) *string { return &c.PostgreSQL.PasswordFile }),
+	row("postgresql.clients", onReload, networkList, func(c *Config) *[]netip.Prefix { return &c.PostgreSQL.Clients }),
+	row("postgresql.bin_dir", onRestart, text, func(c *Config) *string { return &c.PostgreSQL.BinDir }),
+	row("postgresql.port", onRestart, positive, func(c *Config) *int { return &c.PostgreSQL.Port }),
+	row("postgresql.socket_dir", onRestart, text, func(c *Config) *string { return &c.PostgreSQL.SocketDir }),
+	row("postgresql.user", onRestart, text, func(c *Config) *string { return &c.PostgreSQL.User }),
+	row("postgresql.synchronous", onReload, negated, func(c *Config) *bool { return &c.PostgreSQL.Async }),
+	row("postgresql.min_synchronous", onReload, integer, func(c *Config) *int { return &c.PostgreSQL.MinSynchronous }),
+	row("postgresql.clone", onReload, command, func(c *Config) *hooks.Command { return &c.PostgreSQL.Clone }),
 	row("hooks.become_active", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.BecomeActive }),
 	row("hooks.become_standby_from_active", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.BecomeStandbyFromActive }),
 	row("hooks.become_clustered", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.BecomeClustered }),
@@ -212,6 +222,7 @@ func KeepRestartKeys(old, next Config) Config {
 		origins[k.name] = Origin{Name: "the settings at start"}
 	}
 	next.Origins = origins
+	next.keepPostgreSQLStep(old)
 	return next
 }
 
@@ -239,6 +250,7 @@ func (c *Config) commandFields() []NamedCommand {
 	return append(checks, []NamedCommand{
 		{"health.check_health", &c.Health.CheckHealth},
 		{"health.position", &c.Health.Position},
+		{"postgresql.clone", &c.PostgreSQL.Clone},
 		{"hooks.become_active", &c.Hooks.BecomeActive},
 		{"hooks.become_standby_from_active", &c.Hooks.BecomeStandbyFromActive},
 		{"hooks.become_clustered", &c.Hooks.BecomeClustered},

@@ -57,7 +57,7 @@ func wantSameSettings(t *testing.T, got, want Config) {
 func TestEveryKeyIsRead(t *testing.T) {
 	c := full(t)
 	for _, k := range keys {
-		if c.Origins[k.name].Line == 0 && k.name != "health.check_health" && !strings.HasPrefix(k.name, "etcd.embedded.") {
+		if c.Origins[k.name].Line == 0 && k.name != "health.check_health" && !strings.HasPrefix(k.name, "etcd.embedded.") && !strings.HasPrefix(k.name, postgresqlSection) {
 			t.Errorf("testdata/full.yaml does not set %s", k.name)
 		}
 	}

@@ -26,7 +26,7 @@ func (c Config) YAML() string {
 	for _, k := range keys {
 		n := k.show(&c)
 		value := oneLine(n)
-		if value == "" || value == "[]" {
+		if value == "" || value == "[]" || strings.HasPrefix(k.name, postgresqlSection) && !c.PostgreSQL.IsSet() {
 			continue
 		}
 		if n.Kind == yaml.ScalarNode && (!plainValue.MatchString(value) || strings.EqualFold(value, "null")) {

@@ -165,6 +165,9 @@ func (s Step) plainName() string {
 
 // StepProblem describes a fault in a step, at the line of one of its parts: see Step.Lines.
 func (c Config) StepProblem(s Step, part, format string, args ...any) Problem {
+	if s.Kind == StepPostgreSQL {
+		return c.postgresqlProblem(part, format, args...)
+	}
 	p := c.Problem("stack", "step %s: %s", s.Name, fmt.Sprintf(format, args...))
 	if p.Origin.File != "" {
 		p.Origin.Line = cmp.Or(s.Lines[part], s.Lines[""], p.Origin.Line)

@@ -155,7 +155,7 @@ func (s *Step) setParams(n *yaml.Node) error {
 
 func showStack(steps Stack) *yaml.Node {
 	n := &yaml.Node{Kind: yaml.SequenceNode, Style: yaml.FlowStyle}
-	for _, step := range steps {
+	for _, step := range steps.written() {
 		n.Content = append(n.Content, showStep(step))
 	}
 	return n

@@ -16,6 +16,8 @@ const (
 	StepProcess StepKind = "process"
 	StepSystemd StepKind = "systemd"
 	StepOCF     StepKind = "ocf"
+	// StepPostgreSQL is not written in a stack: the postgresql block puts it at the top.
+	StepPostgreSQL StepKind = "postgresql"
 )
 
 // Step is one resource of the stack. Only the fields of its Kind are set.
@@ -36,6 +38,8 @@ type Step struct {
 	Agent   Agent         `json:"agent,omitzero"`
 	// Params are an agent's parameters, as written. They may hold secrets.
 	Params map[string]string `json:"params,omitempty"`
+	// PostgreSQL is the server that the step stands for.
+	PostgreSQL PostgreSQLServer `json:"postgresql,omitzero"`
 
 	// Traits are those in force. They are zero until kinds.Resolve has asked the step's kind.
 	Traits StepTraits `json:"traits,omitzero"`

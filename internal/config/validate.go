@@ -37,6 +37,7 @@ func (c Config) problems() Problems {
 	v.health()
 	v.commands()
 	v.stack()
+	v.postgresql()
 	v.timings()
 	v.policy()
 	v.listeners()

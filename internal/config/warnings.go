@@ -62,7 +62,7 @@ func (c Config) Warnings() []string {
 		"%s may not outlast an election in etcd, so losing etcd's leader can retire a healthy active; use %s or more, and shorten failover_timeout for speed", c.LeaseTTL, electionProofLease)
 	warn(c.Health.Deadman < 2*c.Health.Interval, "health.deadman",
 		"%s is under twice health.interval (%s), so one failed check makes the node unfit", c.Health.Deadman, c.Health.Interval)
-	warn(c.Takeover == TakeoverInSync && !h.BecomeClustered.IsSet(), "takeover",
+	warn(c.Takeover == TakeoverInSync && !h.BecomeClustered.IsSet() && !c.PostgreSQL.IsSet(), "takeover",
 		"without hooks.become_clustered every fit standby counts as in sync; add a hook that succeeds once it has caught up")
 	warn(c.VIP.Interface != "" && len(c.VIP.Addresses) == 0, "vip.interface", "has no effect without vip.addresses")
 	return warnings

@@ -65,7 +65,7 @@ func (g *Group) letCatchUp(ctx context.Context, s *record.Snapshot, decide decis
 
 func catchingUp(s *record.Snapshot, m *record.Member) bool {
 	obstacle := core.Refusal(s, m, false)
-	return s.Active() != "" && m.Standby == record.Fit && (obstacle == record.OutOfSync || obstacle == record.Demoting)
+	return s.Active() != "" && m.Standby == record.Fit && (obstacle == record.OutOfSync || obstacle == record.Uncompared || obstacle == record.Demoting)
 }
 
 // move follows a planned move that was asked of a term.

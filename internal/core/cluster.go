@@ -60,12 +60,13 @@ func (n *Node) countStandbys(t *tenure) {
 		}
 	}
 	m.counted = slices.DeleteFunc(m.counted, func(s standby) bool {
-		gone := v.sent >= s.unfitSince+n.cfg.ClusterDeadman
+		member := v.Member(s.node)
+		gone := v.sent >= s.unfitSince+n.cfg.ClusterDeadman || n.hasStalled(s.node) || member != nil && member.Async
 		changed = changed || gone
 		return gone
 	})
 	for i := range v.Members {
-		if c := &v.Members[i]; c.Node != n.cfg.Node && FitStandby(&v.Snapshot, c) && !slices.Contains(m.names, c.Node) {
+		if c := &v.Members[i]; c.Node != n.cfg.Node && FitStandby(&v.Snapshot, c) && n.mayCount(c) && !slices.Contains(m.names, c.Node) {
 			m.counted, changed = append(m.counted, standby{c.Node, Never}), true
 		}
 	}

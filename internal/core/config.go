@@ -60,6 +60,9 @@ type Config struct {
 	LimitsRelocation  bool
 	MaxRelocate       int
 
+	// SeesStandbys: the active service sends StandbysSeen. DoubtsCopy: the copy is in doubt until a CopyChanged says otherwise.
+	SeesStandbys, DoubtsCopy bool
+
 	// Pooled: the driver answers AskPlacement and ConfirmRoom.
 	Pooled bool
 	// TakesData: there is a data_changed hook.

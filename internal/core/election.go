@@ -84,8 +84,10 @@ func hindrance(s *record.Snapshot, m *record.Member) record.Obstacle {
 		return record.NotFit
 	case m.Obstacle != "":
 		return m.Obstacle
-	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node) && !forced:
+	case m.Takeover == record.TakeoverInSync && !s.Term.IsInSync(m.Node) && !forced, m.Async && !forced:
 		return record.OutOfSync
+	case uncompared(s, m) && s.Term.IsInSync(m.Node) && !forced:
+		return record.Uncompared
 	case m.Takeover == record.TakeoverOnDemand && AwaitsDemand(s) && s.Term.Holder.Node != m.Node && s.Term.Move.To != m.Node:
 		return record.NoDemand
 	case Unprovable(s.Term, &m.Profile) != nil:

@@ -123,6 +123,7 @@ const (
 	AboutSettings Topic = iota
 	AboutEtcd
 	AboutNetwork
+	AboutService
 	topics
 )
 

@@ -54,7 +54,7 @@ func (n *Node) member() record.Member {
 	m := record.Member{
 		Format: record.Format, Profile: n.cfg.Profile,
 		Active: n.health(AsActive), Standby: n.health(AsStandby),
-		Obstacle: n.ownObstacle(), Trouble: n.membership.trouble,
+		Obstacle: n.ownObstacle(), Trouble: n.membership.trouble, Copy: n.replica.copy,
 		Lapses: n.membership.lapses, Position: n.election.position, Frozen: n.tenure != nil && n.tenure.freeze.secured,
 	}
 	m.HealthDetail = cmp.Or(n.fitness.verdicts[AsActive].detail, n.fitness.verdicts[AsStandby].detail)

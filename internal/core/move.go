@@ -18,6 +18,9 @@ import (
 func Refusal(s *record.Snapshot, m *record.Member, force bool) record.Obstacle {
 	lenient := *m
 	lenient.Takeover = record.TakeoverAny
+	if force {
+		lenient.Async, lenient.Copy.InDoubt = false, false
+	}
 	if obstacle := hindrance(s, &lenient); obstacle != "" || force || s.Term.IsInSync(m.Node) {
 		return obstacle
 	}

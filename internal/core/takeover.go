@@ -70,6 +70,7 @@ func (n *Node) promote(t *tenure, part Part) {
 	}
 	s := &n.service
 	s.mayBeActive, s.term, s.failures, n.gate = true, t.number, 0, gate{}
+	n.replica.keeping, n.replica.seen = nil, false
 	n.run(RunHook{Hook: BecomeActive, Part: part, Reason: n.view.Term.Story.Began})
 }
 

@@ -120,6 +120,13 @@ func (s *Service) startChecker() *checker {
 		cfg.StandbyEnds = health.NewEnds()
 		cfg.Standby = s.probe(ctx, "health.standby", h.Standby, s.callbacks.CheckStandby, cfg.StandbyEnds)
 	}
+	if s.duty.duty != nil {
+		if cfg.Standby == nil {
+			cfg.StandbyEnds = health.NewEnds()
+			cfg.Standby = s.probe(ctx, "health.standby", h.Standby, s.callbacks.CheckActive, cfg.StandbyEnds)
+		}
+		cfg.Active, cfg.Standby = s.withDutyProbe(core.AsActive, cfg.Active), s.withDutyProbe(core.AsStandby, cfg.Standby)
+	}
 	if h.CheckHealth.IsSet() {
 		cfg.Both = health.ExitCode(s.checkCommand("check_health", h.CheckHealth))
 	}
@@ -147,8 +154,12 @@ func (s *Service) checked(from *checker, r health.Result) {
 
 func (s *Service) askPosition(term uint64) {
 	command := s.checkCommand("health.position", s.cfg.Health.Position)
+	position := func(ctx context.Context) (record.Number, error) { return health.Position(ctx, command) }
+	if duty := s.duty.duty; duty != nil {
+		position = duty.Position
+	}
 	s.workers.Go(func() {
-		value, err := health.Position(s.ctx, command)
+		value, err := position(s.ctx)
 		s.post(core.Positioned{Position: record.Position{Term: term, Known: err == nil, Value: value}, Err: err})
 	})
 }

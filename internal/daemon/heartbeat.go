@@ -28,6 +28,24 @@ func (s *Service) advertise(wait time.Duration) {
 	if s.ctx.Err() != nil {
 		return
 	}
+	hints := s.addressHints()
+	s.workers.Go(func() {
+		address := s.shared.udp.Advertise(s.ctx, hints)
+		s.do(func() {
+			if s.ctx.Err() != nil {
+				return
+			}
+			if address.IsValid() && address != s.advertised {
+				s.advertised = address
+				s.routeDuty()
+				s.step(core.Reconfigured{Config: s.coreConfig()})
+			}
+			time.AfterFunc(wait, func() { s.do(func() { s.advertise(min(2*wait, advertiseLater)) }) })
+		})
+	})
+}
+
+func (s *Service) addressHints() heartbeat.Hints {
 	hints := heartbeat.Hints{Endpoints: s.cfg.Etcd.Endpoints, Interface: s.cfg.VIP.Interface}
 	for _, name := range s.address.advice.survey.Interfaces {
 		hints.Interface = name
@@ -38,17 +56,5 @@ func (s *Service) advertise(wait time.Duration) {
 	for _, a := range s.inForce {
 		hints.Floating = append(hints.Floating, a.Prefix.Addr())
 	}
-	s.workers.Go(func() {
-		address := s.shared.udp.Advertise(s.ctx, hints)
-		s.do(func() {
-			if s.ctx.Err() != nil {
-				return
-			}
-			if address.IsValid() && address != s.advertised {
-				s.advertised = address
-				s.step(core.Reconfigured{Config: s.coreConfig()})
-			}
-			time.AfterFunc(wait, func() { s.do(func() { s.advertise(min(2*wait, advertiseLater)) }) })
-		})
-	})
+	return hints
 }

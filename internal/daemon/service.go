@@ -52,6 +52,7 @@ type Service struct {
 	agents     agentDriver
 	health     healthDriver
 	stack      stackDriver
+	duty       dutyDriver
 	host       hostDriver
 	lease      leaseDriver
 }
@@ -80,6 +81,7 @@ func startService(spec serviceSpec) *Service {
 	s.startStack()
 	s.startAddress()
 	s.startHeartbeats()
+	s.startDuty()
 	s.startHealth()
 	s.startHostCheck()
 	s.checkAgents()
@@ -171,6 +173,7 @@ func (s *Service) publishLocal() {
 	s.local = local
 	s.mu.Unlock()
 	s.followRecords(local.Records)
+	s.cueDuty(&local)
 }
 
 func (s *Service) obey(order core.Order) {

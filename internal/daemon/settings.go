@@ -36,7 +36,7 @@ func (s *Service) coreConfig() core.Config {
 	}
 	both := cfg.Health.CheckHealth.IsSet()
 	active := both || cfg.Health.Active.IsSet() || s.callbacks.CheckActive != nil
-	return s.withStack(core.Config{
+	return s.withDuty(s.withStack(core.Config{
 		Profile: record.Profile{
 			Peer: record.Peer{Node: cfg.Node, Instance: s.instance}, Host: s.runDir.host, Version: version.String(),
 			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
@@ -74,7 +74,7 @@ func (s *Service) coreConfig() core.Config {
 
 		FreshKey:  s.freshKey,
 		Inherited: s.runDir.inherited,
-	})
+	}))
 }
 
 // hookDigest stands for what a hook runs. A changed timeout is the same hook.

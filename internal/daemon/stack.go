@@ -133,7 +133,11 @@ func (s *Service) orderSteps(o core.RunHook) *stack.Order {
 	case o.Hook == core.Restart && d.failure != "":
 		// A step that has only begun to fail may be the cause.
 		first := slices.IndexFunc(d.checks.results, func(r health.StepResult) bool { return r.Failing })
-		order = &stack.Order{Restart: true, From: first, To: len(d.list)}
+		order = &stack.Order{Restart: true, From: first, To: len(d.list), Revive: d.list[0].IsReplicated()}
+	case o.Hook == core.Restart && slices.ContainsFunc(d.list, stack.Entry.IsReplicated):
+		order = &stack.Order{Revive: true}
+	case o.Hook == core.BecomeClustered, o.Hook == core.BecomeDeclustered:
+		return s.orderMode(o)
 	case o.Hook != core.BecomeStandby:
 		return nil
 	}
@@ -168,6 +172,10 @@ func (s *Service) startChecks() {
 	for i, e := range d.list {
 		if e.State != record.StepRunning { // whatever a check said, the guard's account would not be true
 			checks.results[i] = health.StepResult{Failing: true, Failed: true, Reason: cmp.Or(e.Reason, "it is not running")}
+			continue
+		}
+		if e.IsReplicated() { // its duty gives the node's verdicts
+			checks.results[i].Passed = true
 			continue
 		}
 		watch := health.StepWatch{

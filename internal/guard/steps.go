@@ -10,6 +10,7 @@ import (
 	"baton/hooks"
 	"baton/internal/config"
 	"baton/internal/guard/rules"
+	"baton/internal/resource"
 	"baton/internal/resource/kinds"
 	"baton/internal/resource/stack"
 	"baton/internal/sys/bounded"
@@ -51,15 +52,29 @@ func (r *jobRun) walk(ctx context.Context) *stack.Walk {
 	return &stack.Walk{List: list, Actions: stack.Actions{
 		Start: func(e stack.Entry) error { return r.startStep(ctx, e) },
 		Stop:  func(e stack.Entry) error { return r.stopStep(ctx, e) },
-		Note:  func(l stack.List, durable bool) error { return r.noteSteps(ctx, l, durable) },
+		Revive: func(e stack.Entry) error {
+			return r.serveStep(e, "restart", func(step kinds.Step) error { return step.Revive(ctx) })
+		},
+		SetMode: func(e stack.Entry, mode resource.Mode) error {
+			return r.serveStep(e, "mode", func(step kinds.Step) error { return step.SetMode(ctx, mode) })
+		},
+		Note: func(l stack.List, durable bool) error { return r.noteSteps(ctx, l, durable) },
 	}}
 }
 
 func (r *jobRun) startStep(ctx context.Context, e stack.Entry) error {
+	return r.serveStep(e, "start", func(step kinds.Step) error {
+		r.log(logLine{Level: slog.LevelInfo, Step: e.Step.Name, Text: "starting the step"})
+		return step.Start(ctx)
+	})
+}
+
+// serveStep is for what only the holder of a term may do to a step.
+func (r *jobRun) serveStep(e stack.Entry, action string, act func(kinds.Step) error) error {
 	if !r.mayStart() {
 		return rules.ErrPastDeadline
 	}
-	site := r.site(e, "start")
+	site := r.site(e, action)
 	site.MayStart = r.mayStart
 	site.Run = func(ctx context.Context, spec hooks.Spec) hooks.Result {
 		spec.MayStart = r.mayStart
@@ -67,8 +82,7 @@ func (r *jobRun) startStep(ctx context.Context, e stack.Entry) error {
 	}
 	life, end := context.WithCancel(context.Background())
 	defer end()
-	site.Log(slog.LevelInfo, "starting the step")
-	return site.Open(life, e.Step).Start(ctx)
+	return act(site.Open(life, e.Step))
 }
 
 func (r *jobRun) stopStep(ctx context.Context, e stack.Entry) error {

@@ -48,6 +48,8 @@ const (
 	CannotFence Obstacle = "cannot_fence"
 	// Outranked: it is out of sync, and a node in sync that has takeover: in_sync can take over.
 	Outranked Obstacle = "yields_to_in_sync"
+	// Uncompared: its copy of the data is in doubt, and is not shown to reach as far as the others in sync.
+	Uncompared Obstacle = "copy_not_compared"
 )
 
 // Failback tells operators whether a node, while active, hands over to a higher priority, and after how long.
@@ -78,6 +80,8 @@ type Profile struct {
 	Heartbeat   netip.AddrPort `json:"heartbeat,omitzero"`
 	// ClusterHook tells one become_clustered from another.
 	ClusterHook Digest `json:"cluster_hook,omitempty"`
+	// Async: no write is to wait for this node, so it is never in sync.
+	Async bool `json:"async,omitempty"`
 }
 
 // Member is what a running node says of itself, under its lease. It is written
@@ -110,6 +114,8 @@ type Member struct {
 	Advice string `json:"advice,omitempty"`
 	// Steps is the state of each step of its stack.
 	Steps Steps `json:"steps,omitempty"`
+	// Copy is set by a service that reports on its own replication.
+	Copy Copy `json:"copy,omitzero"`
 	// Waiting is what holds up the node's takeover.
 	Waiting string `json:"waiting,omitempty"`
 	// WaitingFor is the node to be proven stopped, if that is what it waits for.

@@ -69,6 +69,8 @@ type Finding struct {
 // Host is a Resource's surroundings. No function in it is nil.
 type Host struct {
 	Service, Node string
+	// Config is all the settings, in Describe and Preflight. Elsewhere it may be nil.
+	Config *config.Config
 	// StateDir is for the files of this service's steps. It is in run_dir, so it outlives baton but not a reboot.
 	// A kind that needs it creates it.
 	StateDir string

@@ -139,7 +139,7 @@ func nobodyEligible(s *record.Snapshot) string {
 		ways[obstacle] = cmp.Or(ways[obstacle], WayOut(s, m, obstacle))
 	}
 	text := "No node can take over: " + strings.Join(reasons, "; ") + "."
-	for _, obstacle := range []record.Obstacle{record.NoDemand, record.Maintenance, record.CannotFence, record.OutOfSync, record.HostNotReady, record.NoRoom, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
+	for _, obstacle := range []record.Obstacle{record.NoDemand, record.Maintenance, record.CannotFence, record.Uncompared, record.OutOfSync, record.HostNotReady, record.NoRoom, record.BackingOff, record.NotFit, record.LinkDown, record.Demoting, record.Leaving, record.WitnessOnly} {
 		if way := ways[obstacle]; way != "" && (obstacle != record.WitnessOnly || len(ways) == 1) {
 			text += " " + way
 		}
@@ -184,6 +184,8 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 		return "waits for a client to ask (takeover: on_demand)"
 	case record.OutOfSync:
 		return "is not in sync"
+	case record.Uncompared:
+		return "has restarted, and its data is not yet shown to reach as far as another in-sync node's"
 	case record.CannotFence:
 		return "has no fence agent or trigger_fence hook, and " + core.Unprovable(s.Term, &m.Profile).Node + " failed to demote"
 	default:
@@ -202,6 +204,9 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 	case record.OutOfSync:
 		return "Only " + strings.Join(s.Term.InSync, ", ") + " has every acknowledged write: bring that back, " +
 			"or give up the writes that " + m.Node + " lacks with `baton switchover --to " + m.Node + " --force`."
+	case record.Uncompared:
+		return "Bring another in-sync node back, so that they can compare. If you know that " + m.Node +
+			" was not restored from a backup or a snapshot, type `baton switchover --to " + m.Node + " --force`."
 	case record.NoDemand:
 		return "To ask for the service, type `baton leader --demand`."
 	case record.Maintenance:

@@ -114,7 +114,7 @@ func databaseHosts(t harness.T) *pglab.Cluster {
 	return c
 }
 
-// newBatonDatabase runs examples/postgresql as shipped.
+// newBatonDatabase runs the driver with its defaults.
 func newBatonDatabase(t harness.T) database {
 	c := databaseHosts(t)
 	c.Install()

@@ -96,7 +96,7 @@ func (r round) mend() {
 // TestSystemChaos commits through the floating address and through every host's own while faults strike.
 func TestSystemChaos(t *testing.T) {
 	takeTurn(t)
-	c := pglab.New(t, pglab.Options{AsPostgres: []string{"b"}, SmallWAL: true})
+	c := pglab.New(t, pglab.Options{AsPostgres: []string{"b"}, SmallWAL: true, WatchGates: true})
 	floating := c.StartWriter(10 * time.Millisecond)
 	writers := []*pglab.Writer{floating}
 	for _, n := range c.Nodes {
@@ -115,7 +115,7 @@ func TestSystemChaos(t *testing.T) {
 	defer func() {
 		rewinds := 0
 		for _, n := range c.Nodes {
-			rewinds += strings.Count(pglab.Log(n, "follow.log"), "pg_rewind: Done!")
+			rewinds += strings.Count(n.Log(), "the rewind is done")
 		}
 		fmt.Printf("tally: seed %d, %d of %d rounds passed, %d acknowledged commits checked, %d changes of primary, %d rewinds, %d fresh copies\n",
 			*seed, passed, total, len(commits), moves, rewinds, copies)
@@ -174,11 +174,11 @@ func (r round) batonWorks() bool {
 // clearSaved does the operator's chore, and returns how many databases had been set aside.
 func clearSaved(c *pglab.Cluster) (databases int) {
 	for _, n := range c.Nodes {
-		if _, err := os.Stat(n.Path("pg/saved/data")); err == nil {
+		if _, err := os.Stat(pglab.Home(n, "saved/data")); err == nil {
 			databases++
-			fmt.Printf("%s was copied afresh:\n%s\n", n, lastLines(pglab.Log(n, "follow.log"), 6))
+			fmt.Printf("%s was copied afresh:\n%s\n", n, lastLines(n.Log(), 12))
 		}
-		c.Must(os.RemoveAll(n.Path("pg/saved")))
+		c.Must(os.RemoveAll(pglab.Home(n, "saved")))
 	}
 	return databases
 }

@@ -3,9 +3,13 @@
 package postgresql
 
 import (
+	"fmt"
+	"os"
 	"strings"
 	"testing"
 	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
@@ -13,10 +17,11 @@ import (
 
 func TestSystemFailover(t *testing.T) {
 	takeTurn(t)
-	c := pglab.New(t, pglab.Options{AsPostgres: []string{"b", "c"}})
+	c := pglab.New(t, pglab.Options{AsPostgres: []string{"b", "c"}, Settings: harness.Settings{"log.level": "debug"}})
 	w := c.StartWriter(10 * time.Millisecond)
 	old := c.WaitInSync()
 	c.WaitCommit(w)
+	appendTo(c, old, "postgresql.conf", "work_mem = 7MB")
 
 	// The old primary gets a row that no standby has, so that it must be rewound.
 	old.Cut()
@@ -26,36 +31,62 @@ func TestSystemFailover(t *testing.T) {
 	commit := c.WaitCommit(w)
 	t.Logf("%s took writes after %s", commit.Server, commit.Acked.Sub(cut))
 
-	old.PowerOn()
+	pglab.Boot(old)
 	old.Heal()
-	c.Exec(old.Host, c.AsOwner(pglab.Bin+"/pg_ctl", "start", "-D", old.Path("pg/data"), "-l", old.Path("pg/postgresql.log")))
+	c.MustExec(old, "pg_ctl", "start", "-D", pglab.Data(old), "-l", pglab.Home(old, "postgresql.log"))
 	if result := c.TrySQL(old, "insert into commits values (-2)"); !strings.Contains(result.Stderr, "read-only") {
 		t.Fatalf("the old primary, started by hand, is not read-only: %s", result)
 	}
 
 	c.StartNode(old)
-	audit(t, c, w)
-	if rows := c.SQL(old, "select count(*) from commits where id < 0"); rows != "0" {
-		t.Errorf("the old primary still has its own row")
+	active, _ := audit(t, c, w)
+	if got := c.SQL(old, "select count(*), current_setting('work_mem') from commits where id < 0"); got != "0|7MB" {
+		t.Errorf("the old primary should have lost its own row, and kept its own setting: %s", got)
 	}
-	if log := pglab.Log(old, "follow.log"); !strings.Contains(log, "is kept in "+old.Path("pg/saved/wal-")) || strings.Contains(log, "copying") {
-		t.Errorf("the old primary was not rewound:\n%s", log)
+	wantLog(t, old, "is kept in "+pglab.Home(old, "saved/wal-"))
+	if strings.Contains(old.Log(), "copying") {
+		t.Errorf("the old primary was copied, and not rewound")
+	}
+	wantNoPassword(t, c)
+	fenceHookComesFirst(t, c, w, active)
+}
+
+func wantNoPassword(t *testing.T, c *pglab.Cluster) {
+	places := map[string]string{}
+	for _, n := range c.Nodes {
+		places[n.Name+"'s log"], places[n.Name+"'s server's log"] = n.Log(), pglab.ServerLog(n)
+		places[n.Name+"'s settings"] = c.SQL(n, "select setting from pg_settings")
+		for _, pid := range n.PIDs() {
+			for _, file := range []string{"cmdline", "environ"} {
+				text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/%s", pid, file)) // it may have ended
+				places[fmt.Sprint(file, " of ", pid)] = string(text)
+			}
+		}
+	}
+	records, err := c.EtcdClient().Get(c.Context(), "/", clientv3.WithPrefix())
+	c.Must(err)
+	for _, kv := range records.Kvs {
+		places[string(kv.Key)] = string(kv.Value)
+	}
+	for place, text := range places {
+		if strings.Contains(text, c.Password[:16]) {
+			t.Errorf("the password is in %s", place)
+		}
 	}
 }
 
-// With all of baton frozen nobody demotes the old primary, and only a fence command keeps it from answering reads.
-func TestSystemFenceCommandPowersTheOldPrimaryOff(t *testing.T) {
-	takeTurn(t)
-	c := pglab.New(t, pglab.Options{PowerFence: true, SmallWAL: true})
-	w := c.StartWriter(20 * time.Millisecond)
-	old := c.WaitInSync()
-	c.WaitCommit(w)
+// With all of baton frozen nobody demotes the old primary. A fence hook is still the proof, though there is a gate.
+func fenceHookComesFirst(t *testing.T, c *pglab.Cluster, w *pglab.Writer, old *harness.Node) {
+	for _, n := range c.Nodes {
+		n.Set(harness.Settings{"hooks.trigger_fence": c.PowerSwitch()})
+		reload(c, n)
+	}
 	old.Freeze(harness.Supervisor, harness.Guard)
 	c.Wait("a commit on another primary", func() bool { return c.WaitCommit(w).Server != old.Name })
 	if !old.Host.IsOff() {
 		t.Fatal("another node was promoted while the old primary's host was on")
 	}
-	old.PowerOn()
+	pglab.Boot(old)
 	c.StartNode(old)
 	audit(t, c, w)
 }

@@ -4,6 +4,7 @@ package postgresql
 
 import (
 	"os"
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -12,11 +13,47 @@ import (
 	"baton/tests/postgresql/pglab"
 )
 
-// The only node in sync loses power. The stale ones must wait for it, and it must come back by itself.
-func TestSystemLastInSyncNodeRecovers(t *testing.T) {
+func TestSystemOutagesOfEveryHost(t *testing.T) {
 	takeTurn(t)
 	c := pglab.New(t, pglab.Options{SmallWAL: true})
 	w := c.StartWriter(20 * time.Millisecond)
+	restoredHostBootsFirst(t, c, w)
+	lastInSyncNodeRecovers(t, c, w)
+}
+
+// All hosts go off. One gets an older snapshot of its disk back, and boots first.
+func restoredHostBootsFirst(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
+	primary := c.WaitInSync()
+	restored, good := c.Others(primary)[0], c.Others(primary)[1]
+	restored.Freeze("postgres")
+	c.Must(exec.Command("cp", "-a", restored.Path("pg"), restored.Path("snapshot")).Run())
+	restored.Thaw()
+	c.WaitCommit(w)
+	audit(t, c, w)
+	for _, n := range c.Nodes {
+		n.Freeze() // so that none has the time to strike another off
+	}
+	for _, n := range c.Nodes {
+		n.PowerOff()
+	}
+	c.Must(os.RemoveAll(restored.Path("pg")), os.Rename(restored.Path("snapshot"), restored.Path("pg")))
+
+	pglab.Boot(restored)
+	c.StartNode(restored)
+	c.WaitStatus("the restored node to wait for another", func(s harness.Status) bool { return strings.Contains(s.Blocked, "not yet shown to reach") })
+	c.Stays(time.Second, "the restored node to stay a standby", func() bool { return c.SQL(restored, "select pg_is_in_recovery()") == "t" })
+	pglab.Boot(good)
+	c.StartNode(good)
+	if commit := c.WaitCommit(w); commit.Server != good.Name {
+		t.Fatalf("%s was promoted, and not %s", commit.Server, good)
+	}
+	pglab.Boot(primary)
+	c.StartNode(primary)
+	audit(t, c, w)
+}
+
+// The only node in sync loses power. The stale ones must wait for it, and it must come back by itself.
+func lastInSyncNodeRecovers(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
 	primary := c.WaitInSync()
 	for _, n := range c.Others(primary) {
 		n.Stop()
@@ -25,64 +62,94 @@ func TestSystemLastInSyncNodeRecovers(t *testing.T) {
 	c.WaitCommit(w)
 	primary.PowerOff()
 	for _, n := range c.Others(primary) {
-		n.PowerOn()
+		pglab.Boot(n)
 		c.StartNode(n)
 	}
 	c.WaitStatus("the stale nodes to be refused", func(s harness.Status) bool { return strings.Contains(s.Blocked, "is not in sync") })
-	primary.PowerOn()
+	pglab.Boot(primary)
 	c.StartNode(primary)
 	c.WaitCommit(w)
 	audit(t, c, w)
 }
 
-// Standbys that no rewind can mend are copied afresh, and what they had is kept.
 func TestSystemFreshCopies(t *testing.T) {
 	takeTurn(t)
 	c := pglab.New(t, pglab.Options{SmallWAL: true})
 	w := c.StartWriter(20 * time.Millisecond)
+	beyondRewinding(t, c, w)
+	timelineCollision(t, c, w)
+	newHost(t, c, w)
+}
+
+// Standbys that no rewind can mend are copied afresh, and what they had is kept. Their slots do not keep WAL without end.
+func beyondRewinding(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
 	primary := c.WaitInSync()
 	behind, halfRewound := c.Others(primary)[0], c.Others(primary)[1]
+	if bound := c.SQL(primary, "show max_slot_wal_keep_size"); bound == "-1" {
+		t.Errorf("slots have no bound")
+	}
 	for _, n := range c.Others(primary) {
 		n.Stop()
 		n.Kill("postgres")
 	}
-	c.Must(os.WriteFile(halfRewound.Path("pg/rewinding"), nil, 0o644))
+	c.Must(os.WriteFile(pglab.Home(halfRewound, "rewinding"), nil, 0o644))
 	c.WaitCommit(w)
-	c.SQL(primary, "alter system set wal_keep_size = 0; select pg_reload_conf();"+
-		strings.Repeat("create temporary table t (); drop table t; select pg_switch_wal(); checkpoint;", 4)+
-		"alter system reset wal_keep_size; select pg_reload_conf()")
+	c.SQL(primary, "alter system set wal_keep_size = 0; alter system set max_slot_wal_keep_size = 1; select pg_reload_conf();"+
+		strings.Repeat("create temporary table t (); drop table t; select pg_switch_wal(); checkpoint;", 5)+
+		"alter system reset wal_keep_size; alter system reset max_slot_wal_keep_size; select pg_reload_conf()")
+	answers(c, primary, "select count(*) from pg_replication_slots", "0")
 	c.StartNode(behind)
 	c.StartNode(halfRewound)
 	audit(t, c, w)
 	for n, why := range map[*harness.Node]string{behind: "no longer has the WAL", halfRewound: "a rewind did not finish"} {
-		if _, err := os.Stat(n.Path("pg/saved/data/PG_VERSION")); err != nil || !strings.Contains(pglab.Log(n, "follow.log"), why) {
-			t.Errorf("%s did not keep its database and say %q: %v", n, why, err)
-		}
+		wantLog(t, n, why)
+		_, err := os.Stat(pglab.Home(n, "saved/data/PG_VERSION"))
+		c.Must(err)
 	}
 }
 
 // A standby is promoted behind baton's back, and then the real primary picks the same timeline number.
-func TestSystemTimelineCollision(t *testing.T) {
-	takeTurn(t)
-	c := pglab.New(t, pglab.Options{SmallWAL: true})
-	w := c.StartWriter(20 * time.Millisecond)
+func timelineCollision(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
 	primary := c.WaitInSync()
 	rogue, heir := c.Others(primary)[0], c.Others(primary)[1]
 	rogue.Stop()
-	promote := c.AsOwner(rogue.Path("etc/hook.sh"), "promote")
-	promote.Env = append(harness.Environ(t), "BATON_NODE="+rogue.Name, "BATON_TERM=1")
-	if result := c.Exec(rogue.Host, promote); result.Code != 0 {
-		t.Fatalf("%s", result)
-	}
+	c.MustExec(rogue, "pg_ctl", "promote", "-D", pglab.Data(rogue))
 	direct := pglab.StartWriter(c.Operator, rogue.Host.IP4, c.App, 100*time.Millisecond)
-	t.Cleanup(direct.Stop)
-	c.Wait("a commit to be held", func() bool {
-		return c.SQL(rogue, "select count(*) > 0 from pg_stat_activity where wait_event = 'SyncRep'") == "t"
-	})
+	defer direct.Stop()
+	answers(c, rogue, "select count(*) > 0 from pg_stat_activity where wait_event = 'SyncRep'", "t")
 	c.MustRun("switchover", "--to", heir.Name)
 	c.StartNode(rogue)
+
+	// It still has the database that the last copy replaced.
+	waitAdvice(c, "never saw, so a fresh copy is needed, but "+pglab.Home(rogue, "saved/data"))
+	c.Must(os.RemoveAll(pglab.Home(rogue, "saved/data")))
 	audit(t, c, w, direct)
-	if log := pglab.Log(rogue, "follow.log"); !strings.Contains(log, "never saw") {
-		t.Errorf("the timelines were not told apart:\n%s", log)
+}
+
+// A new host has another database at first, as Debian's package makes one. Then it copies with the user's command, and holds no commit.
+func newHost(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
+	primary, n := c.WaitInSync(), c.AddNode("d")
+	c.Configure(n)
+	c.InitDB(n)
+	before, err := os.ReadFile(pglab.Data(n) + "/postgresql.conf")
+	c.Must(err)
+	n.Set(harness.Settings{"postgresql.synchronous": false, "postgresql.clone": pglab.Bin + `/pg_basebackup -c fast -D "$BATON_CLONE_DIR" && touch "$BATON_CLONE_DIR/by-hand"`})
+	c.StartNode(n)
+	waitAdvice(c, "is not a copy of the database on "+primary.Name)
+	if after, _ := os.ReadFile(pglab.Data(n) + "/postgresql.conf"); string(after) != string(before) || len(n.PIDs("postgres")) > 0 {
+		t.Fatal("another database was changed, or started")
 	}
+	c.Must(os.Rename(pglab.Data(n), n.Path("pg/other")))
+	c.WaitStatus("the new host to be a fit standby", func(s harness.Status) bool { return member(s, n).FitStandby })
+	_, err = os.Stat(pglab.Data(n) + "/by-hand")
+	c.Must(err)
+	c.Stays(time.Second, "the replica to hold no commit", func() bool {
+		return c.SQL(primary, "select sync_state from pg_stat_replication where application_name = 'd'") == "async"
+	})
+	if result := c.Run("switchover", "--to", n.Name, "--timeout", "1s"); result.Code == 0 {
+		t.Fatalf("a replica that holds no commit was promoted: %s", result)
+	}
+	n.Set(harness.Settings{"postgresql.synchronous": true})
+	reload(c, n)
+	audit(t, c, w)
 }

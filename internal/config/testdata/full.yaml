@@ -1,4 +1,4 @@
-# Every key but health.check_health and etcd.embedded, each with a value that is not its default.
+# Every key but health.check_health, etcd.embedded and postgresql, each with a value that is not its default.
 service: db
 node: db-1
 run_dir: /tmp/baton-run

@@ -17,7 +17,7 @@ const (
 	Pass
 	Fail     // a definite no
 	NoAnswer // a timeout, or no connection
-	Ended    // what was running has ended, so no deadman need be waited for; only Ends carries it
+	Ended    // what was running has ended, so no deadman need be waited for
 )
 
 // MaxDetail is the most bytes in an Outcome's Detail that a Monitor delivers.

@@ -23,17 +23,25 @@ func (s *Socket) Advertise(ctx context.Context, hints Hints) netip.AddrPort {
 	if !bound.Addr().IsUnspecified() {
 		return bound
 	}
+	if a := Locate(ctx, hints); a.IsValid() {
+		return netip.AddrPortFrom(a, bound.Port())
+	}
+	return netip.AddrPort{}
+}
+
+// Locate is Advertise for a node that is bound to no one address.
+func Locate(ctx context.Context, hints Hints) netip.Addr {
 	usable := func(a netip.Addr) bool { return a.IsGlobalUnicast() && !slices.Contains(hints.Floating, a) }
 	for _, endpoint := range hints.Endpoints {
 		if a := sourceToward(ctx, endpoint); usable(a) {
-			return netip.AddrPortFrom(a, bound.Port())
+			return a
 		}
 	}
 	candidates := interfaceAddresses(hints.Interface)
 	if i := slices.IndexFunc(candidates, usable); i >= 0 {
-		return netip.AddrPortFrom(candidates[i], bound.Port())
+		return candidates[i]
 	}
-	return netip.AddrPort{}
+	return netip.Addr{}
 }
 
 func sourceToward(ctx context.Context, endpoint string) netip.Addr {

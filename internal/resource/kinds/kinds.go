@@ -6,6 +6,7 @@ import (
 	"baton/internal/resource"
 	"baton/internal/resource/command"
 	"baton/internal/resource/ocf"
+	"baton/internal/resource/postgresql"
 	"baton/internal/resource/process"
 	"baton/internal/resource/systemd"
 )
@@ -16,4 +17,6 @@ var table = map[config.StepKind]resource.New{
 	config.StepOCF:     ocf.New,
 	config.StepProcess: process.New,
 	config.StepSystemd: systemd.New,
+
+	config.StepPostgreSQL: postgresql.New,
 }

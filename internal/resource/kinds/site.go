@@ -28,6 +28,8 @@ type Site struct {
 	Service, Node string
 	Logging       config.Log
 	Lifeline      *os.File
+	// Config is set for a look at the settings.
+	Config *config.Config
 	// Lane is shared by steps that must not act at the same time, even if one ignores its timeout.
 	Lane *bounded.Lane
 
@@ -46,7 +48,7 @@ func SiteOf(cfg config.Config, action string) Site {
 		c.VIPs = append(c.VIPs, p.Addr().String())
 	}
 	return Site{
-		Files: hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node), Dir: cfg.Dir, Service: cfg.Service, Node: cfg.Node, Logging: cfg.Log,
+		Files: hostlock.Path(cfg.RunDir, cfg.Service, cfg.Node), Dir: cfg.Dir, Service: cfg.Service, Node: cfg.Node, Logging: cfg.Log, Config: &cfg,
 		Environ: func() []string { return hooks.Environ(cfg.HookEnviron(os.Environ()), c) },
 	}
 }
@@ -62,15 +64,16 @@ type Step struct {
 func (site Site) Open(life context.Context, step config.Step) Step {
 	s := Step{settings: step, lane: cmp.Or(site.Lane, new(bounded.Lane))}
 	if open := table[step.Kind]; open != nil {
-		s.resource = open(life, step, site.host(step))
+		s.resource = open(life, step, site.Host(step))
 	}
 	return s
 }
 
-func (site Site) host(step config.Step) resource.Host {
+// Host returns a step's surroundings.
+func (site Site) Host(step config.Step) resource.Host {
 	h := resource.Host{
 		Service: site.Service, Node: site.Node, StateDir: site.Files + ".steps", Dir: site.Dir, Logging: site.Logging, Lifeline: site.Lifeline,
-		MayStart: site.MayStart, Ended: site.Ended, Log: site.Log,
+		MayStart: site.MayStart, Ended: site.Ended, Log: site.Log, Config: site.Config,
 		Environ: func() []string { return append(site.Environ(), "BATON_STEP="+step.Name) },
 	}
 	if h.MayStart == nil {
@@ -109,12 +112,47 @@ func (site Site) host(step config.Step) resource.Host {
 
 // Start starts the step.
 func (s Step) Start(ctx context.Context) error {
-	return s.act(ctx, s.settings.Traits.StartTimeout, resource.Resource.Start)
+	return s.act(ctx, s.startLimit(), resource.Resource.Start)
+}
+
+// startLimit is no limit for a replicated step. It may have hours of recovery to do, so it watches its own progress.
+func (s Step) startLimit() time.Duration {
+	if _, ok := s.resource.(resource.Replicated); ok {
+		return config.MaxDuration
+	}
+	return s.settings.Traits.StartTimeout
 }
 
 // Stop stops the step.
 func (s Step) Stop(ctx context.Context) error {
 	return s.act(ctx, s.settings.Traits.StopTimeout, resource.Resource.Stop)
+}
+
+// Revive restarts a replicated step in place.
+func (s Step) Revive(ctx context.Context) error {
+	return s.actReplicated(ctx, resource.Replicated.Revive)
+}
+
+// SetMode tells a replicated step whom to wait for.
+func (s Step) SetMode(ctx context.Context, mode resource.Mode) error {
+	return s.actReplicated(ctx, func(r resource.Replicated, ctx context.Context) error { return r.SetMode(ctx, mode) })
+}
+
+// Keep begins a replicated step's duty. It returns nil for any other step.
+func (s Step) Keep(ctx context.Context, group resource.Group) resource.Duty {
+	if r, ok := s.resource.(resource.Replicated); ok {
+		return r.Keep(ctx, group)
+	}
+	return nil
+}
+
+func (s Step) actReplicated(ctx context.Context, f func(resource.Replicated, context.Context) error) error {
+	return s.act(ctx, s.startLimit(), func(r resource.Resource, ctx context.Context) error {
+		if replicated, ok := r.(resource.Replicated); ok {
+			return f(replicated, ctx)
+		}
+		return errors.New("it is not replicated")
+	})
 }
 
 // Probe looks whether the step needs stopping.

@@ -30,6 +30,9 @@ type Entry struct {
 // MayRun reports whether any of the step may be running.
 func (e Entry) MayRun() bool { return e.State != record.StepStopped }
 
+// IsReplicated reports whether the step is a resource.Replicated.
+func (e Entry) IsReplicated() bool { return e.Step.Kind == config.StepPostgreSQL }
+
 // Same reports whether both stand for the same thing.
 func (e Entry) Same(other Entry) bool { return e.Dir == other.Dir && e.Step.Same(other.Step) }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"baton/internal/record"
+	"baton/internal/resource"
 )
 
 // Order is what a promotion or a restart asks of the stack.
@@ -16,11 +17,16 @@ type Order struct {
 	Restart bool `json:",omitempty"`
 	// The steps from From, and before To, are started.
 	From, To int
+	// Revive and Mode are for the replicated step, which comes before the others.
+	Revive bool           `json:",omitempty"`
+	Mode   *resource.Mode `json:",omitempty"`
 }
 
 // Actions are a Walk's means. It has no clock, file or process of its own.
 type Actions struct {
 	Start, Stop func(Entry) error
+	Revive      func(Entry) error
+	SetMode     func(Entry, resource.Mode) error
 	// Note is told of each change to the account. With durable, it returns nil only once another process could learn of it.
 	Note func(l List, durable bool) error
 }
@@ -43,6 +49,9 @@ func (w *Walk) Follow(o Order) error {
 	if o.To > len(w.List) {
 		return errors.New("the guard's account of the stack is not the supervisor's")
 	}
+	if err := w.followReplicated(o); err != nil {
+		return err
+	}
 	if o.Restart {
 		if err := w.stopFrom(o.From); err != nil {
 			return err
@@ -51,6 +60,29 @@ func (w *Walk) Follow(o Order) error {
 	for i := o.From; i < o.To; i++ {
 		if err := w.start(i); err != nil {
 			return err
+		}
+	}
+	return nil
+}
+
+// followReplicated leaves the account alone: whatever comes of it, the step may be running.
+func (w *Walk) followReplicated(o Order) error {
+	if !o.Revive && o.Mode == nil {
+		return nil
+	}
+	i := slices.IndexFunc(w.List, func(e Entry) bool { return e.IsReplicated() && e.MayRun() })
+	if i < 0 {
+		return errors.New("the guard's account of the stack has no replicated step that runs")
+	}
+	e := w.List[i]
+	if o.Revive {
+		if err := w.Revive(e); err != nil {
+			return failure{e.Step.Name + " failed to restart", err}
+		}
+	}
+	if o.Mode != nil {
+		if err := w.SetMode(e, *o.Mode); err != nil {
+			return failure{e.Step.Name + " failed to change its standbys", err}
 		}
 	}
 	return nil

@@ -1,6 +1,7 @@
 package account
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -147,4 +148,27 @@ func (a *Account) assume() (restore func() error, err error) {
 	bare := old
 	bare[0].Effective, bare[1].Effective = 0, 0
 	return restore, bare.apply()
+}
+
+// AsPeer runs f as the user in the eyes of whoever accepts a Unix socket that f connects. f must start no process.
+func (a *Account) AsPeer(f func() error) error {
+	if !a.isOther() {
+		return f()
+	}
+	runtime.LockOSThread()
+	old, err := ownCapabilities()
+	own := uint32(os.Geteuid())
+	defer unlockAfter(func() error { return errors.Join(setThreadUser(own), old.apply()) })
+	if err = cmp.Or(err, setThreadUser(a.UID)); err != nil {
+		return fmt.Errorf("cannot act as user %s: %w", a.Name, err)
+	}
+	return f()
+}
+
+// setThreadUser changes the effective user of the calling thread alone.
+func setThreadUser(uid uint32) error {
+	if _, _, errno := unix.RawSyscall(unix.SYS_SETRESUID, uintptr(unchanged), uintptr(uid), uintptr(unchanged)); errno != 0 {
+		return os.NewSyscallError("setresuid", errno)
+	}
+	return nil
 }

@@ -1,4 +1,4 @@
-// Package pglab runs examples/postgresql on lab hosts, with a client that
+// Package pglab runs the PostgreSQL driver on lab hosts, with a client that
 // commits numbered rows. The tests and the benchmark share it. It needs root
 // and PostgreSQL 15.
 package pglab
@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"os/exec"
 	"os/user"
@@ -28,26 +29,31 @@ import (
 // Bin holds PostgreSQL's programs.
 const Bin = "/usr/lib/postgresql/15/bin"
 
-// Options shape a cluster. The zero value is the example as shipped, on three hosts.
+// Options shape a cluster. The zero value is the driver with its defaults, on three hosts.
 type Options struct {
 	EtcdMembers int      // 1 if zero
 	AsPostgres  []string // the nodes on which baton runs as postgres rather than root
-	PowerFence  bool     // fence by really powering off, in place of the example's default
-	SmallWAL    bool     // 1 MB segments, since each promotion leaves one behind in memory
+	// SmallWAL has `baton postgresql init` adopt a database with 1 MB segments, since each promotion leaves one behind in memory.
+	SmallWAL bool
+	// WatchGates is for a test that leaves a node its address, behind a shut gate. It costs a third of a core.
+	WatchGates bool
+	Settings   harness.Settings // for every node
 }
 
-// Cluster is a group whose nodes run the example. Start its nodes with StartNode.
+// Cluster is a group whose nodes run the driver. Start its nodes with StartNode.
 type Cluster struct {
 	*harness.Group
 	// App is a login that owns the table of Schema.
 	App Login
+	// Password is the one for replication.
+	Password string
 
 	t          harness.T
 	opts       Options
 	credential *syscall.Credential
 }
 
-// New sets the example up, starts it, and waits until both standbys are in sync.
+// New sets a cluster up, starts it, and waits until both standbys are in sync.
 func New(t harness.T, opts Options) *Cluster {
 	t.Helper()
 	c := Hosts(t, opts)
@@ -58,24 +64,71 @@ func New(t harness.T, opts Options) *Cluster {
 	return c
 }
 
-// Install sets the example up on every host, and starts baton there.
+// Install sets every host up, makes the database on the first, and starts baton everywhere.
 func (c *Cluster) Install() {
 	c.t.Helper()
-	password := rand.Text()
-	for i, n := range c.Nodes {
-		c.Must(harness.CopyScripts(n.Path("etc"), filepath.Join(Root(c.t), "examples/postgresql")))
-		c.Localize(n)
-		kind := "other"
-		if i == 0 {
-			kind = "first"
-		}
-		cmd := exec.Command(n.Path("etc/setup.sh"), kind, n.Name)
-		cmd.Stdin = strings.NewReader(password + "\n")
-		if result := c.Exec(n.Host, cmd); result.Code != 0 {
-			c.t.Fatalf("%s", result)
-		}
+	for _, n := range c.Nodes {
+		c.Configure(n)
+	}
+	first := c.Nodes[0]
+	if c.opts.SmallWAL {
+		c.InitDB(first)
+	}
+	if result := first.Run("postgresql", "init"); result.Code != 0 {
+		c.t.Fatalf("%s", result)
+	}
+	for _, n := range c.Nodes {
 		c.StartNode(n)
 	}
+}
+
+// Configure gives a node the file and the password. Its folders are its own, since the hosts share a file system.
+func (c *Cluster) Configure(n *harness.Node) {
+	c.t.Helper()
+	c.Must(os.WriteFile(n.Path("password"), []byte(c.Password+"\n"), 0o600), os.MkdirAll(n.Path("pg"), 0o700), os.MkdirAll(n.Path("socket"), 0o755))
+	c.Own(n.Path("password"), n.Path("pg"), n.Path("socket"))
+	n.Set(harness.Settings{
+		"service": "postgresql", "etcd.endpoints": c.Etcd.Endpoints(),
+		"postgresql.data_dir": Data(n), "postgresql.password_file": "password", "postgresql.socket_dir": n.Path("socket"),
+		"postgresql.clients": []string{netip.PrefixFrom(n.Host.IP4, 24).Masked().String()},
+	})
+	n.Set(c.opts.Settings)
+}
+
+// InitDB makes a database on the node by hand.
+func (c *Cluster) InitDB(n *harness.Node) {
+	c.t.Helper()
+	c.MustExec(n, "initdb", "-D", Data(n), "--wal-segsize=1", "--no-sync", "--auth-local=peer", "--auth-host=scram-sha-256", "--locale=C")
+}
+
+// Own gives files to postgres.
+func (c *Cluster) Own(paths ...string) {
+	c.t.Helper()
+	for _, path := range paths {
+		c.Must(os.Chown(path, int(c.credential.Uid), int(c.credential.Gid)))
+	}
+}
+
+// MustExec runs one of PostgreSQL's programs on the node, as postgres.
+func (c *Cluster) MustExec(n *harness.Node, program string, args ...string) string {
+	c.t.Helper()
+	result := c.Exec(n.Host, c.AsOwner(filepath.Join(Bin, program), args...))
+	if result.Code != 0 {
+		c.t.Fatalf("%s", result)
+	}
+	return result.Stdout
+}
+
+// Data returns the node's data directory.
+func Data(n *harness.Node) string { return n.Path("pg/data") }
+
+// Home returns the path of one of the driver's own files on the node.
+func Home(n *harness.Node, name string) string { return filepath.Join(Data(n)+".baton", name) }
+
+// Boot powers a host on, with no gate left from before.
+func Boot(n *harness.Node) {
+	n.FlushRuleset()
+	n.PowerOn()
 }
 
 // Hosts makes the hosts and etcd, and installs nothing.
@@ -88,13 +141,13 @@ func Hosts(t harness.T, opts Options) *Cluster {
 	uid, _ := strconv.Atoi(owner.Uid) // numeric on Linux
 	gid, _ := strconv.Atoi(owner.Gid)
 	c := &Cluster{
-		t: t, opts: opts, App: Login{User: "app", Password: rand.Text()},
+		t: t, opts: opts, App: Login{User: "app", Password: rand.Text()}, Password: rand.Text() + `:\' "x`,
 		credential: &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)},
 		Group: harness.New(t, harness.Options{
-			EtcdMembers: opts.EtcdMembers, Manual: true, NoHooks: true, NoHealthCheck: true, DefaultTimings: true,
+			EtcdMembers: opts.EtcdMembers, Manual: true, NoHooks: true, NoHealthCheck: true, DefaultTimings: true, Gated: opts.WatchGates,
 		}),
 	}
-	c.Timeout = 3 * time.Minute
+	c.Timeout = 2 * time.Minute
 	c.SetOperator(harness.Settings{"service": "postgresql"})
 	for _, n := range c.Nodes {
 		if err := errors.Join(os.Mkdir(n.Path("socket"), 0o755), os.Chown(n.Path("socket"), uid, gid)); err != nil {
@@ -103,42 +156,6 @@ func Hosts(t harness.T, opts Options) *Cluster {
 	}
 	t.Cleanup(c.showLogs)
 	return c
-}
-
-// Root returns the repository's folder, which must hold the working directory.
-func Root(t harness.T) string {
-	t.Helper()
-	dir, _ := os.Getwd() // an empty one fails below
-	for ; len(dir) > 1; dir = filepath.Dir(dir) {
-		if _, err := os.Stat(filepath.Join(dir, "examples/postgresql")); err == nil {
-			return dir
-		}
-	}
-	t.Fatalf("examples/postgresql is not found: run this inside the repository")
-	return ""
-}
-
-// Localize gives the node's copy of the example the lab's addresses, and folders
-// of its own, since the hosts share a file system.
-func (c *Cluster) Localize(n *harness.Node) {
-	c.t.Helper()
-	var nodes []string
-	for _, n := range c.Nodes {
-		nodes = append(nodes, n.Name+"="+n.Host.IP4.String())
-	}
-	text := fmt.Sprintf("nodes='%s'\nhome=%s\nsocket_dir=%s\n", strings.Join(nodes, " "), n.Path("pg"), n.Path("socket"))
-	if c.opts.PowerFence {
-		text += "fence=" + harness.Quote(c.PowerSwitch()) + "\n"
-	}
-	if c.opts.SmallWAL {
-		text += "initdb_options=\"$initdb_options --wal-segsize=1\"\n"
-	}
-	shipped, err := os.ReadFile(n.Path("etc/settings.sh"))
-	c.Must(err, os.WriteFile(n.Path("etc/settings.sh"), append(shipped, text...), 0o644))
-	n.ConfigFile = n.Path("etc/baton.yaml")
-	n.Env = []string{
-		"BATON_NODE=" + n.Name, "BATON_RUN_DIR=" + n.RunDir, "BATON_ETCD_ENDPOINTS=" + strings.Join(c.Etcd.Endpoints(), ","),
-	}
 }
 
 // StartNode starts baton on the node, which starts PostgreSQL.
@@ -225,22 +242,20 @@ func (c *Cluster) WaitCommit(w *Writer) Commit {
 	return commit
 }
 
-// Log returns one of the node's logs: follow.log or postgresql.log.
-func Log(n *harness.Node, name string) string {
-	text, _ := os.ReadFile(n.Path("pg/" + name)) // there may be none yet
+// ServerLog returns what the node's server has logged.
+func ServerLog(n *harness.Node) string {
+	text, _ := os.ReadFile(Home(n, "postgresql.log")) // there may be none yet
 	return string(text)
 }
 
-var routine = regexp.MustCompile(`read-only transaction|STATEMENT:|waiting for WAL|could not connect to the primary|Is the server running`)
+var routine = regexp.MustCompile(`read-only transaction|STATEMENT:|waiting for WAL|could not connect to the primary|Is the server running|the database system is`)
 
 func (c *Cluster) showLogs() {
 	if !c.t.Failed() && os.Getenv("HARNESS_LOGS") == "" {
 		return
 	}
 	for _, n := range c.Nodes {
-		for _, name := range []string{"follow.log", "postgresql.log"} {
-			lines := slices.DeleteFunc(strings.Split(Log(n, name), "\n"), routine.MatchString)
-			c.t.Logf("the end of %s on %s:\n%s", name, n, strings.Join(lines[max(0, len(lines)-60):], "\n"))
-		}
+		lines := slices.DeleteFunc(strings.Split(ServerLog(n), "\n"), routine.MatchString)
+		c.t.Logf("the end of postgresql.log on %s:\n%s", n, strings.Join(lines[max(0, len(lines)-60):], "\n"))
 	}
 }

@@ -1,0 +1,124 @@
+package postgresql
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"time"
+
+	"baton/internal/config"
+	"baton/internal/record"
+	"baton/internal/resource"
+	"baton/internal/resource/postgresql/rules"
+)
+
+// reached is how far the database is known to have come, since it last caught up with a primary or was
+// one. It is kept in run_dir, which a reboot empties. Without it, the disk may be an older snapshot.
+type reached struct {
+	system   uint64 // 0 if nothing is known
+	position rules.LSN
+}
+
+func (r reached) metBy(system uint64, position rules.LSN) bool {
+	return r.system == 0 || r.system == system && position >= r.position
+}
+
+func (s *server) reachedPath() string { return filepath.Join(s.host.StateDir, "postgresql.reached") }
+
+func (s *server) readReached() (r reached, known bool) {
+	text, _ := config.ReadFile(s.reachedPath(), 1<<10) // then nothing is known
+	if _, err := fmt.Sscanf(string(text), "%d %d\n", &r.system, (*uint64)(&r.position)); err != nil {
+		return reached{}, false
+	}
+	return r, true
+}
+
+// noteReached may fail: the copy is then in doubt for longer, or is checked against an earlier position.
+func (s *server) noteReached(r reached) {
+	path := s.reachedPath()
+	if os.MkdirAll(s.host.StateDir, 0o700) == nil && os.WriteFile(path+".new", fmt.Appendf(nil, "%d %d\n", r.system, uint64(r.position)), 0o600) == nil {
+		_ = os.Rename(path+".new", path)
+	}
+}
+
+// forgetReached comes before the driver itself puts the database back.
+func (d *Duty) forgetReached() error {
+	d.locked(func() { d.caughtUpAt = 0 })
+	return unlessMissing(os.Remove(d.reachedPath()))
+}
+
+// copyState is what the watcher has published of this node's copy.
+type copyState struct {
+	told      record.Copy
+	measured  rules.LSN // the position for which told has its Extent
+	locatedAt time.Time
+}
+
+func (w *watcher) trackCopy(ctx context.Context, view resource.View, now *sight) {
+	c, next := &w.copy, w.copy.told
+	if c.locatedAt.IsZero() {
+		next.InDoubt = true
+	}
+	if age := time.Since(c.locatedAt); age > 10*time.Second || !next.Address.IsValid() && age > slowPace {
+		if address := w.group.Locate(ctx); address.IsValid() {
+			next.Address = netip.AddrPortFrom(address, uint16(w.Port))
+		}
+		c.locatedAt = time.Now()
+	}
+	if now.err == nil {
+		next.InDoubt = !w.vouch(view, now)
+	}
+	w.measure(ctx, view, now, &next)
+	if now.inDoubt = next.InDoubt; next != c.told {
+		c.told = next
+		w.group.CopyChanged(next)
+	}
+}
+
+// vouch reports whether the database is known not to have been put back, and keeps that knowledge up to date.
+func (w *watcher) vouch(view resource.View, now *sight) bool {
+	var caughtUpAt rules.LSN
+	w.locked(func() { caughtUpAt = w.caughtUpAt })
+	was, known := w.readReached()
+	next := reached{w.system(), now.Replayed}
+	for _, sender := range now.Senders { // unlike the primary's own position, these are at the end of a record
+		next.position = max(next.position, sender.Replayed)
+	}
+	switch {
+	case known && was.metBy(next.system, now.Flushed):
+		next.position = max(next.position, was.position)
+	case view.Active && !now.Recovering:
+	case caughtUpAt != 0 && w.follows(view, now) && now.Flushed >= max(caughtUpAt, now.Receiver.End):
+	default:
+		return false
+	}
+	if next != was {
+		w.noteReached(next)
+	}
+	return true
+}
+
+// measure publishes how far the copy reaches, while an election needs that.
+func (w *watcher) measure(ctx context.Context, view resource.View, now *sight, c *record.Copy) {
+	r, term := view.Records, uint64(1)
+	wanted := r != nil && !r.Term.IsHeld() && (c.InDoubt || slices.ContainsFunc(r.Members, func(m record.Member) bool { return m.Copy.InDoubt }))
+	if wanted && r.Term != nil {
+		term = r.Term.Number + 1
+	}
+	if !wanted || now.err != nil || c.Term != term {
+		c.Term, c.Origin, c.Extent = 0, "", record.Number{}
+	}
+	// A server that has WAL left to replay does not know where that ends.
+	if !wanted || now.err != nil || now.Recovering && !now.Startup.Starved || c.Term == term && w.copy.measured == now.Flushed {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	defer cancel()
+	if id, err := w.identify(ctx); err == nil {
+		c.Term, c.Origin, c.Extent, w.copy.measured = term, strconv.FormatUint(id.system, 10), rules.Extent(id.timeline, id.flushed), now.Flushed
+	}
+}
