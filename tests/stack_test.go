@@ -282,7 +282,7 @@ func TestStackStepFoundOnAStandbyIsStopped(t *testing.T) {
 	g.WaitActive(a)
 	b.Script("web.up", "")
 	b.Start()
-	wantTrail(t, g, b, "demote stop-web")
+	wantTrail(t, g, b, "demote stop-web stop-disk")
 	g.WaitSteady()
 }
 

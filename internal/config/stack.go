@@ -229,9 +229,9 @@ func (s Step) fault() (part string, err error) {
 
 var errLongTimeout = errors.New("the timeout is too long; the most is a year (8760h)")
 
-// stackWarnings are those of Warnings that are about the stack.
-func (c Config) stackWarnings() (warnings []string) {
-	if len(c.Stack.Resources()) == 0 {
+// StackWarnings are those of Warnings that are about the stack.
+func (c Config) StackWarnings() (warnings []string) {
+	if len(c.Stack.Resources()) == 0 || c.WitnessOnly {
 		return nil
 	}
 	if h := c.Hooks; h.BecomeActive.IsSet() && !h.Restart.IsSet() && c.MaxRestart > 0 {
@@ -248,7 +248,12 @@ func (c Config) stackWarnings() (warnings []string) {
 				"needs the step %s, which no standby runs, so no node can become fit; remove the check, since baton checks the step itself", c.Stack[i].Name).String())
 		}
 	}
-	if i := slices.IndexFunc(c.Stack, func(s Step) bool { return s.Traits.Storage }); i >= 0 && len(c.Fence.Ports) > 0 {
+	i := slices.IndexFunc(c.Stack, func(s Step) bool { return s.Traits.Storage })
+	if i >= 0 && !c.hasProof() {
+		warnings = append(warnings, c.StepProblem(c.Stack[i], "", "if it uses a shared disk, that may be mounted twice, which ruins it: "+
+			"a successor only waits %s for a host that hangs; set fence.agents, hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait).String())
+	}
+	if i >= 0 && len(c.Fence.Ports) > 0 {
 		warnings = append(warnings, c.Problem("fence.ports",
 			"the gate does not cover the disk of the step %s, so it does not shorten a successor's wait", c.Stack[i].Name).String())
 	}

@@ -83,7 +83,7 @@ func TestWaitAndWatchdogFollowTheStack(t *testing.T) {
 func TestStackWarnings(t *testing.T) {
 	for lines, want := range map[string]string{
 		"- ocf: a:b\nfence.ports: 80":                             "does not cover the disk of the step b",
-		"- ocf: a:b\nfence.ports: 81":                             "timing, not proof",
+		"- ocf: a:b\nfence.ports: 81":                             "may be mounted twice",
 		"- systemd: nginx\nhooks.become_active: x":                "does not run again",
 		"- systemd: nginx\nhealth.active.systemd: nginx.service":  "no node can become fit",
 		"- process: [/bin/worker]\nhealth.active.process: worker": "no node can become fit",

@@ -41,12 +41,11 @@ func (c Config) Warnings() []string {
 	if len(c.Stack) > 0 {
 		demotion = "stopping the stack"
 	}
-	warnings = append(warnings, c.stackWarnings()...)
-	canFence := h.TriggerFence.IsSet() || len(c.Fence.Agents) > 0
-	warn(c.NodeDefaulted && (canFence || watchdog.Device != ""), "node",
+	warnings = append(warnings, c.StackWarnings()...)
+	warn(c.NodeDefaulted && c.hasProof(), "node",
 		"is not set, so it follows the host name; if that changes, this host takes its former name for another node that must be fenced; add `node: %s`", c.Node)
-	timingOnly := (h.BecomeActive.IsSet() || c.DemotionTime() > 0 || c.Fence.Wait > 0) && !canFence && watchdog.Device == "" && !c.GateSuffices()
-	warn(timingOnly, "fence.wait",
+	timingOnly := (h.BecomeActive.IsSet() || c.DemotionTime() > 0 || c.Fence.Wait > 0) && !c.hasProof() && !c.GateSuffices()
+	warn(timingOnly && !c.Stack.UsesStorage(), "fence.wait", // a disk has a warning of its own
 		"a successor waits %s for a silent node to stop its service, which is timing, not proof; set fence.ports, fence.agents, hooks.trigger_fence or fence.watchdog.device", c.Fence.Wait)
 	warn(timingOnly && c.Fence.Wait < c.DemotionTime(), "fence.wait",
 		"%s is shorter than the %s that %s may take, so two services could overlap; raise it", c.Fence.Wait, c.DemotionTime(), demotion)
@@ -66,6 +65,11 @@ func (c Config) Warnings() []string {
 		"without hooks.become_clustered every fit standby counts as in sync; add a hook that succeeds once it has caught up")
 	warn(c.VIP.Interface != "" && len(c.VIP.Addresses) == 0, "vip.interface", "has no effect without vip.addresses")
 	return warnings
+}
+
+// hasProof reports whether a silent node can be proven stopped.
+func (c Config) hasProof() bool {
+	return c.Hooks.TriggerFence.IsSet() || len(c.Fence.Agents) > 0 || c.Fence.Watchdog.Device != ""
 }
 
 // CommandWarnings are those of Warnings about commands that will not do what they seem to.

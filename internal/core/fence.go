@@ -61,7 +61,7 @@ func (t *tenure) proven(s record.Suspect) bool {
 func (n *Node) yieldToSuspect() bool {
 	s := Unprovable(n.view.Term, &n.cfg.Profile)
 	if s != nil {
-		n.retire(s.Node + " failed to demote, and this node has no trigger_fence hook")
+		n.retire(s.Node + " failed to demote, and this node has no fence agent or trigger_fence hook")
 	}
 	return s != nil
 }
@@ -123,7 +123,7 @@ func (n *Node) presume(t *tenure) {
 		if s.Fencing.Gate {
 			n.inform(s.Node + " is presumed stopped: its gate has shut clients out")
 		} else {
-			n.warn(s.Node + " is presumed stopped, by timing alone; a trigger_fence hook or a watchdog would prove it")
+			n.warn(s.Node + " is presumed stopped, by timing alone; a fence agent, a trigger_fence hook or a watchdog would prove it")
 		}
 	}
 }

@@ -66,7 +66,7 @@ func (s *Service) withStack(c core.Config) core.Config {
 	if !s.cfg.Fence.WaitSet {
 		c.Fencing.Wait += limits.stopTime - configured.StopTime()
 	}
-	c.Fencing.Gate = c.Fencing.Gate && !limits.storage
+	c.Fencing.Gate, c.Fencing.Disk = c.Fencing.Gate && !limits.storage, limits.storage
 	c.MaxRestart, c.RestartsOnlySteps = s.cfg.MaxRestart, !s.hasHook(core.Restart)
 	if len(configured) > 0 {
 		c.AddressBeforeHook = s.cfg.VIP.BeforeHook || s.cfg.Stack.NeedsAddress()
@@ -104,6 +104,9 @@ func (s *Service) startStack() {
 // reloadStack follows a reload, of which the core has been told.
 func (s *Service) reloadStack() {
 	s.stack.limits = s.stackLimits()
+	for _, warning := range s.cfg.StackWarnings() {
+		s.log.Warn(warning)
+	}
 	if s.stackIsOutdated() {
 		s.log.Info("the running steps keep their settings; the new stack applies from this node's next promotion")
 	}

@@ -31,6 +31,8 @@ type Fencing struct {
 	Watchdog time.Duration `json:"watchdog"` // 0 when there is none
 	// Gate: the holder's kernel shuts clients out by the time that its term is over, so Wait need not be waited out.
 	Gate bool `json:"gate,omitempty"`
+	// Disk: the service may use a disk that other hosts can reach. It serves only to warn.
+	Disk bool `json:"disk,omitempty"`
 }
 
 // Peer names one run of baton on one node.

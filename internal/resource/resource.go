@@ -48,7 +48,7 @@ const (
 	Failed  State = iota // or no answer: some of it may be running
 	Stopped              // wholly. From Check, that lapses the verdict at once; Failed gets health.deadman
 	Running
-	// Unknown is for a Probe that has no way to look. It causes no demotion, but is stopped in one.
+	// Unknown is for a Probe that has no way to be sure. It causes no demotion, but is stopped in one.
 	Unknown
 )
 

@@ -84,11 +84,18 @@ func presumed(u record.Suspect) string {
 }
 
 func timingOnly(s *record.Snapshot) []string {
-	if !s.Term.IsHeld() || s.Term.Frozen || s.Term.Fencing.Watchdog > 0 || s.Term.Fencing.Gate || s.Term.Fencing.Wait == 0 {
+	if !s.Term.IsHeld() || s.Term.Frozen || s.Term.Fencing.Watchdog > 0 || s.Term.Fencing.Gate {
 		return nil
 	}
+	holder := s.Member(s.Term.Holder.Node)
+	disk := s.Term.Fencing.Disk || holder != nil && holder.Fencing.Disk
 	for i := range s.Members {
-		if m := &s.Members[i]; m.Node != s.Term.Holder.Node && !m.WitnessOnly && !m.CanFence {
+		switch m := &s.Members[i]; {
+		case m.Node == s.Term.Holder.Node || m.WitnessOnly || m.CanFence:
+		case disk:
+			return []string{fmt.Sprintf("A shared disk may be mounted twice, which ruins it: if %s hangs, %s only waits %v (fence.wait) before it starts the stack. "+
+				"Set fence.agents, hooks.trigger_fence or fence.watchdog.", s.Term.Holder.Node, m.Node, s.Term.Fencing.Wait)}
+		case s.Term.Fencing.Wait > 0:
 			return []string{fmt.Sprintf("Fencing is by timing, not proof: after a crash, a successor only waits %v (fence.wait). Set fence.ports, fence.agents, hooks.trigger_fence or fence.watchdog.", s.Term.Fencing.Wait)}
 		}
 	}

@@ -5,6 +5,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
+	"strings"
+	"unicode"
 
 	"baton/hooks"
 	"baton/internal/config"
@@ -22,8 +25,11 @@ func New(_ context.Context, settings config.Step, host resource.Host) resource.R
 	return step{settings, host}
 }
 
-func (step) Describe(context.Context) (config.StepTraits, []resource.Finding) {
-	return config.StepTraits{}, nil
+// Describe takes any mount for one of a shared disk.
+func (s step) Describe(context.Context) (config.StepTraits, []resource.Finding) {
+	text := strings.Join(slices.Concat(s.Step.Start.Argv, s.Step.Stop.Argv, []string{s.Step.Start.Shell, s.Step.Stop.Shell}), " ")
+	words := strings.FieldsFunc(text, func(r rune) bool { return !unicode.IsLetter(r) })
+	return config.StepTraits{Storage: slices.Contains(words, "mount") || slices.Contains(words, "umount")}, nil
 }
 
 func (s step) Preflight(context.Context) []resource.Finding {
@@ -54,7 +60,7 @@ func (s step) run(ctx context.Context, c hooks.Command) error {
 	return nil
 }
 
-// Probe takes a check's no for "stopped", since an exit code cannot tell that from "broken".
+// Probe never says Stopped, since an exit code cannot tell that from "broken".
 func (s step) Probe(ctx context.Context) resource.Status {
 	if !s.Step.Check.IsSet() {
 		return resource.Status{State: resource.Unknown}
@@ -62,10 +68,8 @@ func (s step) Probe(ctx context.Context) resource.Status {
 	switch result := s.check(ctx); {
 	case result.OK():
 		return resource.Status{State: resource.Running}
-	case result.StartError != "": // it may be on a disk that an earlier step mounts
+	case result.Exited(), result.StartError != "": // the check may be on a disk that an earlier step mounts
 		return resource.Status{State: resource.Unknown, Reason: result.String()}
-	case result.Exited():
-		return resource.Status{State: resource.Stopped, Reason: result.String()}
 	default:
 		return resource.Status{State: resource.Failed, Reason: result.String()}
 	}

@@ -21,7 +21,7 @@ type Entry struct {
 	Dir    string           `json:"dir"`
 	State  record.StepState `json:"state"`
 	Reason string           `json:"reason,omitempty"`
-	// Unknown marks a stopped step for which only the lack of a record speaks, since its probe cannot look.
+	// Unknown marks a stopped step for which only the lack of a record speaks, since its probe cannot be sure.
 	Unknown bool `json:"unknown,omitempty"`
 	// StopFailed lets corrected settings have the next try.
 	StopFailed bool `json:"stop_failed,omitempty"`
