@@ -174,6 +174,8 @@ func (h *host) checkGate() {
 	recorded := (holds || entry != nil) && (!holds || t.Fencing.Gate) && (entry == nil || entry.Fencing.Gate)
 	switch {
 	case !recorded || !h.service.active:
+	case h.service.onDisk:
+		w.violate(OneService, h.name+" uses a shared disk, and has a gate on record that spares a successor the wait")
 	case !h.gate.filters:
 		w.violate(NoOpenGate, h.name+" may be active without the gate that is on record")
 	case !holds && !h.shutsOut():

@@ -25,7 +25,8 @@ type settings struct {
 	watchdogTimeout time.Duration // the device's
 	watchesProcess  bool          // a failure of its check is an event, and final
 	restartHook     bool
-	load            int // how many other services of the pool the host runs
+	sharesDisk      bool // its stack has a storage step
+	load            int  // how many other services of the pool the host runs
 	position        record.Number
 	onShutdown      config.OnShutdown
 }

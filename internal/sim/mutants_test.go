@@ -53,6 +53,12 @@ var mutants = []mutant{
 	loosen("gate-covers-earlier-instance", "record/term.go", "s.Fencing.Gate = s.Fencing.Gate && old.Fencing.Gate", ""),
 	loosen("gate-replaces-proof", "core/fence.go", "case s.Node == n.cfg.Node || t.proven(s):", "case s.Node == n.cfg.Node || t.proven(s) || s.Fencing.Gate:"),
 
+	// The stack.
+	loosen("gate-covers-a-new-disk", "core/takeover.go", "if n.gateIsOutdated() {", "if false {"),
+	loosen("first-half-is-no-promotion", "core/takeover.go", "n.gate = true, t.number", "n.gate = part != AheadOfAddress, t.number"),
+	loosen("address-comes-before-the-set-shrinks", "core/takeover.go",
+		"!n.service.busy() && n.openToClients(t)", "!n.service.busy() && n.raiseAddress()"),
+
 	// The holder's deadline.
 	loosen("holder-counts-reads-from-reply", "core/tenure.go", "t.lockConfirmedAt = max(t.lockConfirmedAt, sent)", "t.lockConfirmedAt = n.now"),
 	loosen("holder-counts-acks-from-reply", "core/heartbeat.go", "l.acked = seq, b.sent[seq%uint64(len(b.sent))]", "l.acked = seq, n.now"),

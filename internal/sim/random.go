@@ -58,7 +58,7 @@ func (w *world) randomGroup(least int, tune func(*settings)) {
 	if w.operated {
 		w.randomPolicies(&group)
 	}
-	group.Gated = w.oneIn(4)
+	group.Gated, group.StartsAhead = w.oneIn(4), group.hooks && w.oneIn(6)
 	tune(&group)
 	fencing, mixed, differ := w.intn(4), w.oneIn(5), w.oneIn(6)
 	size := max(least, pick(w, 2, 2, 2, 3, 3, 3, 3, 4, 4, 5))

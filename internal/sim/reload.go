@@ -32,6 +32,7 @@ var changes = []change{
 	{"cluster_deadman", []string{"100ms", "1"}},
 	{"max_restart", []string{"0", "2"}},
 	{"max_relocate", []string{"1", "unlimited"}},
+	{"stack.storage", []string{"true", "false"}},
 	{"fence.ports", []string{"true", "false"}},
 	{"on_shutdown", []string{"failover", "freeze"}},
 }
@@ -60,7 +61,7 @@ func (t target) edit() bool {
 		next.Fencing.Wait = next.defaultWait()
 	}
 	if next.Takeover == record.TakeoverInSync && t.Takeover != record.TakeoverInSync {
-		t.conduct.insistsLate = t.conduct.insistsLate || t.restartHook || !t.hooks
+		t.conduct.insistsLate = t.conduct.insistsLate || t.restartHook || t.StartsAhead || !t.hooks
 	}
 	t.settings, t.conduct.edited = next, t.conduct.edited || next.Takeover != t.Takeover
 	return true

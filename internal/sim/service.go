@@ -26,6 +26,7 @@ type service struct {
 	inMode   bool          // the latest of become_clustered and become_declustered succeeded
 	// synchronous are the replicas that get each write before a client is told of it.
 	synchronous hostSet
+	onDisk      bool // it uses a disk that no gate protects
 	wedged      bool // unfit until it is restarted or demoted
 	stale       bool // it lacks a write that a client was told of
 }
@@ -72,7 +73,9 @@ func (h *host) runHook(g *guard, start rules.StartHook) {
 		h.readData(r)
 	}
 	w.hookStarted(h, g, o)
+	onDisk := h.service.onDisk || o.Hook == core.BecomeActive && o.Part != core.AfterAddress && g.supervisor.startsDisk
 	h.hookBegan(o, g.supervisor.hookDigest)
+	h.service.onDisk = onDisk && h.service.active
 	h.checkGate()
 	w.after(takes, func() { h.endHook(g, r) })
 }

@@ -32,6 +32,9 @@ type supervisor struct {
 	applied  settings         // the file as it last read it
 	host     record.Instance
 	gated    bool // as at its start
+	// knowsDisk: its settings or its steps have had a storage step. startsDisk: so had those of the latest hook.
+	knowsDisk, startsDisk bool
+	stepFailed            bool // as it has told the core
 	// demotion is the settings whose demotion hook is in force.
 	demotion   settings
 	handover   rules.Handover
@@ -81,6 +84,7 @@ func (p *supervisor) readSettings() core.Config {
 	cfg.Demotes, cfg.DemotionTimeout, cfg.NeedsAddress = h.hooks, cmp.Or(h.slowDemotion, h.hookTimeout), h.AddressBeforeHook
 	if h.StartsAhead {
 		cfg.AddressBeforeHook, cfg.NeedsAddress = true, true
+		cfg.MaxRestart, cfg.RestartsOnlySteps = h.MaxRestart, !h.restartHook
 	}
 	if !h.hooks {
 		cfg.ClusterHook = record.NoHook
@@ -88,7 +92,8 @@ func (p *supervisor) readSettings() core.Config {
 	cfg.FreshKey = record.Key{1, byte(p.instance >> 8), byte(p.instance >> 16), byte(p.instance >> 24)}
 	cfg.AddressLinger = vip.MaxLifetime(cfg.Timings.LeaseTTL) - cfg.Timings.LeaseTTL + time.Second
 	cfg.Fencing.Watchdog, cfg.MaxRestart = 2*h.watchdogTimeout, onlyIf(h.restartHook, h.MaxRestart)
-	cfg.Gated, cfg.Fencing.Gate = p.gated, p.gated
+	p.knowsDisk = p.knowsDisk || h.sharesDisk || h.service.onDisk
+	cfg.Gated, cfg.Fencing.Gate = p.gated, p.gated && !p.knowsDisk
 	if h.heartbeats {
 		cfg.Heartbeat = h.udp
 	}
@@ -160,6 +165,7 @@ func (p *supervisor) obey(order core.Order) {
 			w.violate(OneHook, h.name+" asks for "+string(o.Hook)+" during "+string(p.hook.Hook))
 		}
 		p.hook, p.decided, p.askedAt, p.hookDigest = o, p.seen, w.now, p.applied.ClusterHook
+		p.startsDisk = p.applied.sharesDisk
 		p.tellGuard(jobOf(o))
 		w.fireAimed(atHook, h)
 	case core.KillHook:
@@ -256,7 +262,8 @@ func (p *supervisor) checkHealth() {
 		return
 	}
 	p.checkup.set(h.w.now + h.checkInterval())
-	switch cmp.Or(h.health, onlyIf(h.service.wedged, record.Unfit)) {
+	p.checkSteps()
+	switch cmp.Or(h.health, onlyIf(h.service.wedged && !h.StartsAhead, record.Unfit)) {
 	case "":
 		p.step(core.Checked{Verdict: core.AsActive, Result: record.Fit})
 		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Fit})
@@ -264,6 +271,14 @@ func (p *supervisor) checkHealth() {
 		p.step(core.Checked{Verdict: core.AsActive, Result: record.Unfit, Detail: "the check failed", Final: h.watchesProcess})
 		p.step(core.Checked{Verdict: core.AsStandby, Result: record.Unfit, Detail: "the check failed", Final: h.watchesProcess})
 	default: // the check hangs
+	}
+}
+
+// checkSteps finds a wedged service that is a stack. No standby's check shows that.
+func (p *supervisor) checkSteps() {
+	if failed := p.h.StartsAhead && p.h.service.wedged; failed != p.stepFailed {
+		p.stepFailed = failed
+		p.step(core.StepsChanged{Failure: onlyIf(failed, "a step has failed")})
 	}
 }
 

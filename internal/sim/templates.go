@@ -118,6 +118,12 @@ var templates = []template{
 		p.add(p.timeout, "kill-all", holder, 0, 0)
 		p.addWith(2*p.timeout+p.w.between(0, time.Second), "edit-and-restart", p.standby(), arguments{setting: row, value: "second"}, 0)
 	}},
+	// A reload adds a shared disk just as a node takes over.
+	{2, func(s *settings) { s.Gated = true }, func(p scheduler) {
+		row, _ := findSetting("stack.storage")
+		p.add(p.timeout, "switchover", holder, 0, 0)
+		p.addWith(p.timeout+p.w.between(0, 20*ms), "reload", p.anyone(), arguments{setting: row, value: "true"}, 0)
+	}},
 	// The service is restarted in place, and its cluster hook may fail afterwards.
 	{2, func(s *settings) { s.restartHook, s.MaxRestart = s.hooks, 2 }, func(p scheduler) {
 		p.add(p.timeout, "wedge-service", holder, 0, 0)
