@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"time"
 
@@ -69,7 +70,7 @@ func batonAt(failoverTimeout time.Duration) contender {
 }
 
 // Like baton, it leaves the address where it is when a node returns.
-const keepalivedConfig = `global_defs {
+const keepalivedConfig = `%sglobal_defs {
 	vrrp_version 3
 }
 vrrp_instance bench {
@@ -98,24 +99,40 @@ func keepalivedWith(advert time.Duration, hooked bool) contender {
 	if hooked {
 		name += " with hooks"
 	}
+	return keepalivedExtended(name, advert, hooked, func(_ *harness.Group, n *harness.Node) (extras keepalivedExtras) {
+		if hooked {
+			extras.instance = fmt.Sprintf(keepalivedHooks, n.ActiveMark())
+		}
+		return extras
+	})
+}
+
+// keepalivedExtras are what a row adds to one node's keepalived.
+type keepalivedExtras struct {
+	top, instance string   // lines of its file
+	launcher      []string // a command that runs it
+}
+
+func keepalivedExtended(name string, advert time.Duration, hooked bool, extrasOf func(*harness.Group, *harness.Node) keepalivedExtras) contender {
 	return contender{name: name, beat: advert, setUp: func(t harness.T) *rig {
 		program := need(t, "keepalived", "keepalived")
 		g := harness.New(t, harness.Options{Nodes: 2, EtcdMembers: harness.None, NoHooks: true, NoHealthCheck: true, Manual: true, Gated: hooked})
+		launchers := map[*harness.Node][]string{}
 		for _, n := range g.Nodes {
 			n.Exempt("two holders are measured, and are no error in keepalived")
-			hooks := ""
-			if hooked {
-				hooks = fmt.Sprintf(keepalivedHooks, n.ActiveMark())
-			}
-			g.Must(os.WriteFile(n.Path("keepalived.conf"), fmt.Appendf(nil, keepalivedConfig, lab.ServiceLink, advert.Seconds(), g.Addresses[0], hooks), 0o644))
+			extras := extrasOf(g, n)
+			launchers[n] = extras.launcher
+			text := fmt.Appendf(nil, keepalivedConfig, extras.top, lab.ServiceLink, advert.Seconds(), g.Addresses[0], extras.instance)
+			g.Must(os.WriteFile(n.Path("keepalived.conf"), text, 0o644))
 		}
 		logStart := map[*harness.Node]int{}
 		start := func(n *harness.Node) {
 			logStart[n] = len(n.Log())
 			// A killed run leaves its process ids behind, and they may be in use again.
 			g.Must(os.RemoveAll(n.Path("main.pid")), os.RemoveAll(n.Path("vrrp.pid")))
-			n.StartCommand(exec.Command(program, "--dont-fork", "--log-console", "--no-syslog", "--vrrp",
-				"--use-file", n.Path("keepalived.conf"), "--pid", n.Path("main.pid"), "--vrrp_pid", n.Path("vrrp.pid")))
+			argv := slices.Concat(launchers[n], []string{program, "--dont-fork", "--log-console", "--no-syslog", "--vrrp",
+				"--use-file", n.Path("keepalived.conf"), "--pid", n.Path("main.pid"), "--vrrp_pid", n.Path("vrrp.pid")})
+			n.StartCommand(exec.Command(argv[0], argv[1:]...))
 		}
 		isIn := func(n *harness.Node, state string) bool {
 			log := n.Log()[logStart[n]:]

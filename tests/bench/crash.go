@@ -10,23 +10,42 @@ import (
 )
 
 func init() {
-	const ms = time.Millisecond
-	baton := batonWith(harness.Settings{"health.active.pidfile": "server.pid"}, 250*ms)
-	// keepalived's vrrp_track_process needs the kernel's process connector, which a network namespace lacks.
 	register(failover{
 		name: "service-killed", title: "the service is killed, `pidfile` check", order: 65, fault: serviceKilled,
-		baton: withServers(baton), target: within(50 * ms),
+		baton: batonWithPidfile(), target: within(50 * time.Millisecond),
 	}.benchCase())
 }
 
 var serviceKilled = fault{
 	name:   "service killed",
 	strike: func(r *rig, n *harness.Node) { r.Must(r.servers[n].Signal(syscall.SIGKILL)) },
-	mend:   (*rig).startServer,
+	mend:   forgetCrash,
 }
 
+func batonWithPidfile() contender {
+	return withServers(batonWith(harness.Settings{"health.active.pidfile": "server.pid"}, 250*time.Millisecond))
+}
+
+// forgetCrash keeps the rounds apart. A service that dies on each node in turn is flapping, and they would
+// measure the pauses that this earns. A restart ends the node's back-off, and a planned move the count of flaps.
+func forgetCrash(r *rig, n *harness.Node) {
+	r.restartWithServer(n)
+	r.restartWithServer(r.steady())
+}
+
+func (r *rig) restartWithServer(n *harness.Node) {
+	n.Signal(syscall.SIGTERM)
+	n.WaitExit()
+	r.Must(r.servers[n].Signal(syscall.SIGKILL))
+	restart(r, n)
+	r.startServer(n)
+}
+
+// serverName differs between nodes, since they share one list of processes.
+func serverName(n *harness.Node) string { return "server-" + n.Name }
+
 func (r *rig) startServer(n *harness.Node) {
-	cmd := exec.Command(n.Script("server", "echo $$ >server.pid; [ -p idle ] || mkfifo idle; read _ <>idle"))
+	cmd := exec.Command(n.Script(serverName(n), "echo $$ >server.pid; [ -p idle ] || mkfifo idle; read _ <>idle"))
 	cmd.Dir = n.Dir
 	r.servers[n] = r.Background(n.Host, cmd, n.Path("server.log"))
 }

@@ -114,6 +114,9 @@ func (program) Run() int {
 		return 2
 	}
 	s := &session{options: o, log: os.Stderr}
+	if inGuest() {
+		return s.measureInGuest()
+	}
 	var header string
 	if !s.try("set-up", func(t harness.T) { harness.NeedNamespaces(t); harness.Binary(t); header = machine(t) }) {
 		return 1
