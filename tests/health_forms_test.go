@@ -61,6 +61,7 @@ func TestProcessEndMovesTheRoleWithNoCheckOrDeadman(t *testing.T) {
 			g.Must(servers[a].Signal(syscall.SIGKILL))
 			g.WaitActive(b)
 			waitStatusMentions(g, "has ended", true)
+			waitVerdicts(g, a, record.Unfit, record.Unfit) // or b would cluster with a dead standby
 			wantOneMove(t, g, a, b)
 		})
 	}

@@ -54,7 +54,8 @@ func (e Checked) apply(n *Node) {
 	if e.Result != record.Fit {
 		d.failures, d.passes = d.failures|1, 0
 		d.latest.Final = e.Final || before.Final // the checks that follow an end only repeat it
-		if e.Final && d.settled && !n.hookMayEndProcess() {
+		beganDemotion := e.Detail != "" && e.Detail == n.fitness.verdicts[AsActive].detail // so it is not that hook's doing
+		if e.Final && (beganDemotion || d.settled && !n.hookMayEndProcess()) {
 			d.until = min(d.until, n.now)
 		}
 		return
