@@ -58,6 +58,7 @@ func (h *host) dropAddresses(set addressSet, why string) {
 		return
 	}
 	h.addresses, h.conduct.addressExcused = h.addresses&^set, h.conduct.addressExcused&^set
+	h.conduct.letOut &^= set
 	for i, lifetime := range h.lifetimes {
 		if set.has(i) {
 			lifetime.stop()

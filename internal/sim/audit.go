@@ -41,6 +41,7 @@ type conduct struct {
 	hindered       bool
 	serviceExcused bool
 	addressExcused addressSet
+	letOut         addressSet    // by a flush of the gate, with all of baton dead
 	wait           time.Duration // the fence.wait that its latest term recorded
 	gateLost       bool          // a firewall has removed it, and baton has not put it back
 	flushedAt      time.Duration

@@ -170,7 +170,7 @@ func (h *host) serviceStopped() {
 
 // acceptWrites leaves behind every replica that the service does not wait for.
 func (h *host) acceptWrites() {
-	if s := &h.service; s.active && (h.addresses != 0 || h.direct) && !h.conduct.serviceExcused {
+	if s := &h.service; s.active && (h.addresses&^h.conduct.letOut != 0 || h.direct) && !h.conduct.serviceExcused {
 		for _, replica := range h.w.hosts {
 			if replica != h && s.synchronous&replica.bit == 0 {
 				replica.service.stale = true

@@ -65,6 +65,7 @@ func (g *Gate) Ticket(life time.Duration, rebuild bool) error {
 
 // Open lets traffic pass for span from when the kernel takes the request, and no longer. It uses up the
 // latest ticket, or fails with ErrLate. With rebuild, or if s is new, it also writes the rules.
+// It fails while an address that only an earlier gate covered is still on this host.
 // After any other error, the gate may or may not have opened.
 func (g *Gate) Open(s Spec, span time.Duration, rebuild bool) error {
 	if span < MinSpan {
@@ -79,6 +80,11 @@ func (g *Gate) Open(s Spec, span time.Duration, rebuild bool) error {
 		g.ticket = 0
 		if ticket == 0 {
 			return ErrLate
+		}
+		if !g.open {
+			if err := g.refuseStrays(c, s); err != nil {
+				return err
+			}
 		}
 		rebuild = rebuild || !g.open || !s.equal(g.covered)
 		g.open, g.lingering = false, lingering{}

@@ -25,22 +25,38 @@ func (l lingering) mustWaitFor(k hostnet.KernelAddr) bool {
 	return !renewed && !static
 }
 
+// refuse fails while one of the addresses is still on this host. It returns all that are.
+func (l lingering) refuse(addresses []netip.Addr) (own map[netip.Addr]bool, err error) {
+	present, err := localAddresses()
+	if err != nil {
+		return nil, fmt.Errorf("list this host's addresses: %w", err)
+	}
+	own = map[netip.Addr]bool{}
+	for _, k := range present {
+		address := k.Prefix.Addr()
+		if own[address] = true; slices.Contains(addresses, address) && l.mustWaitFor(k) {
+			err = cmp.Or(err, fmt.Errorf("the gate stays shut while %s is still on this host", address))
+		}
+	}
+	return own, err
+}
+
+// refuseStrays fails while an address that the gate covers, and s lacks, is still on this host. Another may have it by now.
+func (g *Gate) refuseStrays(c *conn, s Spec) error {
+	found, err := c.covered(g.name)
+	strays := slices.DeleteFunc(union(found, g.covered).Addresses, func(a netip.Addr) bool { return slices.Contains(s.Addresses, a) })
+	if err == nil && len(strays) > 0 {
+		_, err = g.lingering.refuse(strays)
+	}
+	return err
+}
+
 // purgeConnections ends the TCP connections that a shut gate for s has cut, with whatever they have yet to send.
 func purgeConnections(s Spec, found lingering) error {
 	if s.empty() {
 		return nil
 	}
-	present, err := localAddresses()
-	if err != nil {
-		return fmt.Errorf("list this host's addresses: %w", err)
-	}
-	own := map[netip.Addr]bool{}
-	for _, k := range present {
-		address := k.Prefix.Addr()
-		if own[address] = true; slices.Contains(s.Addresses, address) && found.mustWaitFor(k) {
-			err = cmp.Or(err, fmt.Errorf("the gate stays shut while %s is still on this host", address))
-		}
-	}
+	own, err := found.refuse(s.Addresses)
 	if err != nil {
 		return err
 	}

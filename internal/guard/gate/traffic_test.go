@@ -143,6 +143,18 @@ func TestPurgeDiscardsWhatWasWaiting(t *testing.T) {
 	}
 }
 
+func TestOpenLetsOutNoAddressOfAnEarlierGate(t *testing.T) {
+	r := newRig(t)
+	r.shut(service)
+	r.restart()
+	onlyPorts := Spec{Ports: service.Ports}
+	if err := r.tryOpen(onlyPorts, long, true); err == nil || !strings.Contains(err.Error(), "is still on this host") {
+		t.Fatalf("got %v, want a refusal that names the address", err)
+	}
+	r.dropFloating()
+	r.open(onlyPorts)
+}
+
 func TestPurgeDoesNotWaitForAnAddressWithAnotherUse(t *testing.T) {
 	r := newRig(t)
 	r.shut(service)

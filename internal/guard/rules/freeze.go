@@ -34,7 +34,8 @@ type Marks struct {
 func (m *Machine) Marks() Marks {
 	marks := m.marks
 	promoting := len(m.jobs) > 0 && m.jobs[0].step == marking
-	marks.Active, marks.Demoted, marks.Frozen = m.mayBeActive || promoting, m.demotedOnce, m.freeze.term
+	gateRemains := m.gate.used && m.gate.is != gateLifted // the mark has the next instance look for it
+	marks.Active, marks.Demoted, marks.Frozen = m.mayBeActive || promoting, m.demotedOnce && !gateRemains, m.freeze.term
 	if m.freezing() {
 		marks.Frozen = m.deadline.Term
 	}

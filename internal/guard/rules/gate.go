@@ -145,9 +145,9 @@ func (m *Machine) steerGate() {
 		m.emit(CloseGate{ID: m.awaitGate(gateShutting)})
 	default:
 		heldBack := g.is != gateOpen || m.now >= g.passesUntil
-		demoted := !m.mayBeActive // or else the service is this node's, and so are its replies
+		frozen := m.freezing() || m.freeze.term != 0 // then the address and the clients are rightly there
 		g.passesUntil, g.mayPassUntil = 0, core.Never
-		m.emit(LiftGate{ID: m.awaitGate(gateLifting), Purge: heldBack && demoted})
+		m.emit(LiftGate{ID: m.awaitGate(gateLifting), Purge: heldBack && !frozen})
 	}
 }
 
@@ -197,6 +197,9 @@ func (m *Machine) gateAnswered(err error) {
 	case step == gateShutting:
 		g.is, g.mayPassUntil, g.trouble = gateShut, -core.Never, gateTrouble{}
 	default:
+		if g.trouble.errors > 0 {
+			m.emit(WriteMarks{Limit: Briefly}) // the active mark has waited for this
+		}
 		g.is, g.trouble = gateLifted, gateTrouble{}
 	}
 }
