@@ -46,12 +46,19 @@ var mutants = []mutant{
 	loosen("shut-is-confirmed-unanswered", "guard/rules/gate.go", "case demoted || m.gateIsShut():", "case demoted || g.want == gateShut:"),
 	loosen("failed-gate-stays-on-record", "core/gate.go", "(n.gate.shut || n.stopped(next.Holder.Instance))", "true"),
 	loosen("failed-demotion-lifts-gate", "guard/rules/gate.go", "case !m.mayBeActive && !m.failed,", "case !m.mayBeActive || m.failed,"),
-	loosen("gate-is-lifted-over-an-address", "guard/rules/gate.go", "Purge: heldBack && demoted", "Purge: false && heldBack && demoted"),
+	loosen("gate-is-lifted-over-an-address", "guard/rules/gate.go", "Purge: heldBack &&", "Purge: false && heldBack &&"),
+	loosen("gate-opens-over-a-stray-address", "sim/gate.go", "k.covers&^covers&h.addresses != 0", "false"),
 	loosen("frozen-term-keeps-its-gate", "core/freeze.go", "next.Fencing.Watchdog, next.Fencing.Gate = 0, false", "next.Fencing.Watchdog = 0"),
 	loosen("freeze-does-not-await-gate", "guard/rules/freeze.go", " || f.term != 0 && !m.gateAtRest()", ""),
 	loosen("flush-is-ignored", "sim/gate.go", "g.answer(rules.GateFlushed{})", ""),
 	loosen("gate-covers-earlier-instance", "record/term.go", "s.Fencing.Gate = s.Fencing.Gate && old.Fencing.Gate", ""),
 	loosen("gate-replaces-proof", "core/fence.go", "case s.Node == n.cfg.Node || t.proven(s):", "case s.Node == n.cfg.Node || t.proven(s) || s.Fencing.Gate:"),
+
+	// The stack.
+	loosen("gate-covers-a-new-disk", "core/takeover.go", "if n.gateIsOutdated() {", "if false {"),
+	loosen("first-half-is-no-promotion", "core/takeover.go", "n.gate = true, t.number", "n.gate = part != AheadOfAddress, t.number"),
+	loosen("address-comes-before-the-set-shrinks", "core/takeover.go",
+		"!n.service.busy() && n.openToClients(t)", "!n.service.busy() && n.raiseAddress()"),
 
 	// The holder's deadline.
 	loosen("holder-counts-reads-from-reply", "core/tenure.go", "t.lockConfirmedAt = max(t.lockConfirmedAt, sent)", "t.lockConfirmedAt = n.now"),

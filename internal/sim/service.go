@@ -26,6 +26,7 @@ type service struct {
 	inMode   bool          // the latest of become_clustered and become_declustered succeeded
 	// synchronous are the replicas that get each write before a client is told of it.
 	synchronous hostSet
+	onDisk      bool // it uses a disk that no gate protects
 	wedged      bool // unfit until it is restarted or demoted
 	stale       bool // it lacks a write that a client was told of
 }
@@ -72,7 +73,9 @@ func (h *host) runHook(g *guard, start rules.StartHook) {
 		h.readData(r)
 	}
 	w.hookStarted(h, g, o)
+	onDisk := h.service.onDisk || o.Hook == core.BecomeActive && o.Part != core.AfterAddress && g.supervisor.startsDisk
 	h.hookBegan(o, g.supervisor.hookDigest)
+	h.service.onDisk = onDisk && h.service.active
 	h.checkGate()
 	w.after(takes, func() { h.endHook(g, r) })
 }
@@ -167,7 +170,7 @@ func (h *host) serviceStopped() {
 
 // acceptWrites leaves behind every replica that the service does not wait for.
 func (h *host) acceptWrites() {
-	if s := &h.service; s.active && (h.addresses != 0 || h.direct) && !h.conduct.serviceExcused {
+	if s := &h.service; s.active && (h.addresses&^h.conduct.letOut != 0 || h.direct) && !h.conduct.serviceExcused {
 		for _, replica := range h.w.hosts {
 			if replica != h && s.synchronous&replica.bit == 0 {
 				replica.service.stale = true

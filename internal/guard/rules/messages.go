@@ -65,6 +65,7 @@ type (
 	}
 	// OpenGate lets clients through for Span, and no longer, from when the kernel gets it. If the latest
 	// ticket is gone by then, it does nothing and fails with ErrLate. With Rebuild, it writes the rules too.
+	// It also fails if it would let out an address that an earlier instance has left behind the gate.
 	OpenGate struct {
 		ID      uint64
 		Span    time.Duration
