@@ -40,6 +40,11 @@ func (steps Stack) UsesStorage() bool {
 	return slices.ContainsFunc(steps, func(s Step) bool { return s.Traits.Storage })
 }
 
+// IsGuessed reports whether a step's timeouts are a guess.
+func (steps Stack) IsGuessed() bool {
+	return slices.ContainsFunc(steps, func(s Step) bool { return s.Traits.Guessed })
+}
+
 // GateSuffices reports whether there is a gate, and no shared disk that it would leave open.
 func (c Config) GateSuffices() bool { return len(c.Fence.Ports) > 0 && !c.Stack.UsesStorage() }
 
@@ -77,6 +82,7 @@ func (c Config) inForce(s Step, told StepTraits) StepTraits {
 		CheckTimeout:  cmp.Or(s.Check.Timeout, told.CheckTimeout, c.Health.Deadman),
 		CheckInterval: cmp.Or(told.CheckInterval, c.Health.Interval),
 		Storage:       told.Storage,
+		Guessed:       told.Guessed,
 	}
 }
 

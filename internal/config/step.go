@@ -62,4 +62,6 @@ type StepTraits struct {
 	CheckInterval time.Duration `json:"check_interval,omitempty"`
 	// Storage says that the step uses a disk that other hosts can reach, which no gate on the network protects.
 	Storage bool `json:"storage,omitempty"`
+	// Guessed says that the kind could not learn the timeouts, and should be asked again.
+	Guessed bool `json:"guessed,omitempty"`
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"baton/hooks"
+	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/daemon/health"
 	"baton/internal/record"
@@ -97,7 +98,33 @@ func (s *Service) startStack() {
 		if s.runDir.inherited.Frozen != 0 && s.stack.job.ID == 0 {
 			s.startChecks()
 		}
+		s.replaceGuesses()
 		s.tellSteps()
+	})
+}
+
+// replaceGuesses puts the steps' own timeouts in force once they can be had, unless a reload comes first.
+func (s *Service) replaceGuesses() {
+	guess := s.settings.Load()
+	if !guess.Stack.IsGuessed() || s.ctx.Err() != nil {
+		return
+	}
+	s.workers.Go(func() {
+		next, answered := kinds.AwaitAnswers(s.ctx, *guess, func() bool { return s.settings.Load() == guess })
+		if !answered {
+			return
+		}
+		next = config.KeepRestartKeys(*guess, next)
+		s.do(func() {
+			if s.ctx.Err() != nil || !s.settings.CompareAndSwap(guess, &next) {
+				return
+			}
+			s.cfg = next
+			s.updateGuard()
+			s.step(core.Reconfigured{Config: s.coreConfig()})
+			s.log.Info("the steps have told their timeouts", "fence.wait", next.Fence.Wait)
+			s.reloadStack()
+		})
 	})
 }
 
@@ -107,6 +134,7 @@ func (s *Service) reloadStack() {
 	for _, warning := range s.cfg.StackWarnings() {
 		s.log.Warn(warning)
 	}
+	s.replaceGuesses()
 	if s.stackIsOutdated() {
 		s.log.Info("the running steps keep their settings; the new stack applies from this node's next promotion")
 	}

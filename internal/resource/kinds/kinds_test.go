@@ -77,3 +77,31 @@ func TestAStepOfALaterReleaseIsNeverTakenForStopped(t *testing.T) {
 		t.Errorf("its stop gave %v", err)
 	}
 }
+
+// late is a kind that can only guess until a given time.
+type late struct {
+	resource.Resource
+	answersAt time.Time
+}
+
+func (l late) Describe(context.Context) (config.StepTraits, []resource.Finding) {
+	if time.Now().Before(l.answersAt) {
+		return config.StepTraits{StopTimeout: time.Minute, Guessed: true}, nil
+	}
+	return config.StepTraits{StopTimeout: time.Hour}, nil
+}
+
+func TestAGuessedWaitIsReplacedOnceTheStepAnswers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		_, cfg := stuckStack(t)
+		kind := late{answersAt: time.Now().Add(time.Minute)}
+		table["stuck"] = func(context.Context, config.Step, resource.Host) resource.Resource { return kind }
+		cfg, err := Resolve(t.Context(), cfg)
+		if _, answered := AwaitAnswers(t.Context(), cfg, func() bool { return false }); err != nil || answered || !cfg.Stack.IsGuessed() {
+			t.Fatalf("got %+v, %v and %v", cfg.Stack, err, answered)
+		}
+		if cfg, answered := AwaitAnswers(t.Context(), cfg, func() bool { return true }); !answered || cfg.Fence.Wait != 2*time.Hour {
+			t.Errorf("fence.wait is %v", cfg.Fence.Wait)
+		}
+	})
+}

@@ -9,6 +9,7 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/resource"
+	"baton/internal/sys/clock"
 )
 
 // askTimeout bounds a step's Describe, and its Preflight.
@@ -20,6 +21,19 @@ func Resolve(ctx context.Context, cfg config.Config) (config.Config, error) {
 	resolved, found := resolve(ctx, cfg)
 	resolved.Notices = append(found.warnings, resolved.Notices...)
 	return resolved, found.err()
+}
+
+// askAgainAfter is short, since fence.wait may be too short until the answer.
+const askAgainAfter = 2 * time.Second
+
+// AwaitAnswers resolves the settings again and again, until no timeout is a guess. It gives up when they are no longer wanted.
+func AwaitAnswers(ctx context.Context, cfg config.Config, wanted func() bool) (_ config.Config, answered bool) {
+	for clock.Sleep(ctx, askAgainAfter) && wanted() {
+		if next, found := resolve(ctx, cfg); found.err() == nil && !next.Stack.IsGuessed() {
+			return next, true
+		}
+	}
+	return cfg, false
 }
 
 // Check is Resolve, and then looks at what the steps need of this host. The settings are usable even with an error.

@@ -18,6 +18,9 @@ const (
 	longest = 24 * time.Hour
 )
 
+// usualUnit has systemd's default timeouts, and a stop command.
+var usualUnit = sdunit.Facts{TimeoutStart: 90 * time.Second, TimeoutStop: 90 * time.Second, StopCommands: 1}
+
 // Describe refuses only what no host could run. A baton that refused to start
 // while D-Bus or the unit's file is missing could not stop what it has left running.
 func (u *unit) Describe(ctx context.Context) (config.StepTraits, []resource.Finding) {
@@ -37,7 +40,9 @@ func (u *unit) Describe(ctx context.Context) (config.StepTraits, []resource.Find
 		return err
 	})
 	if err != nil {
-		return traits, warnf("hooks.timeout applies in place of the unit's timeouts: %v", err)
+		traits.Guessed = true
+		traits.StartTimeout, traits.StopTimeout = timeouts(usualUnit)
+		return traits, warnf("a stop is allowed %v until systemd tells the unit's timeouts: %v", traits.StopTimeout, err)
 	}
 	traits.StartTimeout, traits.StopTimeout = timeouts(facts)
 	return traits, nil

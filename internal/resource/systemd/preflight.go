@@ -55,9 +55,7 @@ func (c *conversation) preflight(ctx context.Context) ([]resource.Finding, error
 		return nil, err
 	}
 	findings := slices.Concat(unusable(state.ID, facts), startsUnasked(state.ID, facts, baton), stopsBadly(state.ID, facts, baton))
-	if c.step.Timeout == 0 {
-		findings = append(findings, oddTimeouts(state.ID, facts)...)
-	}
+	findings = append(findings, oddTimeouts(state.ID, facts, c.step.Timeout)...)
 	triggers, err := c.triggers(ctx, state, facts)
 	if err != nil {
 		return findings, err
@@ -163,10 +161,13 @@ func stopsBadly(id string, facts sdunit.Facts, baton batonUnit) (findings []reso
 	return findings
 }
 
-func oddTimeouts(id string, facts sdunit.Facts) []resource.Finding {
+// oddTimeouts takes the step's own timeout, or 0.
+func oddTimeouts(id string, facts sdunit.Facts, own time.Duration) []resource.Finding {
 	switch _, stop := timeouts(facts); {
-	case stop > slowStop:
-		return warnf("unit %s may take %v to stop, and a failover without fencing waits as long; give the step a timeout", id, stop)
+	case own != 0 && own < stop-margin:
+		return warnf("unit %s may take %v to stop, and the step's timeout kills nothing, so a successor that cannot fence may start too soon; lower TimeoutStopSec", id, stop-margin)
+	case own == 0 && stop > slowStop:
+		return warnf("unit %s may take %v to stop, and a failover without fencing waits as long; lower TimeoutStopSec", id, stop)
 	case stop == 0 && facts.KillMode != "":
 		return warnf("systemd never kills %s if its stop hangs; set TimeoutStopSec", id)
 	}

@@ -41,8 +41,8 @@ func TestSilenceIsNeverTakenForAStop(t *testing.T) {
 				t.Errorf("got %+v", status)
 			}
 		}
-		if _, found := u.Describe(briefly()); len(found) != 1 || !found[0].Warning {
-			t.Errorf("the settings must load, with a warning; got %+v", found)
+		if traits, found := u.Describe(briefly()); len(found) != 1 || !found[0].Warning || traits.StopTimeout < 95*time.Second || !traits.Guessed {
+			t.Errorf("the settings must load, with a warning and time for a usual stop; got %+v and %+v", found, traits)
 		}
 		if found := u.Preflight(briefly()); len(found) != 1 || found[0].Warning {
 			t.Errorf("the check must fail; got %+v", found)
@@ -73,6 +73,16 @@ func TestTimeoutsOutlastTheUnits(t *testing.T) {
 	} {
 		if start, stop := timeouts(test.facts); start != test.start || stop != test.stop {
 			t.Errorf("%+v: got %v and %v", test.facts, start, stop)
+		}
+	}
+}
+
+func TestATimeoutThatTheUnitOutlastsIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	facts := sdunit.Facts{TimeoutStop: 90 * time.Second, KillMode: "mixed"}
+	for timeout, want := range map[time.Duration]int{0: 0, 10 * time.Second: 1, 90 * time.Second: 0} {
+		if found := oddTimeouts("db.service", facts, timeout); len(found) != want {
+			t.Errorf("with a timeout of %v, got %+v", timeout, found)
 		}
 	}
 }
