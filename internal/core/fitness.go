@@ -53,7 +53,7 @@ func (e Checked) apply(n *Node) {
 	d.latest, d.failures = e, d.failures<<1
 	if e.Result != record.Fit {
 		d.failures, d.passes = d.failures|1, 0
-		d.latest.Final = e.Final || before.Final // the checks that follow an end only repeat it
+		d.latest.Final = e.Final || before.Final                                           // the checks that follow an end only repeat it
 		beganDemotion := e.Detail != "" && e.Detail == n.fitness.verdicts[AsActive].detail // so it is not that hook's doing
 		if e.Final && (beganDemotion || d.settled && !n.hookMayEndProcess()) {
 			d.until = min(d.until, n.now)

@@ -74,6 +74,11 @@ func (a agent) makeStateDir(ctx context.Context) (string, error) {
 		if err := os.MkdirAll(dir, 0o755); err != nil {
 			return err
 		}
+		if a.step.User != "" { // another step, or the umask, may have closed the way
+			if err := os.Chmod(a.host.StateDir, 0o755); err != nil {
+				return err
+			}
+		}
 		return a.handOver(dir)
 	})
 	if err != nil {
