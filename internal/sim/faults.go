@@ -160,7 +160,7 @@ func (w *world) heal() {
 		if w.audit.lost && (h.conduct.lostRunDir || h.conduct.stoppedByHand) {
 			h.powerOff() // no true account of its service is left anywhere, so only an operator can see to it
 		}
-		if p := h.supervisor; h.conduct.lostRunDir && !(h.Gated && (p == nil || p.gated)) && !h.service.active {
+		if p := h.supervisor; h.conduct.lostRunDir && (!h.Gated || p != nil && !p.gated) && !h.service.active {
 			h.flushGate() // nothing tells baton of a gate that it no longer has, so the operator removes it
 		}
 		thaw(target{host: h})
