@@ -29,6 +29,8 @@ type Group struct {
 	Store  *store.Store
 	// Timeout is how long to wait for the group to carry out a request. With 0, the request is only made.
 	Timeout time.Duration
+	// usual is the Timeout that New chose.
+	usual time.Duration
 	// OnProgress, unless nil, is told what a slow request waits for, whenever that changes.
 	OnProgress func(Progress)
 }
@@ -38,7 +40,19 @@ func New(cfg config.Config, client *lease.Client) *Group {
 	h := cfg.Hooks
 	start, _ := cfg.StackTimes()
 	timeout := 30*time.Second + start + h.BecomeActive.Timeout + cfg.DemotionTime() + max(cfg.Fence.AgentsTime()+h.TriggerFence.Timeout, cfg.Fence.Wait)
-	return &Group{Config: cfg, Client: client, Store: store.New(client, cfg.Etcd.Prefix, cfg.Service), Timeout: timeout}
+	return &Group{Config: cfg, Client: client, Store: store.New(client, cfg.Etcd.Prefix, cfg.Service), Timeout: timeout, usual: timeout}
+}
+
+// allowForSteps lengthens the usual Timeout by the steps' own timeouts, which only the nodes have asked their agents and
+// units for. A node's recorded wait covers the stops, and the starts are taken to need as long.
+func (g *Group) allowForSteps(s *record.Snapshot) *Group {
+	longer := *g
+	if len(g.Config.Stack) > 0 && g.Timeout == g.usual {
+		for i := range s.Members {
+			longer.Timeout = max(longer.Timeout, g.usual+2*(s.Members[i].Fencing.Wait-g.Config.Fence.Wait))
+		}
+	}
+	return &longer
 }
 
 // Request is a Switchover, Maintenance, SetState, Pause, Resume, Fence, RemoveNode or RemoveService.
@@ -82,7 +96,7 @@ func (g *Group) Do(ctx context.Context, r Request) (result Result, err error) {
 	}
 	s, err := g.Records(ctx)
 	if err == nil {
-		result, err = r.run(ctx, g, s)
+		result, err = r.run(ctx, g.allowForSteps(s), s)
 	}
 	if err != nil {
 		first, _ := errors.AsType[Error](err) // the first cause gives the kind; without one, it is Failed
