@@ -39,7 +39,7 @@ func TestEveryExpectationCanFail(t *testing.T) {
 	wrong := []string{
 		"serving b", "address nobody", "running a b", "witnesses a", "in-sync a", "unproven a", "holder b", "released a", "ended a",
 		"ran b become_active", "never-ran a become_active", "no-hooks-since 0", "quiet-since 0",
-		"ran-times a become_active 2", "frozen a", "has-data a", "state error", "term 2", "refused",
+		"ran-times a become_active 2", "frozen a", "has-data a", "state error", "term 2", "refused", "gate-open a", "gate-shut a",
 	}
 	s, err := parse("f", "nodes a b\nat 5s expect "+strings.Join(wrong, "\nat 5s expect "))
 	if err != nil {
