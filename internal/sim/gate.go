@@ -113,6 +113,9 @@ func (h *host) openGate(o rules.OpenGate, ticket *rules.AddTicket, covers addres
 	if k.ticket != ticket || h.w.now >= k.ticketEnds {
 		return rules.ErrLate
 	}
+	if h.shutsOut() && k.covers&^covers&h.addresses != 0 {
+		return errStillLocal
+	}
 	if o.Rebuild && (!k.filters || h.shutsOut()) {
 		h.log("gate open")
 	}
@@ -149,6 +152,8 @@ func (h *host) flushGate() {
 	if g := h.guard; g.alive() {
 		g.answer(rules.GateFlushed{})
 		g.awaitRepair()
+	} else if !h.supervisor.alive() {
+		h.conduct.letOut |= h.addresses
 	}
 }
 
@@ -174,13 +179,15 @@ func (h *host) checkGate() {
 	recorded := (holds || entry != nil) && (!holds || t.Fencing.Gate) && (entry == nil || entry.Fencing.Gate)
 	switch {
 	case !recorded || !h.service.active:
+	case h.service.onDisk:
+		w.violate(OneService, h.name+" uses a shared disk, and has a gate on record that spares a successor the wait")
 	case !h.gate.filters:
 		w.violate(NoOpenGate, h.name+" may be active without the gate that is on record")
 	case !holds && !h.shutsOut():
 		w.violate(NoOpenGate, h.name+"'s term is over, and its gate still lets clients through")
 	}
 	for _, other := range w.hosts {
-		both := h.addresses &^ h.hidden() &^ h.conduct.addressExcused & other.addresses &^ other.hidden() &^ other.conduct.addressExcused
+		both := h.addresses &^ h.hidden() &^ h.conduct.letOut &^ h.conduct.addressExcused & other.addresses &^ other.hidden() &^ other.conduct.addressExcused
 		if other != h && both != 0 && !other.conduct.gateLost {
 			w.violate(OneAddress, h.name+"'s gate lets out an address that "+other.name+" has")
 		}
