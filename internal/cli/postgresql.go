@@ -14,14 +14,14 @@ func postgresqlCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "postgresql",
 		Usage: "set up and manage the built-in PostgreSQL driver",
-		Subcommands: []*cli.Command{{
+		Subcommands: append([]*cli.Command{{
 			Name:  "init",
 			Usage: "make the group's database on this node, or adopt the one in postgresql.data_dir",
 			Description: "Run it once, on one node, before baton runs there. The other nodes copy the database by themselves. " +
 				"It starts nothing, and deletes nothing.",
 			Flags:  settingsFlags(),
 			Action: runPostgreSQLInit,
-		}},
+		}}, postgresqlGroupCommands()...),
 	}
 }
 

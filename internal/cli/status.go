@@ -62,7 +62,7 @@ func runStatus(c *cli.Context, g group) error {
 
 // document is what status and history print as JSON.
 type document interface {
-	pool.Report | status.Report | []status.Term
+	pool.Report | status.Report | []status.Term | status.DatabaseSettings
 }
 
 // printReport prints the report for --json, and otherwise its text.

@@ -17,7 +17,7 @@ const (
 
 var (
 	cores    = scalar(parseCores, ShowCores)
-	size     = scalar(parseSize, ShowSize)
+	size     = scalar(ParseSize, ShowSize)
 	positive = scalar(parsePositive, strconv.Itoa)
 	label    = scalar(parseLabel, func(s string) string { return s })
 
@@ -46,8 +46,8 @@ func parseCores(s string) (int64, error) {
 // ShowCores writes thousandths of a core as a number of cores.
 func ShowCores(milli int64) string { return strconv.FormatFloat(float64(milli)/1000, 'f', -1, 64) }
 
-// parseSize wants a unit, because a bare 512 could be bytes or megabytes. As in systemd, a lone letter is binary.
-func parseSize(s string) (int64, error) {
+// ParseSize wants a unit, because a bare 512 could be bytes or megabytes. As in systemd, a lone letter is binary.
+func ParseSize(s string) (int64, error) {
 	units := map[string]float64{"b": 1}
 	for i, letter := range []string{"k", "m", "g", "t"} {
 		binary := math.Pow(1024, float64(i+1))

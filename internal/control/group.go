@@ -55,7 +55,8 @@ func (g *Group) allowForSteps(s *record.Snapshot) *Group {
 	return &longer
 }
 
-// Request is a Switchover, Maintenance, SetState, Pause, Resume, Fence, RemoveNode or RemoveService.
+// Request is a Switchover, Maintenance, SetState, Pause, Resume, Fence, RemoveNode, RemoveService,
+// SetDatabase, RestartDatabase or ReinitDatabase.
 type Request interface {
 	run(context.Context, *Group, *record.Snapshot) (Result, error)
 }

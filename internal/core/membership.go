@@ -18,6 +18,8 @@ import (
 var ErrDuplicate = errors.New("duplicate node name")
 
 type membership struct {
+	database record.Database
+
 	joined bool // the member key is this instance's
 	// joining: a write that would make it so has been sent, and may yet commit.
 	joining bool
@@ -63,7 +65,7 @@ func (n *Node) member() record.Member {
 	}
 	m.TakesData, m.DataSeq = n.cfg.TakesData, n.dataSync.seq
 	m.Eligible = n.wouldCampaign(m)
-	m.Advice, m.Steps = n.fitness.advice.text, n.shownSteps()
+	m.Advice, m.Steps, m.Database = n.fitness.advice.text, n.shownSteps(), n.membership.database
 	m.FailedCheck = cmp.Or(n.fitness.verdicts[AsActive].failed, n.fitness.verdicts[AsStandby].failed)
 	switch m.Obstacle {
 	case record.LinkDown:

@@ -25,6 +25,7 @@ type Service struct {
 	instance record.Instance
 	freshKey record.Key
 	socket   localSocket
+	database *database // nil without the PostgreSQL driver
 
 	ctx      context.Context // ends when the service closes
 	cancel   context.CancelFunc
@@ -82,6 +83,7 @@ func startService(spec serviceSpec) *Service {
 	s.startAddress()
 	s.startHeartbeats()
 	s.startDuty()
+	s.startDatabase()
 	s.startHealth()
 	s.startHostCheck()
 	s.checkAgents()

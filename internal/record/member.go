@@ -116,6 +116,8 @@ type Member struct {
 	Steps Steps `json:"steps,omitempty"`
 	// Copy is set by a service that reports on its own replication.
 	Copy Copy `json:"copy,omitzero"`
+	// Database is set by the PostgreSQL driver.
+	Database Database `json:"postgresql,omitzero"`
 	// Waiting is what holds up the node's takeover.
 	Waiting string `json:"waiting,omitempty"`
 	// WaitingFor is the node to be proven stopped, if that is what it waits for.

@@ -90,6 +90,7 @@ func (r *Report) trustSelf(l core.Local) {
 		}
 		m.Role, m.HealthActive, m.HealthStandby = l.Role, l.Member.Active, l.Member.Standby
 		m.FitActive, m.Steps = fitActive(&l.Member, l.Role), l.Member.Steps.List()
+		m.PostgreSQL = DatabaseOf(l.Records, &l.Member)
 		m.FitStandby, m.FailedCheck = l.Member.Standby == record.Fit, l.Member.FailedCheck
 	}
 }

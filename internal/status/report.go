@@ -83,6 +83,8 @@ type Member struct {
 	Advice []string `json:"advice"`
 	// Steps are those of its stack, other than the address, in the order in which they start.
 	Steps []record.Step `json:"steps,omitempty"`
+	// PostgreSQL is set if it runs the driver.
+	PostgreSQL *Database `json:"postgresql,omitempty"`
 }
 
 // Build reports on a snapshot.
@@ -122,7 +124,7 @@ func member(s *record.Snapshot, m *record.Member) Member {
 		HealthActive: m.Active, HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
 		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m), Maintenance: s.Control.Drains(m.Node), Frozen: m.Frozen,
 		FailedCheck: m.FailedCheck, CannotFreeze: m.CannotFreeze, Advice: append([]string{}, adviceOf(m)...),
-		Steps: m.Steps.List(),
+		Steps: m.Steps.List(), PostgreSQL: DatabaseOf(s, m),
 	}
 	out.FitActive = fitActive(m, out.Role)
 	out.Note = cmp.Or(m.Waiting, m.Trouble)

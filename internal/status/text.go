@@ -36,7 +36,7 @@ func (r Report) Text() string {
 		}
 		b.WriteString("\n" + Table(rows, maxText))
 	}
-	b.WriteString(r.stepsText())
+	b.WriteString(r.databaseText() + r.stepsText())
 	if r.Active != "" {
 		b.WriteString("\n")
 		lines(r.margin(), r.Etcd.text())

@@ -178,7 +178,7 @@ func encodeTerm(t *record.Term) []byte {
 
 // stored are the types that are kept as JSON.
 type stored interface {
-	record.Term | record.Member | record.Control | record.Data | record.Offer | record.Assignment | keyRecord | dataIndex
+	record.Term | record.Member | record.Control | record.Data | record.Offer | record.Assignment | record.Orders | keyRecord | dataIndex
 }
 
 type keyRecord struct {

@@ -11,8 +11,8 @@ import (
 	"testing"
 )
 
-// site is what docs/postgresql.md begins with: etcd, and Debian hosts that
-// have a checkout and baton's package, and on which root can log in to the others.
+// site is what docs/postgresql.md begins with: Debian hosts that
+// have baton's package, and on which root can log in to the others.
 type site struct {
 	*testing.T
 	hosts []machine
@@ -21,7 +21,7 @@ type site struct {
 	image, network, key string
 }
 
-// newSite has the page's three etcd members, and no host yet.
+// newSite has no host yet.
 func newSite(t *testing.T) *site {
 	cache, err := os.UserCacheDir()
 	if err != nil {
@@ -32,16 +32,6 @@ func newSite(t *testing.T) *site {
 	undo(t, "docker", "rmi", s.image)
 	s.network = newNetwork(t, "--subnet", s.prefix+"0/24")
 	run(t, "ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", s.key)
-	etcd := importImage(t, "etcd")
-	for i := 1; i <= 3; i++ {
-		name, ip := uniqueName(), fmt.Sprint(s.prefix, 20+i)
-		url := "http://" + ip
-		run(t, "docker", "run", "--detach", "--name", name, "--network", s.network, "--ip", ip, "--tmpfs", "/data", etcd,
-			"etcd", "--name", fmt.Sprint(i), "--data-dir", "/data/etcd",
-			"--listen-client-urls", url+":2379", "--advertise-client-urls", url+":2379", "--listen-peer-urls", url+":2380", "--initial-advertise-peer-urls", url+":2380",
-			"--initial-cluster", fmt.Sprintf("1=http://%[1]s21:2380,2=http://%[1]s22:2380,3=http://%[1]s23:2380", s.prefix))
-		undo(t, "docker", "rm", "--force", name)
-	}
 	return s
 }
 
@@ -49,14 +39,14 @@ func newSite(t *testing.T) *site {
 func (s *site) addHost() machine {
 	number := len(s.hosts) + 1
 	host := fmt.Sprint("db", number)
-	m := newMachine(s.T, s.image, s.network, "--hostname", host, "--network-alias", host, "--ip", fmt.Sprint(s.prefix, 10+number), "--volume", "/var/lib/postgresql")
-	m.expect("mkdir -p /checkout/examples /root/.ssh; echo 'StrictHostKeyChecking accept-new' >/root/.ssh/config; dpkg -i /baton.deb")
-	run(s.T, "docker", "cp", repo+"/examples/postgresql", m.name+":/checkout/examples/")
+	m := newMachine(s.T, s.image, s.network, "--hostname", host, "--network-alias", host, "--ip", fmt.Sprint(s.prefix, 10+number),
+		"--volume", "/var/lib/postgresql", "--volume", "/var/lib/baton")
+	m.expect("mkdir -p /root/.ssh; echo 'StrictHostKeyChecking accept-new' >/root/.ssh/config; dpkg -i /baton.deb")
 	run(s.T, "docker", "cp", s.key, m.name+":/root/.ssh/id_ed25519")
 	run(s.T, "docker", "cp", s.key+".pub", m.name+":/root/.ssh/authorized_keys")
 	s.Cleanup(func() {
 		if s.Failed() {
-			logs, _ := m.try("tail -n 30 /var/lib/postgresql/baton/*.log")
+			logs, _ := m.try("tail -n 30 /var/lib/postgresql/baton/data.baton/postgresql.log")
 			s.Logf("%s:\n%s", host, logs)
 		}
 	})

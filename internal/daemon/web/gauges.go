@@ -27,6 +27,7 @@ func (g gauges) Collect(out chan<- prometheus.Metric) {
 		r := status.BuildLocal(e.name, l, now)
 		s := sink{out, e.name}
 		s.node(l, r.Local)
+		s.database(l)
 		if l.Records != nil {
 			s.group(l.Records, &r)
 		}

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"embed"
 	"encoding/json"
 	"fmt"
@@ -126,10 +127,15 @@ func serveActive(w http.ResponseWriter, _ *http.Request, e *entry) {
 }
 
 func (s *Server) serveStandby(w http.ResponseWriter, r *http.Request, e *entry) {
+	behind, err := tooFarBehind(r, e.Database())
+	if err != nil {
+		say(w, http.StatusBadRequest, err.Error())
+		return
+	}
 	// A standby has no deadline, so only its loop can show that the role is current.
 	why := "its loop is stalled"
 	if len(s.stalled(r.Context(), e)) == 0 {
-		why = notStandby(e.Local(), clock.Now())
+		why = cmp.Or(notStandby(e.Local(), clock.Now()), behind)
 	}
 	if why != "" {
 		say(w, http.StatusServiceUnavailable, "not a fit standby: "+why)

@@ -36,6 +36,8 @@ const (
 type Service interface {
 	Config() config.Config
 	Local() core.Local
+	// Database is zero without the PostgreSQL driver.
+	Database() record.Database
 	// Responds waits until the service's loop has got through its queue, or ctx ends.
 	Responds(ctx context.Context) bool
 	// History reads finished terms from etcd, in any order.

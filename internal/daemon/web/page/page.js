@@ -77,6 +77,21 @@ function members(s) {
   ], s.members)];
 }
 
+function databases(s) {
+  const rows = s.members.filter((m) => m.postgresql).map((m) => ({ node: m.node, ...m.postgresql }));
+  if (!rows.length) return [];
+  const tones = { primary: "good", streaming: "calm", down: "bad" };
+  const lag = (d) => (d.lag_bytes === null ? "–" : d.lag_bytes < 2 ** 20 ? "under 1 MiB" : size(d.lag_bytes) + (d.node === s.local.node ? "" : " or more"));
+  return [el("h3", "", "PostgreSQL"), table([
+    { title: "Node", value: (d) => d.node },
+    { title: "Server", value: (d) => pill(tones[d.state] ?? "warn", d.copied_percent === null ? d.state : `${d.state}, ${d.copied_percent}%`) },
+    { title: "Timeline", labelled: true, value: (d) => String(d.timeline || "–") },
+    { title: "Lag", labelled: true, value: lag },
+    { title: "Synchronous", labelled: true, value: (d) => (d.state === "primary" ? "–" : yesNo(d.synchronous)) },
+    { title: "Pending restart", labelled: true, value: (d) => d.pending_restart.join(", ") || el("span", "dim", "none") },
+  ], rows)];
+}
+
 function steps(s) {
   const rows = s.members.flatMap((m) => (m.steps ?? []).map((step) => ({ node: m.node, ...step })));
   if (!rows.length) return [];
@@ -157,7 +172,7 @@ function update(parent, children) {
 class Card {
   constructor(open) {
     this.summary = el("summary");
-    this.parts = new Map([notices, members, steps, clocks, lanes, terms].map((draw) => [draw, el("div", `part-${draw.name}`)]));
+    this.parts = new Map([notices, members, databases, steps, clocks, lanes, terms].map((draw) => [draw, el("div", `part-${draw.name}`)]));
     this.root = el("details", "", this.summary, ...this.parts.values());
     this.root.open = open;
     this.root.addEventListener("toggle", () => this.show(this.service));
