@@ -114,6 +114,9 @@ func (d *database) refresh() error {
 	d.orders = orders
 	if o := orders.Latest; o.Answered && o.ID == d.answered.ID {
 		d.answered = record.Order{}
+		if o.Action == record.RestartServer && o.Refusal == "" {
+			dutyGroup{d.s}.post(core.RestartAsked{})
+		}
 		if err := d.duty.Obey(o); err != nil {
 			d.s.log.Warn("cannot carry out `baton postgresql "+string(o.Action)+"`", "err", err)
 		}

@@ -16,7 +16,7 @@ import (
 	"baton/tests/postgresql/pglab"
 )
 
-// patroniConfig sets only what has no default, so ttl is 30 s, loop_wait 10 s and replication asynchronous.
+// patroniConfig sets only what has no default, and what a patroniTuning adds.
 // use_pg_rewind is on, as in Debian's template, since an old primary could not rejoin without it.
 // vip-manager 1.0 speaks only etcd's v2 API, so Patroni must too: `etcd`, and not `etcd3`.
 const patroniConfig = `scope: bench
@@ -26,7 +26,7 @@ etcd: {hosts: "%[3]s"}
 watchdog: {mode: "off"} # it would open the real machine's
 bootstrap:
   dcs:
-    postgresql: {use_pg_rewind: true}
+    {%[6]spostgresql: {use_pg_rewind: true}}
   initdb: [data-checksums, no-sync]
   pg_hba: [local all all trust, host all app all scram-sha-256, host all all all trust, host replication all all trust]
 postgresql:
@@ -41,23 +41,41 @@ postgresql:
     replication: {username: replicator}
 `
 
-// patroniLoop is the default loop_wait: the leader renews its key this often.
-const patroniLoop = 10 * time.Second
+// patroniTuning is how Patroni and vip-manager differ from their defaults.
+type patroniTuning struct {
+	settings    string        // for bootstrap.dcs
+	loop        time.Duration // its loop_wait: the leader renews its key this often
+	synchronous bool
+	addressArgs []string
+}
 
-type patroni struct{ *pglab.Cluster }
+var (
+	// By default ttl is 30 s, and replication is asynchronous.
+	patroniDefaults = patroniTuning{loop: 10 * time.Second}
+	// These are the least values that Patroni's manual allows.
+	patroniShortest = patroniTuning{
+		settings: "ttl: 20, loop_wait: 1, retry_timeout: 3, synchronous_mode: true, ", loop: time.Second, synchronous: true,
+		addressArgs: []string{"--interval", "100"},
+	}
+)
 
-func newPatroni(t harness.T) database {
+type patroni struct {
+	*pglab.Cluster
+	patroniTuning
+}
+
+func (tuning patroniTuning) setUp(t harness.T) database {
 	need(t, "patroni", "patroni")
 	need(t, "vip-manager", "vip-manager")
-	p := patroni{databaseHosts(t)}
+	p := patroni{databaseHosts(t), tuning}
 	for _, n := range p.Nodes {
 		n.Exempt("vip-manager makes no promise of one holder")
 		// The socket's folder is the only one that belongs to postgres.
 		p.Must(os.WriteFile(n.Path("patroni.yml"), fmt.Appendf(nil, patroniConfig,
-			n.Name, n.Host.IP4, strings.Join(p.Etcd.Endpoints(), ","), n.Path("socket"), pglab.Bin), 0o644))
+			n.Name, n.Host.IP4, strings.Join(p.Etcd.Endpoints(), ","), n.Path("socket"), pglab.Bin, p.settings), 0o644))
 		p.start(n)
 	}
-	return database{Cluster: p.Cluster, beat: patroniLoop, start: p.start, steady: p.steady, switchover: p.switchover}
+	return database{Cluster: p.Cluster, beat: p.loop, start: p.start, steady: p.steady, switchover: p.switchover}
 }
 
 func (p patroni) start(n *harness.Node) {
@@ -65,6 +83,7 @@ func (p patroni) start(n *harness.Node) {
 	address := exec.Command("vip-manager", "--ip", p.Addresses[0].String(), "--netmask", "24", "--interface", lab.ServiceLink,
 		"--trigger-key", "/service/bench/leader", "--trigger-value", n.Name,
 		"--dcs-endpoints", "http://"+strings.Join(p.Etcd.Endpoints(), ",http://"))
+	address.Args = append(address.Args, p.addressArgs...)
 	env := []string{"PATH=" + os.Getenv("PATH"), "LC_ALL=C.UTF-8"} // no proxy, and no settings of their own
 	server.Env, address.Env = env, env
 	n.StartCommand(server)
@@ -108,13 +127,15 @@ func (p patroni) steady() (leader *harness.Node) {
 		if err != nil || json.Unmarshal(answer, &cluster) != nil || len(cluster.Members) != len(p.Nodes) {
 			return false
 		}
+		hasSuccessor := !p.synchronous
 		for _, m := range cluster.Members {
+			hasSuccessor = hasSuccessor || m.Role == "sync_standby"
 			if m.State != "running" || m.Timeline != cluster.Members[0].Timeline || (m.Role == "leader") != (m.Name == leader.Name) {
 				return false
 			}
 		}
 		streaming := p.TrySQL(leader, "select count(*) from pg_stat_replication where state = 'streaming'")
-		return strings.TrimSpace(streaming.Stdout) == strconv.Itoa(len(p.Nodes)-1)
+		return hasSuccessor && strings.TrimSpace(streaming.Stdout) == strconv.Itoa(len(p.Nodes)-1)
 	})
 	return leader
 }

@@ -19,3 +19,13 @@ func TestWriteOutageSpansTheChangeOfTimeline(t *testing.T) {
 		t.Error("the outage is over with no commit on a new timeline")
 	}
 }
+
+func TestLongestStallLiesBetweenTwoCommits(t *testing.T) {
+	var commits []pglab.Commit
+	for _, second := range []int64{0, 30, 31, 34, 34, 35, 50} {
+		commits = append(commits, pglab.Commit{Acked: time.Unix(second, 0)})
+	}
+	if stall := longestStall(commits, time.Unix(30, 0), time.Unix(35, 0)); stall != 3*time.Second {
+		t.Errorf("got %s, want 3s", stall)
+	}
+}

@@ -53,7 +53,7 @@ func (s *site) do(script string, hosts ...machine) string {
 func TestSystemPostgreSQLWalkthrough(t *testing.T) {
 	// Not parallel: the page keeps baton's default timings, and the other tests compile.
 	s := newSite(t)
-	db1, db2, db3 := s.addHost(), s.addHost(), s.addHost()
+	db1, db2, _ := s.addHost(), s.addHost(), s.addHost()
 	setUp, addHost := s.steps()
 	example, err := os.ReadFile(repo + "/examples/postgresql/baton.yaml")
 	_, settings, _ := strings.Cut(strings.ReplaceAll(string(example), "192.0.2.", s.prefix), "\n")

@@ -66,6 +66,7 @@ func TestSystemScriptsWorkAndMoveToTheDriver(t *testing.T) {
 		if strings.TrimSpace(password.Stdout) != c.Password {
 			t.Fatalf("that is not the password: %s", password)
 		}
+		n.ConfigFile, n.Env = n.Path("baton.yaml"), nil
 		c.Configure(n)
 		c.StartNode(n)
 		c.WaitResult(n.Name+" to stream under the driver", func(r harness.Result) bool {
