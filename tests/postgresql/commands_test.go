@@ -36,7 +36,7 @@ func TestSystemOperatorCommands(t *testing.T) {
 		}
 	}
 
-	command(1, "unrecognized configuration parameter", "set", "wrok_mem=7MB")
+	command(1, "unrecognized configuration parameter", "set", "no_such_mem=7MB")
 	command(1, "invalid value", "set", "work_mem=plenty")
 	command(1, "must be less than max_connections", "set", "max_connections=2")
 	command(1, "no_such_library", "set", "shared_preload_libraries=no_such_library")
