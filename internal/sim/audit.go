@@ -48,6 +48,8 @@ type conduct struct {
 	lostRunDir     bool
 	stoppedByHand  bool
 	bidUnder       record.Takeover // its rule when it last asked for a term
+	// bidAlone: no copy in sync could then be compared with its own.
+	bidAlone bool
 	// insistsLate: takeover was changed, so a holder may have restarted its service in ignorance of that.
 	insistsLate bool
 	edited      bool // its takeover has been changed
@@ -151,6 +153,7 @@ func (w *world) checkPromotion(h *host, term uint64) {
 	if h.insistsOnSync() && h.conduct.bidUnder == h.Takeover && h.service.stale && h.conduct.forgiven != term {
 		w.breach(NoStale, h.name+" is promoted without a write that a client was told of")
 	}
+	w.checkRestored(h, term)
 	if term <= w.audit.promotedTerm {
 		w.breach(TermsGrow, fmt.Sprintf("%s is promoted in term %d, after term %d", h.name, term, w.audit.promotedTerm))
 	}
@@ -306,6 +309,10 @@ func (w *world) unrest() string {
 			return h.name + " has not let go"
 		case h.heartbeats && active.heartbeats && (witness == nil || witness.Withdrawn):
 			return h.name + " is not a witness"
+		case h.stalled && active.reportsReplication():
+			if active.service.synchronous&h.bit != 0 {
+				return "writes wait for " + h.name + ", which has stalled"
+			}
 		case !h.WitnessOnly && !s.Term.IsInSync(h.name):
 			return h.name + " is not in sync"
 		}

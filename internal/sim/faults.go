@@ -130,6 +130,9 @@ var failures = []fault{
 	lasting("break-gate", onNode, 1, func(t target, on bool) { t.noNftables = on; t.supervisor.reportHost() }),
 
 	{"wedge-service", onNode, 2, func(t target) { t.service.wedged = t.service.promoted && t.ChecksActive }, nil},
+	{"forget-mode", onNode, 1, func(t target) { t.forgetMode() }, nil},
+	lasting("stall-standby", onNode, 1, func(t target, on bool) { t.stalled = on }),
+	{"restore-snapshot", onNode, 1, func(t target) { t.restoreSnapshot() }, restart},
 	lasting("hang-position", onNode, 1, func(t target, on bool) { t.noPosition = on }),
 
 	lasting("fill", onNode, 2, func(t target, on bool) { t.full = on && t.limited(); t.supervisor.reportRoom() }),
@@ -156,7 +159,7 @@ func (w *world) heal() {
 	w.aimed, w.etcd.full, w.operator.delay = nil, false, 0
 	w.etcd.setDown(false)
 	for _, h := range w.hosts {
-		h.troubles = troubles{}
+		h.troubles = troubles{stalled: h.stalled && h.staysStalled}
 		if w.audit.lost && (h.conduct.lostRunDir || h.conduct.stoppedByHand) {
 			h.powerOff() // no true account of its service is left anywhere, so only an operator can see to it
 		}

@@ -25,6 +25,7 @@ type settings struct {
 	watchdogTimeout time.Duration // the device's
 	watchesProcess  bool          // a failure of its check is an event, and final
 	restartHook     bool
+	reports         bool // the service reports on its replication
 	sharesDisk      bool // its stack has a storage step
 	load            int  // how many other services of the pool the host runs
 	position        record.Number
@@ -77,8 +78,11 @@ type host struct {
 	guard      *guard
 	job        *hookRun
 	service    service
-	data       record.Data // the shared data that the service has
-	conduct    conduct
+	replica    replica
+	// staysStalled: once it has stalled as a standby, no healing helps. The group must come to rest without it.
+	staysStalled bool
+	data         record.Data // the shared data that the service has
+	conduct      conduct
 }
 
 // troubles are the faults that last. The zero value is a sound host.
@@ -86,6 +90,7 @@ type troubles struct {
 	isolated, noCarrier         bool
 	blocked                     hostSet // the hosts that its packets do not reach
 	noEtcd, noReplies, noHints  bool
+	stalled                     bool // as a standby, it gets nowhere
 	lossy, noPosition           bool
 	full, confused              bool // other services have its memory; its copy of the pool is wrong
 	slowNet, slowEtcd, lateEtcd time.Duration
@@ -175,7 +180,7 @@ func (h *host) powerOff() {
 	h.conduct.frozen = false
 	h.dropAddresses(everyAddress, "the host is off")
 	h.on, h.wanted, h.rebooting, h.activeMark = false, false, false, false
-	h.frozenMark = 0
+	h.frozenMark, h.replica.vouched = 0, false
 	if p := h.supervisor; p != nil {
 		p.ended = true
 	}

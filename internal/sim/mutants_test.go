@@ -181,6 +181,13 @@ var mutants = []mutant{
 	loosen("failed-data-hook-counts", "core/data.go", "if failure == \"\" {", "if true {"),
 	loosen("data-counts-from-the-end-of-the-hook", "core/data.go", "= h.offered, h.offeredSeq, 0", "= n.view.DataRev, n.view.Data.Seq, 0"),
 
+	// A service that reports on its replication.
+	loosen("lost-mode-is-ignored", "core/replica.go", "\tt.mode.forfeit()\n", ""),
+	loosen("copy-in-doubt-is-trusted", "core/election.go", "case uncompared(s, m) &&", "case false &&"),
+	loosen("copy-needs-no-peer", "core/replica.go", "return !compared", "return false && !compared"),
+	loosen("copy-may-be-behind", "core/replica.go", "Compare(other.Copy.Extent) < 0", "Compare(other.Copy.Extent) < -1"),
+	loosen("stalled-standby-is-waited-for", "core/cluster.go", " || n.hasStalled(s.node)", ""),
+
 	// Moves.
 	loosen("move-is-not-checked-again", "core/move.go", " && Refusal(&n.view.Snapshot, m, move.Force) == \"\"", ""),
 	loosen("failback-does-not-wait", "core/move.go", "f.ready[i].since+n.cfg.FailbackAfter", "f.ready[i].since+n.cfg.FailbackAfter/2"),

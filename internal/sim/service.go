@@ -27,6 +27,7 @@ type service struct {
 	// synchronous are the replicas that get each write before a client is told of it.
 	synchronous hostSet
 	onDisk      bool // it uses a disk that no gate protects
+	modeLost    bool // and the core has yet to be told
 	wedged      bool // unfit until it is restarted or demoted
 	stale       bool // it lacks a write that a client was told of
 }
@@ -140,6 +141,7 @@ func (h *host) hookTookEffect(r *hookRun) {
 	switch s := &h.service; r.Hook {
 	case core.BecomeActive:
 		s.promoted = r.Part != core.AheadOfAddress
+		h.replica = replica{vouched: true}
 	case core.BecomeStandby:
 		if s.active {
 			h.log("the service has stopped")
@@ -147,9 +149,12 @@ func (h *host) hookTookEffect(r *hookRun) {
 		h.serviceStopped()
 	case core.BecomeClustered:
 		s.synchronous, s.inMode = h.w.hostSet(r.Standbys), true
-		for _, replica := range h.w.hosts {
-			if s.synchronous&replica.bit != 0 && !s.stale {
-				replica.service.stale = false
+		for _, standby := range h.w.hosts {
+			if s.synchronous&standby.bit != 0 && !s.stale {
+				standby.service.stale = false
+			}
+			if s.synchronous&standby.bit != 0 && standby.on {
+				standby.replica = replica{vouched: true}
 			}
 		}
 	case core.TriggerFence:

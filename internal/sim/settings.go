@@ -143,6 +143,7 @@ var settingTable = []setting{
 	}, func(s *settings) string { return string(s.onShutdown) }},
 	flagSetting("hooks.restart", func(s *settings) *bool { return &s.restartHook }),
 	flagSetting("vip.before_hook", func(s *settings) *bool { return &s.AddressBeforeHook }),
+	flagSetting("replication.reports", func(s *settings) *bool { return &s.reports }),
 	flagSetting("stack.storage", func(s *settings) *bool { return &s.sharesDisk }),
 	flagSetting("stack", func(s *settings) *bool { return &s.StartsAhead }),
 	flagSetting("vip.probe", func(s *settings) *bool { return &s.Probe }),

@@ -20,6 +20,7 @@ type supervisor struct {
 	stopping bool
 
 	tick, checkup, probing *timer
+	reporting              *timer
 	stepAt                 time.Duration
 	steps                  int // at that very moment
 
@@ -71,6 +72,10 @@ func (h *host) startSupervisor() {
 	p.tick.set(w.now)
 	p.session(h.Timings.LeaseTTL)
 	p.checkup.set(w.now + ms)
+	if h.reportsReplication() {
+		p.reporting = p.newTimer(p.reportReplica)
+		p.reporting.set(w.now + ms)
+	}
 	p.reportLink()
 	p.reportRoom()
 	p.reportHost()
@@ -94,6 +99,7 @@ func (p *supervisor) readSettings() core.Config {
 	cfg.Fencing.Watchdog, cfg.MaxRestart = 2*h.watchdogTimeout, onlyIf(h.restartHook, h.MaxRestart)
 	p.knowsDisk = p.knowsDisk || h.sharesDisk || h.service.onDisk
 	cfg.Gated, cfg.Fencing.Gate = p.gated, p.gated && !p.knowsDisk
+	cfg.SeesStandbys, cfg.DoubtsCopy = h.reportsReplication(), h.reportsReplication()
 	if h.heartbeats {
 		cfg.Heartbeat = h.udp
 	}
@@ -154,6 +160,7 @@ func (p *supervisor) obey(order core.Order) {
 		p.call(&call{request: o.Request, term: o.Change})
 		if o.Change != p.written && o.Change.Archive != nil {
 			h.conduct.bidUnder = p.applied.Takeover
+			h.conduct.bidAlone = len(o.Change.Archive.InSync) == 1 || !o.Change.Archive.IsInSync(h.name)
 		}
 		p.checkFailback(o.Change)
 		w.fireAimed(atWrite, h)

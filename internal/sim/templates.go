@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -128,6 +129,18 @@ var templates = []template{
 	{2, func(s *settings) { s.restartHook, s.MaxRestart = s.hooks, 2 }, func(p scheduler) {
 		p.add(p.timeout, "wedge-service", holder, 0, 0)
 		p.w.lastFault += p.ttl + 2*time.Second
+	}},
+	// A service that reports on its replication loses its mode or a standby. Then a standby is restored as the holder fails.
+	{2, func(s *settings) {
+		s.reports, s.Takeover = true, cmp.Or(onlyIf(s.hooks, record.TakeoverInSync), s.Takeover)
+	}, func(p scheduler) {
+		w, at := p.w, 2*p.timeout+time.Second
+		pick(w, w.hosts...).staysStalled = w.hosts[0].reportsReplication() && !w.operated
+		p.add(w.between(p.timeout, at), pick(w, "forget-mode", "stall-standby"), p.anyone(), 0, pick(w, 0, p.timeout/2))
+		if w.oneIn(2) {
+			p.add(at, "restore-snapshot", p.standby(), 0, w.between(ms, p.ttl))
+			p.add(at+ms, pick(w, "power-off", "stop", "isolate"), holder, 0, 3*p.ttl)
+		}
 	}},
 	// etcd is restored to an earlier holder's term, whose lease it renews at each restart.
 	{3, func(s *settings) { s.Takeover = record.TakeoverAny }, func(p scheduler) {

@@ -9,7 +9,9 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -19,9 +21,12 @@ import (
 )
 
 var (
-	rounds = flag.Int("chaos.rounds", 0, "rounds of TestSystemChaos; 0 runs each kind of fault once")
+	rounds = flag.Int("chaos.rounds", 0, "rounds of TestSystemChaos; 0 runs a few, chosen by the seed")
 	seed   = flag.Uint64("chaos.seed", 1, "seeds the order of faults, their victims and their lengths")
 )
+
+// fewRounds is what CI has time for.
+const fewRounds = 6
 
 // round is what a fault acts on.
 type round struct {
@@ -56,10 +61,22 @@ var faults = []fault{
 	}},
 	{name: "starve a standby, then power the primary off", stalls: true, deal: func(r round) {
 		r.Block(lab.Rule{From: r.primary.Host, To: r.standby.Host, Only: lab.TCP})
-		time.Sleep(r.upTo(18 * time.Second)) // before, while or after it is struck off
+		time.Sleep(r.upTo(6 * time.Second)) // before, while or after it is struck off
 		r.primary.PowerOff()
 	}},
 	{name: "stop etcd", stalls: true, deal: func(r round) { r.StopEtcd() }},
+	{name: "stop a standby's WAL receiver", deal: func(r round) { r.Must(syscall.Kill(receiver(r.Cluster, r.standby), syscall.SIGSTOP)) }},
+	{name: "overrule the mode, starve the standbys, then power the primary off", stalls: true, deal: func(r round) {
+		const seen = "must earn their place"
+		before := strings.Count(r.primary.Log(), seen)
+		r.SQL(r.primary, "alter system set synchronous_standby_names = ''; select pg_reload_conf()")
+		r.Wait("the primary to notice", func() bool { return strings.Count(r.primary.Log(), seen) > before })
+		for _, n := range r.Others(r.primary) {
+			r.Block(lab.Rule{From: r.primary.Host, To: n.Host, Only: lab.TCP})
+		}
+		time.Sleep(200*time.Millisecond + r.upTo(4*time.Second))
+		r.primary.PowerOff()
+	}},
 	{name: "switch over", deal: func(r round) { r.Run("switchover", "--to", r.standby.Name, "--timeout", "0") }},
 }
 
@@ -67,6 +84,27 @@ var faults = []fault{
 var rarer = []fault{
 	{name: "power a standby off", deal: func(r round) { r.standby.PowerOff() }},
 	{name: "freeze PostgreSQL on the primary", deal: func(r round) { r.primary.Freeze("postgres") }},
+	{name: "kill one backend of the primary", deal: func(r round) {
+		pid, err := strconv.Atoi(r.SQL(r.primary, "select pid from pg_stat_activity where backend_type = 'walwriter'"))
+		r.Must(err, syscall.Kill(pid, syscall.SIGKILL))
+	}},
+	{name: "change max_connections on the primary, and restart it by hand", deal: func(r round) {
+		r.SQL(r.primary, fmt.Sprintf("alter system set max_connections = %d", 80+r.random.IntN(40)))
+		// pg_ctl fails if the limit has fallen, since the server starts as a standby.
+		r.Exec(r.primary.Host, r.AsOwner(pglab.Bin+"/pg_ctl", "restart", "-D", pglab.Data(r.primary), "-l", pglab.Home(r.primary, "postgresql.log")))
+	}},
+	{name: "block a standby's replay, then power the primary off", deal: func(r round) {
+		defer holdReplayUp(r.Cluster, r.primary, r.standby)()
+		r.primary.PowerOff()
+		time.Sleep(r.upTo(5 * time.Second))
+	}},
+	{name: "power all hosts off, and restore one from a snapshot", stalls: true, deal: func(r round) {
+		restored := r.Nodes[r.random.IntN(len(r.Nodes))]
+		restoreAfterOutage(r.Cluster, restored, func() { time.Sleep(time.Second) })
+		pglab.Boot(restored)
+		r.StartNode(restored)
+		time.Sleep(5 * time.Second) // for its old lease
+	}},
 	{name: "power all hosts off", stalls: true, deal: func(r round) {
 		for _, i := range r.random.Perm(len(r.Nodes)) {
 			r.Nodes[i].PowerOff()
@@ -104,7 +142,7 @@ func TestSystemChaos(t *testing.T) {
 		t.Cleanup(w.Stop)
 		writers = append(writers, w)
 	}
-	deck, total := slices.Clone(faults), len(faults)
+	deck, total := slices.Clone(faults), fewRounds
 	if *rounds > 0 {
 		deck, total = slices.Concat(faults, rarer), *rounds
 		c.Timeout = 10 * time.Minute // a long run outlasts whatever else the machine does

@@ -25,18 +25,10 @@ func TestSystemOutagesOfEveryHost(t *testing.T) {
 func restoredHostBootsFirst(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
 	primary := c.WaitInSync()
 	restored, good := c.Others(primary)[0], c.Others(primary)[1]
-	restored.Freeze("postgres")
-	c.Must(exec.Command("cp", "-a", restored.Path("pg"), restored.Path("snapshot")).Run())
-	restored.Thaw()
-	c.WaitCommit(w)
-	audit(t, c, w)
-	for _, n := range c.Nodes {
-		n.Freeze() // so that none has the time to strike another off
-	}
-	for _, n := range c.Nodes {
-		n.PowerOff()
-	}
-	c.Must(os.RemoveAll(restored.Path("pg")), os.Rename(restored.Path("snapshot"), restored.Path("pg")))
+	restoreAfterOutage(c, restored, func() {
+		c.WaitCommit(w)
+		audit(t, c, w)
+	})
 
 	pglab.Boot(restored)
 	c.StartNode(restored)
@@ -152,4 +144,20 @@ func newHost(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
 	n.Set(harness.Settings{"postgresql.synchronous": true})
 	reload(c, n)
 	audit(t, c, w)
+}
+
+// restoreAfterOutage takes a snapshot of a node's disk, lets time pass, powers all hosts off at once, and puts the snapshot back.
+func restoreAfterOutage(c *pglab.Cluster, restored *harness.Node, meanwhile func()) {
+	restored.Freeze()
+	c.Must(exec.Command("cp", "-a", restored.Path("pg"), restored.Path("snapshot")).Run())
+	restored.Thaw()
+	meanwhile()
+	c.WaitInSync() // if it alone were in sync, there would be nothing better to promote
+	for _, n := range c.Nodes {
+		n.Freeze() // so that none has the time to strike another off
+	}
+	for _, n := range c.Nodes {
+		n.PowerOff()
+	}
+	c.Must(os.RemoveAll(restored.Path("pg")), os.Rename(restored.Path("snapshot"), restored.Path("pg")))
 }
