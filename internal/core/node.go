@@ -54,7 +54,8 @@ type Node struct {
 func New(now Time, cfg Config) *Node {
 	n := &Node{cfg: cfg, started: now, now: now, wake: now, role: RoleStarting}
 	n.fitness, n.address.inForce, n.demotion = newFitness(), cfg.Addresses, n.configuredDemotion()
-	n.witness.lastAck, n.replica.copy.InDoubt = now, cfg.DoubtsCopy
+	n.witness.lastAck = now
+	n.replica.copy.InDoubt = cfg.DoubtsCopy
 	n.election = election{since: Never, lastServed: Never}
 	n.membership.contested = Never
 	n.view.unlockedSince, n.view.regressedSince = Never, Never

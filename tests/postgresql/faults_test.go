@@ -4,6 +4,7 @@ package postgresql
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -41,7 +42,7 @@ func live(t *testing.T, faults ...func(day)) {
 }
 
 func TestSystemChangedSettings(t *testing.T) {
-	live(t, backupRestoredElsewhere, overruledMode, raisedAndLoweredLimits, logicalSlot, editedAccess, newPassword)
+	live(t, backupRestoredElsewhere, overruledMode, raisedAndLoweredLimits, logicalSlot, editedAccess, newPassword, squatter, typoInSettings)
 }
 
 func TestSystemStallsAndLoad(t *testing.T) {
@@ -269,4 +270,34 @@ func tooFewStandbys(d day) {
 	commits := len(d.w.Commits())
 	d.Stays(time.Second, "commits to wait", func() bool { return len(d.w.Commits()) == commits })
 	d.Must(syscall.Kill(pid, syscall.SIGCONT))
+}
+
+// Another program takes the port for IPv4 while the server is down, and PostgreSQL starts all the same.
+func squatter(d day) {
+	d.MustRun("pause")
+	d.pgCtl(d.standby, "stop")
+	var listener net.Listener
+	d.Must(d.standby.Host.NS.Do(func() (err error) {
+		listener, err = net.Listen("tcp4", ":5432")
+		return err
+	}))
+	d.MustRun("resume")
+	waitAdvice(d.Cluster, "another program listens on port 5432")
+	if s := d.Status(); member(s, d.standby).FitActive {
+		d.t.Fatalf("a node that clients could not reach may take over: %s", s.Raw)
+	}
+	d.Must(listener.Close())
+}
+
+// The primary can read no new list, so it cannot let a stuck standby go.
+func typoInSettings(d day) {
+	path := filepath.Join(pglab.Data(d.primary), "postgresql.conf")
+	good, err := os.ReadFile(path)
+	d.Must(err)
+	appendTo(d.Cluster, d.primary, "postgresql.conf", "work_men = 1MB")
+	pid := receiver(d.Cluster, d.standby)
+	d.Must(syscall.Kill(pid, syscall.SIGSTOP))
+	waitAdvice(d.Cluster, "cannot read its settings")
+	d.Wait("the other standby to take writes", func() bool { return d.WaitCommit(d.w).Server == d.other.Name })
+	d.Must(syscall.Kill(pid, syscall.SIGCONT), os.WriteFile(path, good, 0o600))
 }

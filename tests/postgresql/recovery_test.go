@@ -15,7 +15,10 @@ import (
 
 func TestSystemOutagesOfEveryHost(t *testing.T) {
 	takeTurn(t)
-	c := pglab.New(t, pglab.Options{SmallWAL: true})
+	c := pglab.New(t, pglab.Options{Debian: true})
+	if got := c.SQL(c.Nodes[1], "show work_mem"); got != "5MB" {
+		t.Errorf("Debian's settings have not come along with the copy: work_mem is %s", got)
+	}
 	w := c.StartWriter(20 * time.Millisecond)
 	restoredHostBootsFirst(t, c, w)
 	lastInSyncNodeRecovers(t, c, w)

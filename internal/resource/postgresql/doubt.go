@@ -92,7 +92,7 @@ func (w *watcher) vouch(view resource.View, now *sight) bool {
 	case known && was.metBy(next.system, now.Flushed):
 		next.position = max(next.position, was.position)
 	case view.Active && !now.Recovering:
-	case caughtUpAt != 0 && w.follows(view, now) && now.Flushed >= max(caughtUpAt, now.Receiver.End):
+	case caughtUpAt != 0 && w.follows(view, now) && now.Flushed >= caughtUpAt:
 	default:
 		return false
 	}

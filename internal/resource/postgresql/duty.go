@@ -22,7 +22,8 @@ const (
 	// hurriedPace is for a while after any change, when a failover may be waiting for the next look.
 	hurriedPace, hurryFor = 50 * time.Millisecond, 3 * time.Second
 	// slowPace is for what costs a process, or seldom matters.
-	slowPace = time.Second
+	slowPace  = time.Second
+	factsPace = 3 * time.Second
 )
 
 // Duty keeps the server in every role. Its watcher only looks and reports, so that the
@@ -178,14 +179,14 @@ type watcher struct {
 	*Duty
 	conn *session
 	// watched is the postmaster that conn belongs to.
-	watched    proc.Process
-	unwatch    context.CancelFunc
-	slowAt     time.Time
-	verdicts   verdicts
-	copy       copyState
-	primary    primaryWatch
-	advice     []string
-	configured string // the sample's Loaded, when the files were last seen to
+	watched         proc.Process
+	unwatch         context.CancelFunc
+	slowAt, factsAt time.Time
+	verdicts        verdicts
+	copy            copyState
+	primary         primaryWatch
+	advice          []string
+	configured      string // the sample's Loaded, when the files were last seen to
 }
 
 func (w *watcher) run(ctx context.Context) {
@@ -250,6 +251,7 @@ func (w *watcher) look(ctx context.Context, view resource.View) (now sight) {
 		w.hangUp()
 		w.unwatch()
 		w.watched = now.master.Process
+		w.locked(func() { w.caughtUpAt = 0 }) // the next server may have other data
 		if now.runs {
 			var life context.Context
 			life, w.unwatch = context.WithCancel(ctx)
@@ -285,6 +287,9 @@ func (w *watcher) ask(ctx context.Context, now *sight) (err error) {
 		if w.conn, err = w.open(ctx); err != nil {
 			return err
 		}
+		if err := w.checkPort(now.master.PID); err != nil {
+			return err
+		}
 	}
 	if now.sample, err = w.conn.look(ctx); err != nil {
 		if !fresh && ctx.Err() == nil { // somebody may only have ended the session
@@ -294,7 +299,8 @@ func (w *watcher) ask(ctx context.Context, now *sight) (err error) {
 		return err
 	}
 	now.facts, now.slots, now.timeline = last.facts, last.slots, last.timeline
-	if fresh || now.Loaded != last.Loaded {
+	if fresh || now.Loaded != last.Loaded || time.Since(w.factsAt) > factsPace { // a reload that fails leaves Loaded as it is
+		w.factsAt = time.Now()
 		if now.facts, err = ask1[facts](ctx, w.conn, factsQuery); err != nil {
 			return err
 		}
@@ -326,6 +332,10 @@ func (w *watcher) asActive(view resource.View, now *sight) resource.Status {
 		return w.failure(now)
 	case view.Active && now.Recovering:
 		return resource.Status{State: resource.Stopped, Reason: restartedReadOnly}
+	case view.Standby && now.facts.Broken != "":
+		return resource.Status{Reason: "PostgreSQL cannot read its settings, so as the primary it would hold every commit: " + now.facts.Broken}
+	case w.primary.jammed:
+		return resource.Status{Reason: "commits wait for a standby that has been struck off, since PostgreSQL does not take its new settings"}
 	case w.primary.diskStuck():
 		return resource.Status{Reason: "PostgreSQL cannot write its WAL; look for a hung disk"}
 	}

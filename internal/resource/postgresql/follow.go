@@ -91,8 +91,8 @@ func (w *worker) keepRunning(ctx context.Context, now *sight) (acted bool, err e
 	if w.usable() != nil {
 		return false, nil
 	}
-	_, runs := w.postmaster()
-	down, silent := lasting(&w.down, !runs), lasting(&w.silent, runs && now.err != nil && !isStarting(now.err))
+	master, runs := w.postmaster()
+	down, silent := lasting(&w.down, !runs), lasting(&w.silent, runs && now.err != nil && !isStarting(now.err) && !errors.Is(now.err, errSquatter))
 	why := ""
 	switch {
 	case !runs && w.sawRunning && down < handsOff && !w.exists(w.inData(pidFile)):
@@ -104,6 +104,8 @@ func (w *worker) keepRunning(ctx context.Context, now *sight) (acted bool, err e
 	case !runs && w.startErr != nil && time.Since(w.startedAt) < startPause:
 		return false, nil
 	case !runs:
+	case errors.Is(now.err, errPortFreed) && now.master.Process == master.Process:
+		why = now.err.Error()
 	case silent > silentLimit:
 		why = "it does not answer"
 	case now.err != nil || !now.Recovering:

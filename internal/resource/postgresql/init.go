@@ -1,6 +1,7 @@
 package postgresql
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -105,12 +106,10 @@ func (s *server) takeOn(ctx context.Context) error {
 	return s.adopt()
 }
 
-// debianSettings is where Debian keeps the settings of each database, as VERSION/NAME.
-var debianSettings = "/etc/postgresql"
-
 // gatherSettings copies Debian's into the data directory, so that each copy of the database brings them along.
 func (s *server) gatherSettings() error {
-	candidates, _ := filepath.Glob(filepath.Join(debianSettings, "*", "*", mainConf)) // the pattern is sound
+	root := cmp.Or(os.Getenv("PG_CLUSTER_CONF_ROOT"), "/etc/postgresql")    // as Debian's own tools have it
+	candidates, _ := filepath.Glob(filepath.Join(root, "*", "*", mainConf)) // the pattern is sound
 	for _, path := range candidates {
 		text, err := s.read(path)
 		if err != nil || !strings.Contains(text, rules.Quote(s.DataDir)) {

@@ -34,6 +34,8 @@ type server struct {
 	account atomic.Pointer[account.Account] // once it has been found
 	// logMark is how long the log was at the last start.
 	logMark atomic.Int64
+	// shared is the last postmaster that was found to share its port.
+	shared atomic.Int64
 }
 
 // New makes the step.

@@ -27,6 +27,8 @@ type primaryWatch struct {
 	mendedAt              time.Time
 	// short: commits wait for want of standbys.
 	short bool
+	// jammed: commits wait for one that the server cannot be made to let go, and another standby could take over.
+	jammed bool
 }
 
 // lasting notes whether something is so, and returns for how long it has been.
@@ -85,14 +87,18 @@ func (w *watcher) keepMode(view resource.View, now *sight, promised []string) {
 	p, list, least := &w.primary, w.waitList(), view.Config.PostgreSQL.MinSynchronous
 	differs, weak := now.Names != list.Setting(), !rules.WaitsForFlush(now.SynchronousCommit)
 	why := rules.Breach(promised, now.Names, now.SynchronousCommit, now.Senders)
-	if lasting(&p.differs, differs) > standbyLimit {
+	// A server that waits for more than it should keeps the promise, so its standbys keep their right to take over.
+	inForce, _ := rules.ParseWaitList(now.Names)
+	deaf, stricter := lasting(&p.differs, differs) > standbyLimit, len(inForce) > 0 && inForce.Covers(list)
+	if deaf && !stricter {
 		why = cmp.Or(why, "synchronous_standby_names is not what baton has set")
 	}
+	p.jammed = deaf && stricter && len(promised) > 0 && !now.Senders.Reach(inForce, now.Flushed, 0)
 	if weak {
 		why = cmp.Or(why, "synchronous_commit is "+now.SynchronousCommit)
 	}
 	reread := now.Loaded != w.configured && !handsOffNow(view)
-	if reread || why != "" && time.Since(p.mendedAt) > slowPace {
+	if reread || (why != "" || deaf) && time.Since(p.mendedAt) > slowPace {
 		changed, err := w.configure()
 		if weak {
 			err = errors.Join(err, w.insistOnFlush(now.SynchronousCommit))
@@ -100,10 +106,10 @@ func (w *watcher) keepMode(view resource.View, now *sight, promised []string) {
 		if changed && differs {
 			why = cmp.Or(why, "synchronous_standby_names was overruled")
 		}
-		if err := w.reloadAfter(changed || why != "", err); err != nil {
+		if err := w.reloadAfter(changed || why != "" || deaf, err); err != nil {
 			w.warn("%v", err)
 		}
-		if w.configured = now.Loaded; why != "" {
+		if w.configured = now.Loaded; why != "" || deaf {
 			p.mendedAt = time.Now()
 		}
 	}

@@ -104,10 +104,13 @@ func (w *watcher) advise(view resource.View, now *sight) (lines []string) {
 	for _, name := range a.dropped {
 		add(true, "%s", droppedSlot(name))
 	}
+	add(errors.Is(now.err, errSquatter), "%v", now.err)
 	if now.err != nil {
 		return lines
 	}
 	add(now.facts.Broken != "", "the server cannot read its settings, so baton cannot change them: %s", now.facts.Broken)
+	add(now.facts.BrokenAccess != "", "the server cannot read pg_hba.conf, so baton cannot let a node in: %s", now.facts.BrokenAccess)
+	add(now.facts.Listen == "" || now.facts.Listen == "localhost", "no other host can reach the server; remove listen_addresses from its settings, and restart it")
 	add(len(now.facts.Unsafe) > 0, "a power loss can lose commits, or the database, while this is off: %s", strings.Join(now.facts.Unsafe, ", "))
 	add(now.Paused, "the replay is paused")
 	add(w.primary.short, "commits wait, since fewer standbys are in sync than min_synchronous asks for")

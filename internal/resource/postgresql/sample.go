@@ -107,16 +107,21 @@ type facts struct {
 	// Unsafe are the settings that are off, though the driver's promises need them on.
 	Unsafe []string `json:"unsafe"`
 	// Broken is the first fault in the files that keeps the server from reading them.
-	Broken     string `json:"broken"`
-	ConfigFile string `json:"config_file"`
-	Name       string `json:"name"`
+	Broken string `json:"broken"`
+	// BrokenAccess is the same for pg_hba.conf.
+	BrokenAccess string `json:"broken_access"`
+	Listen       string `json:"listen"`
+	ConfigFile   string `json:"config_file"`
+	Name         string `json:"name"`
 }
 
 const factsQuery = `jsonb_build_object('version', current_setting('server_version_num')::int / 10000,
+	'listen', current_setting('listen_addresses'),
+	'broken_access', (select format('line %s: %s', line_number, error) from pg_hba_file_rules where error is not null limit 1),
 	'config_file', current_setting('config_file'), 'name', current_setting('cluster_name'),
 	'limits', (select jsonb_object_agg(name, setting::int) from pg_settings where name in
 		('max_connections', 'max_locks_per_transaction', 'max_prepared_transactions', 'max_wal_senders', 'max_worker_processes')),
 	'pending', (select jsonb_agg(name order by name) from pg_settings where pending_restart),
 	'unsafe', (select jsonb_agg(name order by name) from pg_settings where name in ('fsync', 'full_page_writes') and setting = 'off'),
-	'broken', (select format('%s, line %s: %s', sourcefile, sourceline, error) from pg_file_settings
+	'broken', (select concat(sourcefile || ', line ' || sourceline || ': ', error) from pg_file_settings
 		where error is not null and error not like '%without restarting%' and error <> 'setting could not be applied' limit 1))`

@@ -35,6 +35,8 @@ type Options struct {
 	AsPostgres  []string // the nodes on which baton runs as postgres rather than root
 	// SmallWAL has `baton postgresql init` adopt a database with 1 MB segments, since each promotion leaves one behind in memory.
 	SmallWAL bool
+	// Debian has it adopt one that pg_createcluster has made, with its settings elsewhere.
+	Debian bool
 	// WatchGates is for a test that leaves a node its address, behind a shut gate. It costs a third of a core.
 	WatchGates bool
 	Settings   harness.Settings // for every node
@@ -71,10 +73,13 @@ func (c *Cluster) Install() {
 		c.Configure(n)
 	}
 	first := c.Nodes[0]
-	if c.opts.SmallWAL {
+	initialise := first.Command("postgresql", "init", "-c", first.ConfigFile)
+	if c.opts.Debian {
+		initialise.Env = append(initialise.Env, c.createCluster(first))
+	} else if c.opts.SmallWAL {
 		c.InitDB(first)
 	}
-	if result := first.Run("postgresql", "init"); result.Code != 0 {
+	if result := c.Exec(first.Host, initialise); result.Code != 0 {
 		c.t.Fatalf("%s", result)
 	}
 	for _, n := range c.Nodes {
@@ -99,6 +104,19 @@ func (c *Cluster) Configure(n *harness.Node) {
 func (c *Cluster) InitDB(n *harness.Node) {
 	c.t.Helper()
 	c.MustExec(n, "initdb", "-D", Data(n), "--wal-segsize=1", "--no-sync", "--auth-local=peer", "--auth-host=scram-sha-256", "--locale=C")
+}
+
+// createCluster returns the variable that says where the settings are.
+func (c *Cluster) createCluster(n *harness.Node) string {
+	c.t.Helper()
+	settings := "PG_CLUSTER_CONF_ROOT=" + n.Path("socket/etc")
+	create := c.AsOwner("pg_createcluster", "15", "main", "-d", Data(n), "-s", n.Path("socket"), "-l", n.Path("socket/debian.log"), "-p", "5432",
+		"--start-conf=disabled", "--locale=C", "-o", "work_mem=5MB", "--", "--wal-segsize=1", "--no-sync")
+	create.Env = []string{settings, "PATH=/usr/bin:/bin"}
+	if result := c.Exec(n.Host, create); result.Code != 0 {
+		c.t.Fatalf("%s", result)
+	}
+	return settings
 }
 
 // Own gives files to postgres.

@@ -42,6 +42,11 @@ func (w WaitList) Nodes() WaitList {
 	return slices.DeleteFunc(slices.Clone(w), func(name string) bool { return name == Nobody })
 }
 
+// Covers reports whether w has each of other's nodes.
+func (w WaitList) Covers(other WaitList) bool {
+	return !slices.ContainsFunc(other.Nodes(), func(node string) bool { return !slices.Contains(w, node) })
+}
+
 // AtLeast holds every commit, if the list has fewer nodes than least.
 func (w WaitList) AtLeast(least int) WaitList {
 	if w = w.Nodes(); len(w) < least {
