@@ -86,7 +86,9 @@ func TestSystemPromtool(t *testing.T) {
 	promtool("", "check", "rules", "alerts.yaml")
 	promtool("", "test", "rules", "alerts_test.yaml")
 
-	g := harness.New(t, harness.Options{Nodes: 2, Settings: withHTTP(), DefaultTimings: true})
+	settings := withHTTP()
+	settings["stack"] = []harness.Settings{{"start": "true", "stop": "true"}}
+	g := harness.New(t, harness.Options{Nodes: 2, Settings: settings, DefaultTimings: true})
 	metrics := waitRoute(g, g.WaitSteady(), "/metrics", 200, "baton_hook_duration_seconds")
 	promtool(metrics, "check", "metrics")
 
