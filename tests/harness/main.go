@@ -53,7 +53,7 @@ type T interface {
 }
 
 // parallelism suits tests that mostly sleep. The -parallel flag overrides it.
-const parallelism = "6"
+const parallelism = "10"
 
 var (
 	errNoNamespaces = fmt.Errorf("TestMain must call harness.Main")
