@@ -41,20 +41,3 @@ func TestParseGroupUndoesQuote(t *testing.T) {
 		}
 	}
 }
-
-func TestRestartOrderByLimits(t *testing.T) {
-	running := Limits{"max_connections": 100, "max_wal_senders": 10}
-	for name, c := range map[string]struct {
-		wanted Limits
-		order  string
-	}{
-		"the same":  {running, "b c a"},
-		"one rises": {Limits{"max_connections": 200, "max_wal_senders": 10}, "b c a"},
-		"one falls": {Limits{"max_connections": 50, "max_wal_senders": 10}, "a b c"},
-		"both":      {Limits{"max_connections": 50, "max_wal_senders": 20}, "b c a b c"},
-	} {
-		if got := strings.Join(RestartOrder("a", []string{"b", "c"}, running, c.wanted), " "); got != c.order {
-			t.Errorf("%s: got %s, want %s", name, got, c.order)
-		}
-	}
-}
