@@ -171,6 +171,11 @@ func stuckReceiver(d day) {
 		d.t.Fatalf("only the stuck standby should be struck off: %s", s.Raw)
 	}
 	d.Must(syscall.Kill(pid, syscall.SIGCONT))
+	d.WaitInSync()
+
+	// One that is promoted before it is struck off would wait for its receiver to end.
+	d.Must(syscall.Kill(receiver(d.Cluster, d.standby), syscall.SIGSTOP))
+	d.MustRun("switchover", "--to", d.standby.Name)
 }
 
 // holdReplayUp has a query on the standby hold a lock that the replay needs.

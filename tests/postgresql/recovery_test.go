@@ -128,13 +128,16 @@ func newHost(t *testing.T, c *pglab.Cluster, w *pglab.Writer) {
 	c.InitDB(n)
 	before, err := os.ReadFile(pglab.Data(n) + "/postgresql.conf")
 	c.Must(err)
-	n.Set(harness.Settings{"postgresql.synchronous": false, "postgresql.clone": pglab.Bin + `/pg_basebackup -c fast -D "$BATON_CLONE_DIR" && touch "$BATON_CLONE_DIR/by-hand"`})
+	finish, letFinish := c.Gate()
+	n.Set(harness.Settings{"postgresql.synchronous": false, "postgresql.clone": pglab.Bin + `/pg_basebackup -c fast -D "$BATON_CLONE_DIR" && touch "$BATON_CLONE_DIR/by-hand" && ` + finish})
 	c.StartNode(n)
 	waitAdvice(c, "is not a copy of the database on "+primary.Name)
 	if after, _ := os.ReadFile(pglab.Data(n) + "/postgresql.conf"); string(after) != string(before) || len(n.PIDs("postgres")) > 0 {
 		t.Fatal("another database was changed, or started")
 	}
 	c.Must(os.Rename(pglab.Data(n), n.Path("pg/other")))
+	waitAdvice(c, "copying the database from "+primary.Name+", 90% done")
+	letFinish()
 	c.WaitStatus("the new host to be a fit standby", func(s harness.Status) bool { return member(s, n).FitStandby })
 	_, err = os.Stat(pglab.Data(n) + "/by-hand")
 	c.Must(err)

@@ -120,7 +120,7 @@ func (w *worker) trackFetch(ctx context.Context, src source, password string) {
 // install puts the copy in the data directory's place. If it is cut short, the node has no database, and copies again.
 func (w *worker) install(ctx context.Context, src source, saved string) error {
 	incoming := w.inHome(incomingDir)
-	w.follower.led()
+	w.led()
 	if err := errors.Join(w.stop(ctx, fastShutdown), w.forgetReached()); err != nil {
 		return err
 	}

@@ -116,8 +116,12 @@ func (d *Duty) lastSight() (s sight) {
 // Check returns the verdicts of the next look.
 func (d *Duty) Check(ctx context.Context) (active, standby resource.Status) {
 	answer := make(chan verdicts, 1)
-	d.locked(func() { d.waiting = append(d.waiting, answer) })
-	poke(d.wake)
+	d.locked(func() {
+		d.waiting = append(d.waiting, answer)
+		if d.latest.err != nil || d.latest.Recovering || time.Now().Before(d.hurryUntil) { // a steady primary's next look is near
+			poke(d.wake)
+		}
+	})
 	select {
 	case v := <-answer:
 		return v.active, v.standby

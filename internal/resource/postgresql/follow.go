@@ -321,7 +321,7 @@ func (w *worker) rejoin(ctx context.Context, now *sight, local rules.Local, src 
 	case now.err == nil && !now.Recovering:
 		return w.replacing(ctx, src, func() error {
 			w.warn("stopping PostgreSQL: it is writable, but %s is the active node", src.node)
-			w.follower.led()
+			w.led()
 			return w.stop(ctx, fastShutdown)
 		})
 	case plan.Remedy == rules.Rewind:

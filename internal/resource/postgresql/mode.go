@@ -174,7 +174,7 @@ func proveHeld(ctx context.Context, c, probe *session) (release func(), err erro
 	}
 	return func() {
 		if held {
-			running.Wait(100*time.Millisecond, nil) // it ends by itself once the list is final
+			_ = running.Wait(100*time.Millisecond, nil) // it ends by itself once the list is final
 		}
 		cancel()
 		<-running.Done()

@@ -189,6 +189,9 @@ func (p *promotion) hasten(ctx context.Context, now sample) error {
 	if now.Replayed != p.replayed || p.movedAt.IsZero() {
 		p.replayed, p.movedAt = now.Replayed, time.Now()
 	} else if time.Since(p.movedAt) > answerLimit {
+		if now.Receiver.Stopping {
+			return p.restart(ctx, errors.New("PostgreSQL's WAL receiver is stuck"))
+		}
 		if err := p.keepVigil(ctx); err != nil || p.conn == nil {
 			return err
 		}

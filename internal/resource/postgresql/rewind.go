@@ -54,7 +54,7 @@ func (w *worker) rewind(ctx context.Context, src source, plan rules.Plan, local 
 	c.close()
 	return w.replacing(ctx, src, func() error {
 		defer w.doing(Rewinding, src.node)()
-		w.follower.led()
+		w.led()
 		if err := w.stop(ctx, cleanShutdown); err != nil {
 			return err
 		}

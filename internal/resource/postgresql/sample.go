@@ -37,6 +37,8 @@ type sample struct {
 		Streaming bool   `json:"streaming"`
 		Host      string `json:"host"`
 		Timeline  uint32 `json:"timeline"`
+		// Stopping: it has been told to end.
+		Stopping bool `json:"stopping"`
 		// End is that of the primary's WAL, as last heard.
 		End rules.LSN `json:"end"`
 	} `json:"receiver"`
@@ -52,7 +54,7 @@ const sampleQuery = `(select case when pg_is_in_recovery() then jsonb_build_obje
 		'blocked', wait_event like 'RecoveryConflict%' or wait_event_type in ('Lock', 'BufferPin'))
 		from pg_stat_get_activity(null) where backend_type = 'startup'),
 	'paused', exists (select from pg_stat_get_activity(null) where wait_event = 'RecoveryPause'),
-	'receiver', (select jsonb_build_object('host', sender_host, 'timeline', received_tli, 'end', latest_end_lsn,
+	'receiver', (select jsonb_build_object('host', sender_host, 'timeline', received_tli, 'end', latest_end_lsn, 'stopping', status = 'stopping',
 		'streaming', status = 'streaming' and latest_end_lsn is not null and (current_setting('wal_receiver_timeout') = '0'
 			or last_msg_receipt_time > now() - current_setting('wal_receiver_timeout')::interval)) from pg_stat_wal_receiver)
 ) else jsonb_build_object(
@@ -64,7 +66,13 @@ const sampleQuery = `(select case when pg_is_in_recovery() then jsonb_build_obje
 	'synchronous_commit', current_setting('synchronous_commit'), 'upstream', current_setting('primary_conninfo')))`
 
 func (c *session) look(ctx context.Context) (sample, error) {
-	now, err := ask1[sample](ctx, c, sampleQuery)
+	if !c.prepared {
+		if err := c.do(ctx, "prepare look as select "+sampleQuery); err != nil {
+			return sample{}, err
+		}
+		c.prepared = true
+	}
+	now, err := decode[sample](c.run(ctx, "execute look"))
 	if err == nil && !rules.WaitsForFlush(now.SynchronousCommit) {
 		// The superuser's own default says nothing of the server's.
 		var own bool

@@ -20,7 +20,11 @@ import (
 )
 
 // session is a connection to a server. It uses the simple protocol, which a replication connection takes too.
-type session struct{ conn *pgconn.PgConn }
+type session struct {
+	conn *pgconn.PgConn
+	// prepared: it has sampleQuery, which takes longer to plan than to run.
+	prepared bool
+}
 
 func (c *session) close() {
 	if c != nil {
@@ -47,12 +51,16 @@ func (c *session) do(ctx context.Context, sql string) error {
 }
 
 // ask1 returns the value of an expression, by way of JSON. Null is the zero value.
-func ask1[T any](ctx context.Context, c *session, expression string) (value T, err error) {
-	row, err := c.run(ctx, "select to_json("+expression+")")
+func ask1[T any](ctx context.Context, c *session, expression string) (T, error) {
+	return decode[T](c.run(ctx, "select to_json("+expression+")"))
+}
+
+func decode[T any](row [][]byte, err error) (value T, _ error) {
 	if err != nil || len(row) == 0 || row[0] == nil {
 		return value, err
 	}
-	return value, json.Unmarshal(row[0], &value)
+	err = json.Unmarshal(row[0], &value)
+	return value, err
 }
 
 // literal makes text one value in SQL, whatever standard_conforming_strings is.
@@ -103,7 +111,7 @@ func connect(ctx context.Context, user, password string, replication bool, tls s
 	} else if err != nil {
 		return nil, fmt.Errorf("PostgreSQL does not answer: %w", errors.Unwrap(err))
 	}
-	return &session{conn}, nil
+	return &session{conn: conn}, nil
 }
 
 func hasCode(err error, prefix string) bool {

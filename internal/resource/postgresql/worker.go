@@ -71,7 +71,8 @@ func (w *worker) pass(ctx context.Context, view resource.View, now sight) error 
 		w.prepared = true
 	}
 	if !view.Standby {
-		w.follower.led()
+		w.led()
+		w.take(&w.requests.reinit)
 	}
 	// A standby is started before etcd has answered only if that takes long, since the group may be paused.
 	if unheard := view.Records == nil && lasting(&w.unheard, true) > patience && !view.Leaving; handsOffNow(view) && !unheard {
