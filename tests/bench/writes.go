@@ -64,7 +64,7 @@ func init() {
 		name: "pg-standby-off", title: "a synchronous standby is powered off", rivals: []rival{quick(within(5 * time.Second))},
 		strike: func(d database, n *harness.Node) func() { return d.powerOff(d.standby(n)) },
 	}, {
-		// Patroni would wait out wal_sender_timeout, a minute in each round.
+		// The target is absolute, and a rival that never recovers would fail the row.
 		name: "pg-standby-stuck", title: "a synchronous standby is stuck", rivals: []rival{{target: within(5 * time.Second)}},
 		strike: func(d database, n *harness.Node) func() {
 			pid := d.signal(d.standby(n), "select pid from pg_stat_wal_receiver", syscall.SIGSTOP)

@@ -11,6 +11,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
 )
 
@@ -67,6 +68,14 @@ func TestSystemOperatorCommands(t *testing.T) {
 		t.Errorf("the old database is not kept: %v", err)
 	}
 	command(1, "holds an earlier database", "reinit", standby.Name, "--confirm")
+
+	// This passes the trial. It costs one standby, which comes back with the next change.
+	command(0, "pending", "set", "unix_socket_group=no-such-group")
+	command(1, "stopped at step 1 ", "restart", "--timeout", "2")
+	waitAdvice(c, "PostgreSQL does not start")
+	command(0, "changed", "set", "--reset", "unix_socket_group")
+	c.WaitInSync()
+	c.WaitResult("every server to answer", func(r harness.Result) bool { return strings.Count(r.Stdout, `"loaded": true`) == 3 }, "postgresql", "show", "--json")
 
 	command(0, "pending", "set", "max_connections=40")
 	command(0, "on "+primary.Name+", then .*No server needs a restart", "restart")
