@@ -180,7 +180,8 @@ func (h *host) powerOff() {
 	h.conduct.frozen = false
 	h.dropAddresses(everyAddress, "the host is off")
 	h.on, h.wanted, h.rebooting, h.activeMark = false, false, false, false
-	h.frozenMark, h.replica.vouched = 0, false
+	h.frozenMark = 0
+	h.replica.vouched = false
 	if p := h.supervisor; p != nil {
 		p.ended = true
 	}

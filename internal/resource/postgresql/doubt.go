@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
+	"sync"
 	"time"
 
 	"baton/internal/config"
@@ -17,7 +19,7 @@ import (
 )
 
 // reached is how far the database is known to have come, since it last caught up with a primary or was
-// one. It is kept in run_dir, which a reboot empties. Without it, the disk may be an older snapshot.
+// one. It is kept in run_dir, and holds until the next boot. Without it, the disk may be an older snapshot.
 type reached struct {
 	system   uint64 // 0 if nothing is known
 	position rules.LSN
@@ -29,9 +31,16 @@ func (r reached) metBy(system uint64, position rules.LSN) bool {
 
 func (s *server) reachedPath() string { return filepath.Join(s.host.StateDir, "postgresql.reached") }
 
+// thisBoot guards against a run_dir that is on the restored disk too.
+var thisBoot = sync.OnceValue(func() string {
+	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // then run_dir alone has to tell
+	return "boot-" + strings.TrimSpace(string(id))
+})
+
 func (s *server) readReached() (r reached, known bool) {
+	var boot string
 	text, _ := config.ReadFile(s.reachedPath(), 1<<10) // then nothing is known
-	if _, err := fmt.Sscanf(string(text), "%d %d\n", &r.system, (*uint64)(&r.position)); err != nil {
+	if _, err := fmt.Sscanf(string(text), "%s %d %d\n", &boot, &r.system, (*uint64)(&r.position)); err != nil || boot != thisBoot() {
 		return reached{}, false
 	}
 	return r, true
@@ -39,8 +48,8 @@ func (s *server) readReached() (r reached, known bool) {
 
 // noteReached may fail: the copy is then in doubt for longer, or is checked against an earlier position.
 func (s *server) noteReached(r reached) {
-	path := s.reachedPath()
-	if os.MkdirAll(s.host.StateDir, 0o700) == nil && os.WriteFile(path+".new", fmt.Appendf(nil, "%d %d\n", r.system, uint64(r.position)), 0o600) == nil {
+	path, text := s.reachedPath(), fmt.Appendf(nil, "%s %d %d\n", thisBoot(), r.system, uint64(r.position))
+	if os.MkdirAll(s.host.StateDir, 0o700) == nil && os.WriteFile(path+".new", text, 0o600) == nil {
 		_ = os.Rename(path+".new", path)
 	}
 }

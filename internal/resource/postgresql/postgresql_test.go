@@ -1,0 +1,52 @@
+package postgresql
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"baton/internal/resource"
+)
+
+func TestPasswordFiles(t *testing.T) {
+	const good = "0123456789 abc:'\\\""
+	for text, usable := range map[string]bool{
+		good: true, good + "\n": true, "\ufeff" + good + " \r\n\r\n": true,
+		"": false, "0123456789": false, good + "\nsecond line": false, good + "é": false, strings.Repeat(good, 8): false, strings.Repeat(good, 500): false,
+		"\xff\xfe" + strings.Join(strings.Split(good, ""), "\x00"): false,
+	} {
+		path := filepath.Join(t.TempDir(), "password")
+		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		switch got, err := readPassword(path); {
+		case usable && got != good, !usable && err == nil:
+			t.Errorf("%.40q gives %q, %v", text, got, err)
+		case !usable && strings.Contains(strings.Replace(err.Error(), path, "", 1), "0123456789"):
+			t.Errorf("the error quotes the file: %v", err)
+		}
+	}
+}
+
+func TestAVerifierKnowsItsOwnPasswordOnly(t *testing.T) {
+	stored := verifier("the right password", []byte("salt"), 10)
+	if !verifies(stored, "the right password") || verifies(stored, "another password") || verifies("md5"+stored, "the right password") || verifies("", "") {
+		t.Errorf("%s is misjudged", stored)
+	}
+}
+
+func TestWhatWasReachedIsForgottenAtTheNextBoot(t *testing.T) {
+	s, want := &server{host: resource.Host{StateDir: filepath.Join(t.TempDir(), "steps")}}, reached{7, 1 << 40}
+	s.noteReached(want)
+	got, known := s.readReached()
+	if !known || got != want || got.metBy(7, want.position-1) || got.metBy(8, want.position) || !got.metBy(7, want.position) {
+		t.Fatalf("got %+v", got)
+	}
+	if err := os.WriteFile(s.reachedPath(), []byte("boot-earlier 7 1\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if _, known := s.readReached(); known {
+		t.Error("an earlier boot's word is taken")
+	}
+}
