@@ -8,6 +8,7 @@ import (
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/resource/postgresql"
+	"baton/internal/resource/postgresql/rules"
 	"baton/internal/sys/clock"
 )
 
@@ -123,7 +124,12 @@ func (d *database) refresh() error {
 	}
 	if orders.SettingsID != 0 && orders.SettingsID != d.applied {
 		d.applied = orders.SettingsID
-		if err := d.duty.Apply(orders.Settings); err != nil {
+		// Each node checks for itself, since the record may have been written by other means.
+		settings, err := rules.ChangeGroup(nil, orders.Settings, nil, 0)
+		if err == nil {
+			err = d.duty.Apply(settings)
+		}
+		if err != nil {
 			d.s.log.Warn("keeping PostgreSQL's settings as they are, since the group's are bad; mend them with `baton postgresql set`", "err", err)
 		}
 	}

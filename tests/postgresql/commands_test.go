@@ -9,8 +9,6 @@ import (
 	"testing"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-
 	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
 )
@@ -40,7 +38,7 @@ func TestSystemOperatorCommands(t *testing.T) {
 	command(1, "unrecognized configuration parameter", "set", "no_such_mem=7MB")
 	command(1, "invalid value", "set", "work_mem=plenty")
 	command(1, "must be less than max_connections", "set", "max_connections=2")
-	command(1, "no_such_library", "set", "shared_preload_libraries=no_such_library")
+	command(1, "names a program or a file", "set", "restore_command=true")
 	command(1, "set by baton", "set", "synchronous_standby_names=")
 	command(0, "holds no settings", "show")
 
@@ -48,8 +46,16 @@ func TestSystemOperatorCommands(t *testing.T) {
 	command(0, "No server needs a restart", "set", "work_mem=7MB", "app.note="+awkward)
 	everywhere("select current_setting('app.note'), current_setting('fsync')", awkward+"|on")
 
+	const ordersKey = "/baton/postgresql/postgresql_orders"
+	_, err := c.EtcdClient().Put(c.Context(), ordersKey, `{"format": 1, "settings_id": "00000000000000ff", "settings": {"restore_command": "true"}}`)
+	c.Must(err)
+	for _, n := range c.Nodes {
+		c.WaitLog(n, "names a program or a file")
+	}
+	everywhere("select current_setting('work_mem'), current_setting('restore_command')", "7MB|")
+
 	// As after a wipe of etcd: the next change must start from what the nodes have.
-	_, err := c.EtcdClient().Delete(c.Context(), "/baton/postgresql/postgresql_orders", clientv3.WithPrefix())
+	_, err = c.EtcdClient().Delete(c.Context(), ordersKey)
 	c.Must(err)
 	command(0, "holds no settings", "show")
 	command(0, "pending on a, b, c, for max_connections, max_wal_senders", "set", "max_connections=50", "max_wal_senders=12", "--reset", "work_mem")

@@ -1,6 +1,8 @@
 package web
 
 import (
+	"os"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -20,6 +22,7 @@ func TestStandbyGoesByLag(t *testing.T) {
 	address := serve(t, map[string]*fakeService{
 		"behind":  with(record.Database{Driven: true, Run: "1", Timeline: 3, Streaming: true, Lag: 16_000_001, PendingRestart: "a b"}),
 		"copying": with(record.Database{Driven: true, Task: "copying", Percent: 45}),
+		"primary": with(record.Database{Driven: true, Run: "1", Primary: true, Synchronous: "b c"}),
 		"plain":   with(record.Database{}),
 	})
 	want(t, address, "GET /standby?service=behind", 200, "standby")
@@ -31,7 +34,15 @@ func TestStandbyGoesByLag(t *testing.T) {
 		want(t, address, "GET /standby?service=behind&lag="+bad, 400, "not a size")
 	}
 	want(t, address, "GET /status?service=behind", 200, `"lag_bytes": 16000001`)
+	doc, err := os.ReadFile("../../../docs/postgresql.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range regexp.MustCompile(`baton_postgresql_\w+`).FindAllString(string(doc), -1) {
+		want(t, address, "GET /metrics", 200, "# TYPE "+name+" ")
+	}
 	for _, line := range []string{
+		`synchronous_standbys{service="primary"} 2`,
 		`lag_bytes{service="behind"} 1.6000001e+07`, `timeline{service="behind"} 3`, `pending_restart{service="behind"} 2`,
 		`copied_ratio{service="copying"} 0.45`, `state{service="copying",state="copying"} 1`,
 	} {

@@ -15,6 +15,9 @@ const (
 	maxGroupBytes    = 16 << 10
 )
 
+// reachesHost matches the settings by which whoever can write to etcd could run a program, or read or write a file.
+var reachesHost = regexp.MustCompile(`[_.](command|library|libraries|path|file|filename|keyfile|dir|directory|directories|provider|init|destdir)$`)
+
 // ChangeGroup returns the group's settings after a change, or why that would harm a group of so many nodes.
 // Whether PostgreSQL takes them is for PostgreSQL to say.
 func ChangeGroup(old, set map[string]string, reset []string, nodes int) (map[string]string, error) {
@@ -29,6 +32,9 @@ func ChangeGroup(old, set map[string]string, reset []string, nodes int) (map[str
 	for _, name := range slices.Sorted(maps.Keys(set)) {
 		if err := CheckSetting(name, set[name]); err != nil {
 			return nil, err
+		}
+		if lower := strings.ToLower(name); reachesHost.MatchString(lower) && lower != "search_path" {
+			return nil, fmt.Errorf("%s names a program or a file, which nothing in etcd may do; set it in each host's postgresql.conf", lower)
 		}
 		if err := checkReplicates(strings.ToLower(name), set[name], nodes); err != nil {
 			return nil, err

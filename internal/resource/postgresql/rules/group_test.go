@@ -20,6 +20,8 @@ func TestChangeGroup(t *testing.T) {
 	for why, set := range map[string]settings{
 		"not the name":        {"a = 1\nb": "1"},
 		"set by baton":        {"Synchronous_Standby_Names": ""},
+		"names a program":     {"Restore_Command": "true"},
+		"or a file":           {"session_preload_libraries": "x"},
 		"at least 5":          {"max_wal_senders": "4"},
 		"plain number":        {"max_replication_slots": "010"},
 		"replica or logical":  {"wal_level": "Minimal"},
