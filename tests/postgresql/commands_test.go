@@ -9,8 +9,7 @@ import (
 	"testing"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-
+	"baton/tests/harness"
 	"baton/tests/postgresql/pglab"
 )
 
@@ -47,8 +46,16 @@ func TestSystemOperatorCommands(t *testing.T) {
 	command(0, "No server needs a restart", "set", "work_mem=7MB", "app.note="+awkward)
 	everywhere("select current_setting('app.note'), current_setting('fsync')", awkward+"|on")
 
+	const ordersKey = "/baton/postgresql/postgresql_orders"
+	_, err := c.EtcdClient().Put(c.Context(), ordersKey, `{"format": 1, "settings_id": "00000000000000ff", "settings": {"restore_command": "true"}}`)
+	c.Must(err)
+	for _, n := range c.Nodes {
+		c.WaitLog(n, "names a program or a file")
+	}
+	everywhere("select current_setting('work_mem'), current_setting('restore_command')", "7MB|")
+
 	// As after a wipe of etcd: the next change must start from what the nodes have.
-	_, err := c.EtcdClient().Delete(c.Context(), "/baton/postgresql/postgresql_orders", clientv3.WithPrefix())
+	_, err = c.EtcdClient().Delete(c.Context(), ordersKey)
 	c.Must(err)
 	command(0, "holds no settings", "show")
 	command(0, "pending on a, b, c, for max_connections, max_wal_senders", "set", "max_connections=50", "max_wal_senders=12", "--reset", "work_mem")
@@ -67,6 +74,14 @@ func TestSystemOperatorCommands(t *testing.T) {
 		t.Errorf("the old database is not kept: %v", err)
 	}
 	command(1, "holds an earlier database", "reinit", standby.Name, "--confirm")
+
+	// This passes the trial. It costs one standby, which comes back with the next change.
+	command(0, "pending", "set", "unix_socket_group=no-such-group")
+	command(1, "stopped at step 1 ", "restart", "--timeout", "2")
+	waitAdvice(c, "PostgreSQL does not start")
+	command(0, "changed", "set", "--reset", "unix_socket_group")
+	c.WaitInSync()
+	c.WaitResult("every server to answer", func(r harness.Result) bool { return strings.Count(r.Stdout, `"loaded": true`) == 3 }, "postgresql", "show", "--json")
 
 	command(0, "pending", "set", "max_connections=40")
 	command(0, "on "+primary.Name+", then .*No server needs a restart", "restart")
