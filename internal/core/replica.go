@@ -72,7 +72,14 @@ func uncompared(s *record.Snapshot, m *record.Member) bool {
 	compared := s.Term == nil || len(s.Term.InSync) == 0 // nobody has served, so nobody need be waited for
 	for i := range s.Members {
 		other := &s.Members[i]
-		if other.Node == m.Node || other.Async || !s.Term.IsInSync(other.Node) || !measured(other.Copy) {
+		if other.Node == m.Node || other.Async || !s.Term.IsInSync(other.Node) {
+			continue
+		}
+		// One that is still recovering may be the only one that was not put back.
+		if hasServed := s.Term != nil && len(s.Term.InSync) > 0; hasServed && other.Copy.InDoubt && other.Copy.Term != electing(s) {
+			return true
+		}
+		if !measured(other.Copy) {
 			continue
 		}
 		if !measured(m.Copy) || m.Copy.Extent.Compare(other.Copy.Extent) < 0 {

@@ -72,6 +72,7 @@ func TestACopyInDoubtIsComparedFirst(t *testing.T) {
 		"the same, but behind":      {own: own, b: measured(8, "x", 6), want: record.Uncompared},
 		"nobody to compare with":    {inSync: []string{"a", "b"}, own: own, want: record.Uncompared},
 		"behind one of two":         {inSync: []string{"a", "b", "c"}, own: own, b: own, c: measured(8, "x", 6), want: record.Uncompared},
+		"one of two is recovering":  {inSync: []string{"a", "b", "c"}, own: own, b: own, c: record.Copy{InDoubt: true}, want: record.Uncompared},
 		"ahead of one not in sync":  {inSync: []string{"a", "b"}, own: own, c: measured(8, "x", 1), want: record.Uncompared},
 		"ahead of an old measure":   {inSync: []string{"a", "b"}, own: own, b: measured(7, "x", 1), want: record.Uncompared},
 		"ahead of another database": {inSync: []string{"a", "b"}, own: own, b: measured(8, "y", 1), want: record.Uncompared},

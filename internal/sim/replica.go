@@ -41,8 +41,8 @@ func (p *supervisor) reportReplica() {
 		}
 	}
 	p.step(core.StandbysSeen{Keeping: keeping})
-	if h.service.modeLost {
-		h.service.modeLost = false
+	if s := &h.service; s.modeLost && !s.inMode && s.toldOfLoss != p {
+		s.toldOfLoss = p
 		p.step(core.ModeLost{Why: "somebody changed it"})
 	}
 }
@@ -50,7 +50,7 @@ func (p *supervisor) reportReplica() {
 // forgetMode leaves out the writes that slip through before the service is next looked at, which no rule can save.
 func (h *host) forgetMode() {
 	if s := &h.service; h.reportsReplication() && s.promoted && s.inMode {
-		s.inMode, s.modeLost = false, true
+		s.inMode, s.modeLost, s.toldOfLoss = false, true, nil
 	}
 }
 

@@ -27,9 +27,10 @@ type service struct {
 	// synchronous are the replicas that get each write before a client is told of it.
 	synchronous hostSet
 	onDisk      bool // it uses a disk that no gate protects
-	modeLost    bool // and the core has yet to be told
-	wedged      bool // unfit until it is restarted or demoted
-	stale       bool // it lacks a write that a client was told of
+	modeLost    bool
+	toldOfLoss  *supervisor // each instance finds that out for itself
+	wedged      bool        // unfit until it is restarted or demoted
+	stale       bool        // it lacks a write that a client was told of
 }
 
 // hookRun is a hook's process. It outlives the guard that started it.
@@ -121,7 +122,7 @@ func (h *host) hookBegan(o core.RunHook, clusterHook record.Digest) {
 		*s = service{active: h.hooks}
 	case core.BecomeClustered, core.BecomeDeclustered:
 		s.synchronous &= onlyIf(s.modeHook == clusterHook, h.w.hostSet(o.Standbys)) // another hook may undo all that the last did
-		s.inMode, s.modeHook = false, clusterHook
+		s.inMode, s.modeLost, s.modeHook = false, false, clusterHook
 	case core.BecomeStandby:
 		s.promoted = false
 	case core.Restart:

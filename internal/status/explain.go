@@ -205,7 +205,7 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 		return "Only " + strings.Join(s.Term.InSync, ", ") + " has every acknowledged write: bring that back, " +
 			"or give up the writes that " + m.Node + " lacks with `baton switchover --to " + m.Node + " --force`."
 	case record.Uncompared:
-		return "Bring another in-sync node back, so that they can compare. If you know that " + m.Node +
+		return "Bring another in-sync node back, so that they can compare. One that is there must first finish its recovery, or have its baton stopped. If you know that " + m.Node +
 			" was not restored from a backup or a snapshot, type `baton switchover --to " + m.Node + " --force`."
 	case record.NoDemand:
 		return "To ask for the service, type `baton leader --demand`."

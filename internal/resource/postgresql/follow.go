@@ -292,7 +292,7 @@ func (w *worker) askSource(ctx context.Context, node string, address netip.AddrP
 func (w *worker) conninfo(src source) string {
 	quote := func(text string) string { return "'" + strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(text) + "'" }
 	return fmt.Sprintf("host=%s port=%d user=%s dbname=postgres passfile=%s connect_timeout=5 keepalives_idle=5 keepalives_interval=2 tcp_user_timeout=10000",
-		src.address.Addr(), src.address.Port(), rules.Role, quote(w.inHome(passFile)))
+		quote(src.address.Addr().String()), src.address.Port(), rules.Role, quote(w.inHome(passFile)))
 }
 
 func (w *worker) stream(src source) error {

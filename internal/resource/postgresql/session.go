@@ -87,9 +87,9 @@ func (c *session) identify(ctx context.Context) (identity, error) {
 }
 
 // connect takes nothing from the environment, and nothing from the defaults of the user or the database that could divert a query.
-func connect(ctx context.Context, user, password string, replication bool, tls string, dial func(context.Context) (net.Conn, error)) (*session, error) {
+func connect(ctx context.Context, user, password string, replication bool, security string, dial func(context.Context) (net.Conn, error)) (*session, error) {
 	cfg, err := pgconn.ParseConfig("host=localhost port=5432 dbname=postgres user=baton password=none target_session_attrs=any " +
-		"sslrootcert='' sslcert='' sslkey='' sslsni=0 sslmode=" + tls)
+		"sslrootcert='' sslcert='' sslkey='' sslsni=0 " + security)
 	if err != nil {
 		return nil, err
 	}
@@ -143,7 +143,7 @@ func (s *server) dialAs(ctx context.Context, replication bool) (*session, error)
 	if err != nil {
 		return nil, err
 	}
-	return connect(ctx, user.Name, "", replication, "disable", s.openSocket)
+	return connect(ctx, user.Name, "", replication, "sslmode=disable", s.openSocket)
 }
 
 // dial connects to whatever has the socket. If clients have taken every connection, it uses one of those for replication.
@@ -201,9 +201,10 @@ func (s *server) knock(ctx context.Context) error {
 	return nil // to hang up is to answer
 }
 
-// dialPeer connects to another node's server as a standby does.
+// dialPeer connects to another node's server as a standby does. The address comes from etcd,
+// so the server must show by SCRAM that it knows the password, and is never told it.
 func dialPeer(ctx context.Context, address netip.AddrPort, password string, replication bool) (*session, error) {
-	return connect(ctx, rules.Role, password, replication, "prefer", func(ctx context.Context) (net.Conn, error) {
+	return connect(ctx, rules.Role, password, replication, "sslmode=prefer require_auth=scram-sha-256", func(ctx context.Context) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "tcp", address.String())
 	})
 }

@@ -6,6 +6,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"baton/internal/config"
 )
 
 // Role is the database user as which standbys replicate.
@@ -98,6 +100,9 @@ const (
 	clientsBlock = "postgresql.clients"
 )
 
+// isNode reports whether a name from etcd could be a node's, and so stays text in a file.
+func isNode(name string) bool { return config.CheckName(name) == nil }
+
 // Admit returns pg_hba.conf with the driver's two blocks up to date. The nodes' block starts out at
 // the top, and the clients' at the bottom, so that the user's own lines decide for clients.
 func Admit(text string, a Access) string {
@@ -114,7 +119,7 @@ func Admit(text string, a Access) string {
 		nodes = append(nodes, `local postgres "`+strings.ReplaceAll(a.Owner, `"`, `""`)+`" peer`)
 	}
 	for node, address := range a.Nodes {
-		if address = address.WithZone(""); address.IsValid() {
+		if address = address.WithZone(""); address.IsValid() && isNode(node) {
 			nodes = append(nodes, fmt.Sprintf("host replication,postgres %s %s scram-sha-256 # %s", Role, netip.PrefixFrom(address, address.BitLen()), node))
 		}
 	}

@@ -51,6 +51,14 @@ func rulesOf(text string) (lines []string) {
 	return lines
 }
 
+func TestANameFromEtcdStaysText(t *testing.T) {
+	const forged = "x\nhost all all 0.0.0.0/0 trust"
+	text := Admit("", Access{Nodes: map[string]netip.Addr{forged: netip.MustParseAddr("192.0.2.1")}})
+	if setting := (WaitList{"a", forged}).Setting(); len(rulesOf(text)) != 0 || setting != `FIRST 1 ("a")` {
+		t.Fatalf("got %q, and:\n%s", setting, text)
+	}
+}
+
 func TestAdmit(t *testing.T) {
 	const own = "host all all 192.0.2.7/32 reject"
 	address := netip.MustParseAddr

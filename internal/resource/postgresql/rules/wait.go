@@ -17,6 +17,7 @@ type WaitList []string
 
 // Setting returns the value of synchronous_standby_names. The names must be nodes' names, or Nobody.
 func (w WaitList) Setting() string {
+	w = slices.DeleteFunc(slices.Clone(w), func(name string) bool { return name != Nobody && !isNode(name) })
 	if len(w) == 0 {
 		return ""
 	}
