@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"runtime"
 	"slices"
 	"time"
@@ -50,6 +51,10 @@ func served(n *harness.Node, callers ...*harness.Caller) (replies []harness.Repl
 // observeServers is observeAddress for clients of the servers.
 func (r *rig) observeServers(old *harness.Node, f fault, probe, beat time.Duration) (outage time.Duration, twoHolders func() time.Duration) {
 	next := r.Others(old)[0]
+	r.Wait("the standby's hook to stop its server", func() bool { // keepalived does not wait for it
+		_, err := os.Stat(next.ActiveMark())
+		return err != nil
+	})
 	client := r.Call(r.Operator, r.Addresses[0], harness.Datagrams, probe)
 	callers := []*harness.Caller{client}
 	for _, n := range r.Nodes {
