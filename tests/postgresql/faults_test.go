@@ -49,6 +49,10 @@ func TestSystemStallsAndLoad(t *testing.T) {
 	live(t, stuckReceiver, blockedReplay, everyConnectionTaken, longRecovery, pausedStandby, tooFewStandbys)
 }
 
+func TestSystemQuietOutages(t *testing.T) {
+	live(t, smartShutdown, pausedReplayUnderRemoteApply, typoAndNoStandby)
+}
+
 func (d day) wantSamePrimary() {
 	d.t.Helper()
 	if commit := d.WaitCommit(d.w); commit.Server != d.primary.Name {
@@ -104,7 +108,7 @@ func raisedAndLoweredLimits(d day) {
 	// The successor has the higher limit only for as long as it runs.
 	d.MustRun("switchover", "--to", d.standby.Name)
 	audit(d.t, d.Cluster, d.w)
-	d.standby.Kill("postgres")
+	d.pgCtl(d.standby, "stop")
 	answers(d.Cluster, d.standby, "select current_setting('max_connections'), pg_is_in_recovery()", "100|f")
 }
 
@@ -305,4 +309,41 @@ func typoInSettings(d day) {
 	waitAdvice(d.Cluster, "cannot read its settings")
 	d.Wait("the other standby to take writes", func() bool { return d.WaitCommit(d.w).Server == d.other.Name })
 	d.Must(syscall.Kill(pid, syscall.SIGCONT), os.WriteFile(path, good, 0o600))
+}
+
+// A session that never ends would keep each server refusing new ones.
+func smartShutdown(d day) {
+	for _, n := range []*harness.Node{d.standby, d.primary} {
+		started := d.SQL(n, "select pg_postmaster_start_time()")
+		end := session(d.Cluster, n, "select pg_sleep(600)")
+		answers(d.Cluster, n, "select count(*) from pg_stat_activity where wait_event = 'PgSleep'", "1")
+		d.MustExec(n, "pg_ctl", "stop", "-W", "-m", "smart", "-D", pglab.Data(n))
+		answers(d.Cluster, n, "select pg_postmaster_start_time() > '"+started+"'", "t")
+		end()
+		d.WaitInSync()
+	}
+}
+
+func pausedReplayUnderRemoteApply(d day) {
+	d.SQL(d.primary, "alter system set synchronous_commit = remote_apply; select pg_reload_conf()")
+	d.SQL(d.standby, "select pg_wal_replay_pause()")
+	d.WaitStatus("the standby to be struck off", func(s harness.Status) bool { return !member(s, d.standby).InSync && member(s, d.other).InSync })
+	d.wantSamePrimary()
+	d.SQL(d.standby, "select pg_wal_replay_resume()")
+	d.WaitInSync()
+	d.SQL(d.primary, "alter system reset synchronous_commit; select pg_reload_conf()")
+}
+
+// No standby is left to take over, so all that baton can do is to say so.
+func typoAndNoStandby(d day) {
+	path := filepath.Join(pglab.Data(d.primary), "postgresql.conf")
+	good, err := os.ReadFile(path)
+	d.Must(err)
+	appendTo(d.Cluster, d.primary, "postgresql.conf", "work_men = 1MB")
+	first, second := receiver(d.Cluster, d.standby), receiver(d.Cluster, d.other)
+	d.Must(syscall.Kill(first, syscall.SIGSTOP), syscall.Kill(second, syscall.SIGSTOP))
+	waitAdvice(d.Cluster, "commits are stalled")
+	d.Must(os.WriteFile(path, good, 0o600))
+	d.wantSamePrimary()
+	d.Must(syscall.Kill(first, syscall.SIGCONT), syscall.Kill(second, syscall.SIGCONT))
 }

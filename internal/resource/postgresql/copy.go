@@ -29,6 +29,9 @@ func (w *worker) copyAfresh(ctx context.Context, src source, why string) (err er
 	case time.Now().Before(w.retryAt):
 		return w.copyErr
 	}
+	if err := w.checkNoLinks(); err != nil {
+		return fmt.Errorf("%s, so a fresh copy is needed, but %w", why, err)
+	}
 	// While it streams, the primary would keep it in sync.
 	if err := w.asStandby(ctx, func() error { return w.streamFrom("", "") }); err != nil {
 		return err
@@ -124,14 +127,12 @@ func (w *worker) install(ctx context.Context, src source, saved string) error {
 	if err := errors.Join(w.stop(ctx, fastShutdown), w.forgetReached()); err != nil {
 		return err
 	}
-	if w.checkVacant() != nil {
-		own := w.DataDir
-		if w.exists(w.inHome(rewindingFile)) {
-			own = w.inHome(keptDir)
-		}
+	if own := w.ownFilesAt(saved, src.System); own != "" {
 		if err := w.copyOwnFiles(incoming, own); err != nil {
 			return err
 		}
+	}
+	if w.checkVacant() != nil {
 		if err := w.move(w.DataDir, saved); err != nil {
 			return err
 		}
@@ -146,6 +147,31 @@ func (w *worker) install(ctx context.Context, src source, saved string) error {
 	w.take(&w.requests.reinit)
 	w.info("the copy is in place")
 	return w.startStandby(ctx)
+}
+
+// ownFilesAt returns the folder that has this host's ownFiles, or "".
+func (s *server) ownFilesAt(saved string, system uint64) string {
+	switch {
+	case s.exists(s.inHome(rewindingFile)):
+		return s.inHome(keptDir)
+	case s.checkVacant() != nil:
+		return s.DataDir
+	case s.systemIn(saved) == system: // an install may have been cut short between its two moves
+		return saved
+	}
+	return ""
+}
+
+// checkNoLinks keeps a copy from leaving the disk that a link leads to.
+func (s *server) checkNoLinks() error {
+	return s.asOwner(func() error {
+		for _, path := range []string{s.DataDir, s.inData("pg_wal")} {
+			if target, err := os.Readlink(path); err == nil {
+				return fmt.Errorf("%s is a link to %s, and the copy would not go there; move %s away to get a copy in its place", path, target, s.DataDir)
+			}
+		}
+		return nil
+	})
 }
 
 // move renames a folder durably, in place of an empty one if need be.

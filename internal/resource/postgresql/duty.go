@@ -268,6 +268,9 @@ func (w *watcher) look(ctx context.Context, view resource.View) (now sight) {
 	if now.err == nil && !now.runs {
 		now.err = errors.New("PostgreSQL is not running")
 	}
+	if now.err == nil && now.master.phase == "stopping" { // a smart shutdown goes on answering old sessions, and waits for this one
+		now.err = errors.New("PostgreSQL is shutting down")
+	}
 	if now.err == nil {
 		ctx, cancel := context.WithTimeout(ctx, view.Config.Health.Deadman)
 		defer cancel()

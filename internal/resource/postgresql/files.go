@@ -184,6 +184,9 @@ func (s *server) makeFolders() error {
 		if s.asOwner(func() error { return os.MkdirAll(dir, mode) }) == nil {
 			continue
 		}
+		if own := ownedOnTheWay(filepath.Dir(dir), user.UID); own != "" {
+			return fmt.Errorf("make %s, and give it to %s: baton does not, since that user owns %s and could lead it elsewhere", dir, s.User, own)
+		}
 		if err := errors.Join(os.MkdirAll(filepath.Dir(dir), 0o755), os.Mkdir(dir, mode)); err != nil {
 			return fmt.Errorf("make %s, and give it to %s: %w", dir, s.User, err)
 		}
@@ -195,6 +198,22 @@ func (s *server) makeFolders() error {
 		return errors.Join(s.checkParent(), err)
 	}
 	return nil
+}
+
+// ownedOnTheWay returns a folder or link of that user's on the way to dir, or "".
+func ownedOnTheWay(dir string, uid uint32) string {
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		var info unix.Stat_t
+		if unix.Lstat(dir, &info) == nil && info.Uid == uid {
+			return dir
+		}
+		if target, err := filepath.EvalSymlinks(dir); err == nil && target != dir {
+			if own := ownedOnTheWay(target, uid); own != "" {
+				return own
+			}
+		}
+	}
+	return ""
 }
 
 // lock keeps the guard and the duty from changing the server at the same time.

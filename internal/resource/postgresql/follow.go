@@ -27,7 +27,7 @@ const (
 
 // follower is what the worker remembers of a standby. Each time is since when something has been so, or zero.
 type follower struct {
-	troubled, unheard, down, silent time.Time
+	troubled, unheard, down, silent, stopping time.Time
 	// sawRunning: somebody else may have stopped the server, and be about to start it.
 	sawRunning bool
 	// launched: it has started the server, which has yet to answer.
@@ -92,6 +92,7 @@ func (w *worker) keepRunning(ctx context.Context, now *sight) (acted bool, err e
 		return false, nil
 	}
 	master, runs := w.postmaster()
+	hurryShutdown(master, &w.stopping)
 	down, silent := lasting(&w.down, !runs), lasting(&w.silent, runs && now.err != nil && !isStarting(now.err) && !errors.Is(now.err, errSquatter))
 	why := ""
 	switch {

@@ -107,7 +107,9 @@ func (s *server) takeIn(ctx context.Context, c *session, change rules.Change, le
 		}
 		return now, err
 	}
-	now, err := stage("are streaming and have caught up yet", func(now sample) bool { return now.Senders.Reach(all, now.Flushed, rules.Near) })
+	now, err := stage("are streaming and have caught up yet", func(now sample) bool {
+		return now.Senders.Confirming(now.SynchronousCommit).Reach(all, now.Flushed, rules.Near)
+	})
 	if err != nil {
 		return err
 	}

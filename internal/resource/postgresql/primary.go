@@ -29,6 +29,8 @@ type primaryWatch struct {
 	short bool
 	// jammed: commits wait for one that the server cannot be made to let go, and another standby could take over.
 	jammed bool
+	// stalled: they wait for such a one, whether or not another could take over.
+	stalled bool
 }
 
 // lasting notes whether something is so, and returns for how long it has been.
@@ -77,7 +79,7 @@ func (w *watcher) watchPrimary(view resource.View, now *sight) {
 	if !p.last.at.IsZero() {
 		elapsed = now.at.Sub(p.last.at)
 	}
-	w.group.StandbysSeen(p.progress.Look(elapsed, now.Flushed, now.Senders, slices.Compact(nodes), still))
+	w.group.StandbysSeen(p.progress.Look(elapsed, now.Flushed, now.Senders.Confirming(now.SynchronousCommit), slices.Compact(nodes), still))
 	lasting(&p.writing, now.Writing && now.Flushed == p.last.Flushed)
 	p.last = now.sample
 }
@@ -93,7 +95,9 @@ func (w *watcher) keepMode(view resource.View, now *sight, promised []string) {
 	if deaf && !stricter {
 		why = cmp.Or(why, "synchronous_standby_names is not what baton has set")
 	}
-	p.jammed = deaf && stricter && len(promised) > 0 && !now.Senders.Reach(inForce, now.Flushed, 0)
+	confirming := now.Senders.Confirming(now.SynchronousCommit)
+	p.stalled = deaf && stricter && !confirming.Reach(inForce, p.last.Flushed, 0)
+	p.jammed = deaf && stricter && len(promised) > 0 && !confirming.Reach(inForce, now.Flushed, 0)
 	if weak {
 		why = cmp.Or(why, "synchronous_commit is "+now.SynchronousCommit)
 	}

@@ -90,6 +90,13 @@ func (s *server) signal(sig unix.Signal) {
 
 func (s *server) reload() { s.signal(unix.SIGHUP) }
 
+// hurryShutdown makes a fast shutdown of a smart one, which refuses new sessions for as long as an old one lasts.
+func hurryShutdown(master postmaster, since *time.Time) {
+	if lasting(since, master.phase == "stopping") > fastShutdown {
+		_ = unix.Kill(master.PID, fastShutdownSignal) // it may just have ended
+	}
+}
+
 // stop gives a fast shutdown that long, and returns nil only when no process is left.
 func (s *server) stop(ctx context.Context, patience time.Duration) error {
 	if err := proc.Check(); err != nil {

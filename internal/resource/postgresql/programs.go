@@ -107,6 +107,13 @@ func (c control) limits() rules.Limits {
 	return limits
 }
 
+// meets reports whether the last checkpoint is at or past the floor, as it is after a clean stop.
+func (c control) meets(floor reached) bool {
+	system, err1 := strconv.ParseUint(c["Database system identifier"], 10, 64)
+	checkpoint, err2 := rules.ParseLSN(c["Latest checkpoint location"])
+	return err1 == nil && err2 == nil && floor.metBy(system, checkpoint)
+}
+
 // lackingLimits returns the limits that a hot standby needs beyond those in its files.
 func (s *server) lackingLimits(ctx context.Context, bin string) (rules.Limits, error) {
 	const script = `bin=$1 data=$2; shift 2; LC_ALL=C "$bin/pg_controldata" -D "$data" || exit

@@ -70,6 +70,7 @@ type promotion struct {
 	// replayed is how far it had come at movedAt. troubled is since when it has been down, silent or in the wrong mode.
 	replayed          rules.LSN
 	movedAt, troubled time.Time
+	stopping          time.Time
 }
 
 func (p *promotion) run(ctx context.Context) error {
@@ -97,6 +98,7 @@ func (p *promotion) troubledFor() time.Duration { return lasting(&p.troubled, tr
 
 func (p *promotion) advance(ctx context.Context) (done bool, err error) {
 	master, runs := p.postmaster()
+	hurryShutdown(master, &p.stopping)
 	switch {
 	case !runs && p.starts == 0 && !p.exists(p.inData(pidFile)) && p.troubledFor() < handsOff:
 		return false, nil
@@ -119,6 +121,8 @@ func (p *promotion) advance(ctx context.Context) (done bool, err error) {
 		return false, nil
 	case err != nil:
 		return false, p.restart(ctx, err)
+	case !now.Recovering && !p.floor.metBy(p.system(), now.Flushed):
+		return false, p.putBack(now.Flushed)
 	case !now.Recovering:
 		return true, nil
 	case now.Names != p.waitList().Setting() || !rules.WaitsForFlush(now.SynchronousCommit):
@@ -155,8 +159,19 @@ func (p *promotion) restart(ctx context.Context, why error) (err error) {
 	p.info("starting PostgreSQL, to promote it")
 	p.conn.close()
 	p.conn, p.asked, p.vigil, p.troubled, p.movedAt = nil, false, vigil{}, time.Time{}, time.Time{}
-	p.cold, err = p.start(ctx, p.policy)
+	policy := p.policy
+	if policy == lowerLimits && p.floor.system != 0 {
+		// A server that takes no connection cannot be asked how far it reaches, so its files must show that.
+		if c, err := p.control(ctx); err != nil || !c.meets(p.floor) {
+			policy = raiseLimits
+		}
+	}
+	p.cold, err = p.start(ctx, policy)
 	return err
+}
+
+func (p *promotion) putBack(end rules.LSN) error {
+	return fmt.Errorf("the database ends at %s, though it had reached %s; it may have been restored from a backup", end, p.floor.position)
 }
 
 func (p *promotion) keepVigil(ctx context.Context) error {
@@ -205,7 +220,7 @@ func (p *promotion) hasten(ctx context.Context, now sample) error {
 	}
 	if !p.floor.metBy(p.system(), now.Flushed) {
 		if now.Startup.Starved && time.Since(p.movedAt) > primaryPace {
-			return fmt.Errorf("the database ends at %s, though it had reached %s; it may have been restored from a backup", now.Flushed, p.floor.position)
+			return p.putBack(now.Flushed)
 		}
 		return nil
 	}

@@ -113,6 +113,7 @@ func (w *watcher) advise(view resource.View, now *sight) (lines []string) {
 	add(now.facts.Listen == "" || now.facts.Listen == "localhost", "no other host can reach the server; remove listen_addresses from its settings, and restart it")
 	add(len(now.facts.Unsafe) > 0, "a power loss can lose commits, or the database, while this is off: %s", strings.Join(now.facts.Unsafe, ", "))
 	add(now.Paused, "the replay is paused")
+	add(w.primary.stalled, "commits are stalled: they wait for a lost standby until the server can read its settings")
 	add(w.primary.short, "commits wait, since fewer standbys are in sync than min_synchronous asks for")
 	slots := usersSlots(now.slots)
 	add(view.Active && len(slots) > 0, "these replication slots do not move with the primary, and are dropped when it does: %s", strings.Join(slots, ", "))

@@ -84,7 +84,7 @@ func (w *worker) pass(ctx context.Context, view resource.View, now sight) error 
 	}
 	switch {
 	case view.Active && now.err == nil && !now.Recovering:
-		return errors.Join(err, w.lead(ctx, &now))
+		return errors.Join(err, w.lead(ctx, view, &now))
 	case view.Standby:
 		return errors.Join(err, w.follow(ctx, view, &now))
 	}
@@ -119,7 +119,7 @@ func (w *worker) admit(view resource.View, now *sight) error {
 }
 
 // lead does a primary's chores.
-func (w *worker) lead(ctx context.Context, now *sight) error {
+func (w *worker) lead(ctx context.Context, view resource.View, now *sight) error {
 	if w.take(&w.requests.restart) {
 		return w.stopForRestart(ctx)
 	}
@@ -143,6 +143,14 @@ func (w *worker) lead(ctx context.Context, now *sight) error {
 	if stale, err := ask1[bool](brief, c, staleControlFile); err != nil {
 		return err
 	} else if stale {
+		// Only the checkpointer frees the commits when the list empties, and it reads no settings during this checkpoint.
+		if list := w.waitList(); list.AboutToEmpty(view.Config.PostgreSQL.MinSynchronous) {
+			return nil // a later pass makes it
+		} else if len(list) == 0 {
+			if err := c.do(brief, "set synchronous_commit = on; "+emptyCommit); err != nil {
+				return fmt.Errorf("commits still wait, though for no standby: %w", err)
+			}
+		}
 		if err := c.do(ctx, "checkpoint"); err != nil {
 			return err
 		}

@@ -56,6 +56,11 @@ func (w WaitList) AtLeast(least int) WaitList {
 	return w
 }
 
+// AboutToEmpty reports whether the list holds every commit only until the mode is set, which may leave no name in it.
+func (w WaitList) AboutToEmpty(least int) bool {
+	return least == 0 && len(w) > 0 && len(w.Nodes()) == 0
+}
+
 // Change sorts the nodes of a change of mode. No commit may pass a node in Kept at any time during it.
 type Change struct{ Kept, Leaving, Joining WaitList }
 
@@ -124,6 +129,18 @@ func (senders Senders) Reach(nodes []string, position LSN, slack uint64) bool {
 		s, ok := senders.Of(node)
 		return !ok || s.Flushed == 0 || s.Flushed.Behind(position) > slack
 	})
+}
+
+// Confirming returns the senders with Flushed cut back to what lets a commit through, which for remote_apply is the replay.
+func (senders Senders) Confirming(synchronousCommit string) Senders {
+	if synchronousCommit != "remote_apply" {
+		return senders
+	}
+	applied := slices.Clone(senders)
+	for i, s := range applied {
+		applied[i].Flushed = min(s.Flushed, s.Replayed)
+	}
+	return applied
 }
 
 // WaitsForFlush reports whether a value of synchronous_commit has a commit wait until the standbys have it on disk.

@@ -163,3 +163,29 @@ func TestRestartOrder(t *testing.T) {
 		t.Errorf("lacking %v", lacking)
 	}
 }
+
+func TestAStandbyThatDoesNotReplayStallsOnlyRemoteApply(t *testing.T) {
+	for level, want := range map[string]int{"on": 1, "remote_apply": 0} {
+		var p Progress
+		keeping := []string{"b"}
+		for flushed := LSN(100); flushed < 110; flushed++ {
+			senders := Senders{{Name: "b", Streaming: true, Flushed: flushed, Replayed: 100}}
+			keeping = p.Look(longestStep, flushed, senders.Confirming(level), []string{"b"}, keeping)
+		}
+		if len(keeping) != want {
+			t.Errorf("with %s, %v keep up", level, keeping)
+		}
+	}
+}
+
+func TestOnlyAFreshPrimarysListIsAboutToEmpty(t *testing.T) {
+	for _, c := range []struct {
+		list  WaitList
+		least int
+		want  bool
+	}{{WaitList{Nobody}, 0, true}, {WaitList{Nobody}, 1, false}, {nil, 0, false}, {WaitList{"b"}, 0, false}, {WaitList{Nobody, "b"}, 0, false}} {
+		if c.list.AboutToEmpty(c.least) != c.want {
+			t.Errorf("%+v is misjudged", c)
+		}
+	}
+}
