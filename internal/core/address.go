@@ -56,6 +56,9 @@ func (n *Node) followAddresses() {
 	if a.inForce == "" {
 		a.state, n.fitness.link.changedAt = addressUnknown, n.now // the link has yet to be reported
 	}
+	if t == nil && want.Without(a.inForce) != "" {
+		a.state = addressUnknown // a predecessor may have left the gained ones here
+	}
 	a.inForce = want
 	n.emit(SetAddresses{Addresses: want})
 	if t != nil && t.freeze.on {

@@ -31,3 +31,12 @@ func TestAReleaseTellsOlderMembersToProbeUnlessItNamesAllTheirAddresses(t *testi
 	r.run(time.Second)
 	r.want(r.etcd.Term.State == record.Released && r.etcd.Term.Freed == addressY && !r.etcd.Term.AddressFree, "only its own address is vouched for")
 }
+
+func TestAStandbyTakesOffAnAddressThatItGains(t *testing.T) {
+	r := newRig(t, heldBy("b"), peer("b"))
+	r.run(time.Second)
+	r.orders = nil
+	r.reload(func(c *Config) { c.Addresses = addressX + " " + addressY })
+	r.run(time.Second)
+	r.want(count[DropAddress](r) == 1, "it has the kernel confirm that the new set is off")
+}
