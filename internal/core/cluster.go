@@ -16,8 +16,9 @@ import (
 
 // mode is the active's clustered or declustered state.
 type mode struct {
-	counted []standby // sorted
-	names   []string  // of counted; replaced on change and never edited
+	lostOnce bool      // the service has reported a ModeLost
+	counted  []standby // sorted
+	names    []string  // of counted; replaced on change and never edited
 	// applied are the standbys for which the last hook succeeded. It means
 	// nothing unless known, which a running or failed hook makes false.
 	applied []string

@@ -153,6 +153,9 @@ func (n *Node) claimFrozen() {
 		m.counted = append(m.counted, standby{node, Never})
 	}
 	m.applied = m.names
+	if n.tenure.mode.lostOnce {
+		m.forfeit() // the service has spoken since the record was written
+	}
 	n.tenure.mode = m
 	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey()})
 }

@@ -60,6 +60,7 @@ func (e ModeLost) apply(n *Node) {
 	if t.mode.earnedBy != "" {
 		n.warn("the standbys must earn their place in the in-sync set again: " + e.Why)
 	}
+	t.mode.lostOnce = true
 	t.mode.forfeit()
 }
 
