@@ -15,6 +15,9 @@ import (
 )
 
 type election struct {
+	// followsFailure: the term before its latest bid was another node's, and never served.
+	followsFailure bool
+
 	since        Time // this node has been able to take the vacant term; else Never
 	failures     int  // takeovers without a good start
 	backOffUntil Time
@@ -206,6 +209,7 @@ func (n *Node) acquire() {
 		// cost a node with takeover: in_sync its right, or leave a stale node as the only one in sync.
 		next.InSync = []string{n.cfg.Node}
 	}
+	n.election.followsFailure = prev != nil && prev.Holder.Node != n.cfg.Node && !prev.Story.Served
 	n.election.freed, n.election.linger = freedBy(prev), n.linger()
 	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: prev,
 		OnControl: true, IfControlRev: n.view.ControlRev})

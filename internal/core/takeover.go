@@ -42,6 +42,9 @@ func (n *Node) takeOver(t *tenure) {
 		if t.deadline-n.now < short(t.timings.FailoverTimeout)/2 && !n.awaitReadAt(t.began) {
 			return
 		}
+		if n.mayHaveForgottenAddress() && !n.awaitAloneInSync(t) {
+			return
+		}
 		if n.startAhead(t) {
 			return
 		}
@@ -75,7 +78,15 @@ func (n *Node) promote(t *tenure, part Part) {
 
 // openToClients raises the address, but only once the in-sync set is this node
 // alone: the first write that a client makes leaves every other replica behind.
-func (n *Node) openToClients(t *tenure) bool {
+func (n *Node) openToClients(t *tenure) bool { return n.awaitAloneInSync(t) && n.raiseAddress() }
+
+// mayHaveForgottenAddress is mayHaveStrayAddress once another node's failed takeover has replaced the record of the predecessor's addresses.
+func (n *Node) mayHaveForgottenAddress() bool {
+	lingers := n.now < n.started+n.cfg.Timings.LeaseTTL+n.cfg.AddressLinger
+	return n.cfg.Inherited.Active && lingers && n.election.followsFailure
+}
+
+func (n *Node) awaitAloneInSync(t *tenure) bool {
 	if !n.aloneInSync() {
 		t.waiting.text = "recording in etcd that the standbys are no longer in sync"
 		if n.settled() && !n.view.regressed() {
@@ -85,7 +96,7 @@ func (n *Node) openToClients(t *tenure) bool {
 		}
 		return false
 	}
-	return n.raiseAddress()
+	return true
 }
 
 func (n *Node) aloneInSync() bool {

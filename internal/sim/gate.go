@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"strings"
 	"time"
 
 	"baton/internal/core"
@@ -197,10 +198,10 @@ func (h *host) checkGate() {
 // checkLifted judges a guard's word that a frozen service would outlive baton.
 func (g *guard) checkLifted(event core.Event) {
 	switch e, is := event.(core.DeadlineSet); {
-	case !is || !g.rules.Deadline().Frozen || !g.h.gate.filters:
-	case e.CannotFreeze != "":
+	case !is || !g.rules.Deadline().Frozen:
+	case strings.Contains(e.CannotFreeze, "the gate"):
 		g.h.conduct.frozen = false
-	default:
+	case e.CannotFreeze == "" && g.h.gate.filters:
 		g.h.w.violate(HandsOff, g.h.name+" is frozen behind a gate that will shut")
 	}
 }
