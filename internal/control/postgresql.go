@@ -197,7 +197,7 @@ func (r ReinitDatabase) run(ctx context.Context, g *Group, before *record.Snapsh
 		switch {
 		case now == nil || now.Instance != m.Instance:
 			return failed("baton has stopped on %s, which ends the copy; see `baton status`, and ask again if need be", r.Node)
-		case now.Database.Condemned || now.Database.Run == m.Database.Run || !now.Database.Streaming:
+		case now.Database.Condemned || now.Database.Copies == m.Database.Copies || !now.Database.Streaming:
 			return waiting("%s is to copy the database%s", r.Node, troubleOf(now))
 		}
 		if v := recovered(before, s, r.Node); v.waiting != "" {

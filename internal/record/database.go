@@ -24,6 +24,8 @@ type Database struct {
 	Loaded Instance `json:"loaded,omitempty"`
 	// Condemned: it has been told to copy the database afresh, and has yet to finish.
 	Condemned bool `json:"condemned,omitempty"`
+	// Copies counts the fresh copies that this instance of baton has finished.
+	Copies int `json:"copies,omitempty"`
 	// Task is "copying" or "rewinding". Percent is how much of a copy is done, as far as that is known.
 	Task    string `json:"task,omitempty"`
 	Percent int    `json:"percent,omitempty"`

@@ -144,7 +144,7 @@ func (w *worker) install(ctx context.Context, src source, saved string) error {
 	if err := errors.Join(w.adopt(), w.stream(src)); err != nil {
 		return err
 	}
-	w.take(&w.requests.reinit)
+	w.locked(func() { w.requests.reinit, w.copies = false, w.copies+1 })
 	w.info("the copy is in place")
 	return w.startStandby(ctx)
 }

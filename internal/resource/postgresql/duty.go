@@ -40,6 +40,7 @@ type Duty struct {
 	hurryUntil time.Time
 	activity   activity
 	requests   requests
+	copies     int // that this instance has finished
 	// caughtUpAt is where the primary was when the worker last found that this node can follow it.
 	caughtUpAt rules.LSN
 	// interrupt ends the worker's wait for a primary that has been replaced.

@@ -20,8 +20,9 @@ import (
 func (d *Duty) Database() record.Database {
 	var run string
 	var condemned bool
+	var copies int
 	d.locked(func() { // before the report, so that a new run never comes with the old one's state
-		if condemned = d.requests.reinit; d.latest.err == nil {
+		if condemned, copies = d.requests.reinit, d.copies; d.latest.err == nil {
 			run = fmt.Sprint(d.latest.master.PID, "@", d.latest.master.Start)
 		}
 	})
@@ -30,7 +31,7 @@ func (d *Duty) Database() record.Database {
 	pending := slices.DeleteFunc(slices.Clone(r.PendingRestart), func(name string) bool { return r.Primary && name == "hot_standby" })
 	db := record.Database{
 		Driven: true, Primary: r.Primary, Timeline: r.Timeline, Streaming: r.Streaming,
-		PendingRestart: record.JoinWords(pending), Condemned: condemned, Task: string(r.Work.Task),
+		PendingRestart: record.JoinWords(pending), Condemned: condemned, Copies: copies, Task: string(r.Work.Task),
 	}
 	if r.Answers {
 		db.Run = run
