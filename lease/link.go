@@ -12,6 +12,7 @@ import (
 	"time"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
@@ -32,6 +33,7 @@ type link struct {
 	siblings []netip.Addr // the other addresses of the endpoint's name
 	conn     *grpc.ClientConn
 	cluster  atomic.Uint64 // 0 until a ping has shown it
+	member   atomic.Uint64 // likewise
 	login    login
 
 	standing
@@ -164,6 +166,7 @@ func (l *link) answering() bool { return l.isUp() && !l.endpoint.overdue.Load() 
 // noteCluster ends a link whose proxy now leads to another etcd, since what is known of it no longer holds.
 func (l *link) noteCluster(header *pb.ResponseHeader) {
 	if id := header.GetClusterId(); id != 0 {
+		l.member.Store(header.GetMemberId())
 		if was := l.cluster.Swap(id); was != 0 && was != id {
 			l.fail(errHungUp)
 		}
@@ -171,10 +174,12 @@ func (l *link) noteCluster(header *pb.ResponseHeader) {
 }
 
 // touch sends an empty transaction, which a member answers by itself, for any user.
+// One that is full, or a learner, refuses that, and gets a read.
 func (l *link) touch(ctx context.Context) error {
 	kv := pb.NewKVClient(l.conn)
 	if !l.isFull() {
-		if resp, err := kv.Txn(ctx, &pb.TxnRequest{}); !l.noteFull(err) {
+		resp, err := kv.Txn(ctx, &pb.TxnRequest{})
+		if !l.noteFull(err) && !said(err, rpctypes.ErrGRPCNotSupportedForLearner) {
 			l.noteCluster(resp.GetHeader())
 			return err
 		}

@@ -15,12 +15,17 @@ import (
 func (c admin) Members(ctx context.Context) ([]etcdadmin.Member, error) {
 	return call(ctx, c.Client, localCall, func(ctx context.Context, l *link) ([]etcdadmin.Member, error) {
 		resp, err := pb.NewClusterClient(l.conn).MemberList(ctx, &pb.MemberListRequest{Linearizable: true})
-		var members []etcdadmin.Member
-		for _, m := range resp.GetMembers() {
-			members = append(members, etcdadmin.Member{ID: m.ID, Name: m.Name, PeerURL: strings.Join(m.PeerURLs, ","), ClientURL: strings.Join(m.ClientURLs, ",")})
-		}
-		return members, err
+		return membersOf(resp), err
 	})
+}
+
+func membersOf(resp *pb.MemberListResponse) (members []etcdadmin.Member) {
+	for _, m := range resp.GetMembers() {
+		members = append(members, etcdadmin.Member{
+			ID: m.ID, Name: m.Name, PeerURL: strings.Join(m.PeerURLs, ","), ClientURL: strings.Join(m.ClientURLs, ","), Learner: m.IsLearner,
+		})
+	}
+	return members
 }
 
 func (c admin) IsPrivate(ctx context.Context) bool {

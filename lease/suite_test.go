@@ -28,7 +28,7 @@ func suite(t *testing.T, start starter) {
 		"session": testSession, "wipe": testWipe, "no space": testNoSpace, "many watches": testManyWatches,
 		"never joined": testNeverJoined, "stray": testStrayEndpoint, "two clusters": testTwoClusters,
 		"aliases": testAliases, "member down": testMemberDownAtStart,
-		"password": testPassword, "tls": testTLS,
+		"password": testPassword, "tls": testTLS, "quorum": testQuorum,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -38,6 +38,9 @@ type Client interface {
 
 	// Members lists the cluster's members, as a majority knows them.
 	Members(ctx context.Context) ([]Member, error)
+	// Quorum asks each member how it is, also one that no endpoint leads to. It needs no majority, and
+	// writes nothing. It waits for a silent member until ctx ends, and at most 2 s. Call store.Quorum.
+	Quorum(ctx context.Context) Quorum
 	// AddMember makes sure that a member has this peer URL.
 	AddMember(ctx context.Context, peerURL string) error
 	// RemoveMember makes sure that the member is gone.
@@ -74,4 +77,5 @@ type Member struct {
 	Name      string // empty for an added member that has yet to start
 	PeerURL   string
 	ClientURL string // empty until it has started
+	Learner   bool   // it gets the data, but has no vote yet
 }
