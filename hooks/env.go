@@ -23,7 +23,19 @@ type Context struct {
 	FenceTarget string   `json:"fence_target,omitempty"` // BATON_FENCE_TARGET: the node to fence
 	Standbys    []string `json:"standbys,omitempty"`     // BATON_STANDBYS: the fit standbys
 	DataSeq     uint64   `json:"data_seq,omitempty"`     // BATON_DATA_SEQ: the number of the latest change of data
+	State       State    `json:"state,omitempty"`        // BATON_STATE: for notify, what the node has become
 }
+
+// State is what the notify hook is told.
+type State string
+
+// The states.
+const (
+	StateActive  State = "active"  // the node serves
+	StateStandby State = "standby" // it does not, and nothing is wrong with it
+	StateUnfit   State = "unfit"   // it does not, and could not
+	StateStopped State = "stopped" // baton has stopped on it
+)
 
 // maxValue stays under the kernel's 128 KiB for one variable, past which exec fails.
 const maxValue = 64 << 10
@@ -51,6 +63,7 @@ func Environ(base []string, c Context) []string {
 		{"BATON_FENCE_TARGET", c.FenceTarget},
 		{"BATON_STANDBYS", strings.Join(c.Standbys, " ")},
 		{"BATON_DATA_SEQ", number(c.DataSeq)},
+		{"BATON_STATE", string(c.State)},
 	}
 	env := make([]string, 0, len(base)+len(own))
 	for _, entry := range base {

@@ -134,7 +134,7 @@ func TestEnviron(t *testing.T) {
 	t.Parallel()
 	base := []string{"KEEP=1", "NOTIFY_SOCKET=x", "WATCHDOG_PID=1", "WATCHDOG_USEC=1", "LISTEN_FDS=1", "BATON_INTERNAL_X=1", "BATON_ACTIVE=stale"}
 	env := hooks.Environ(base, hooks.Context{Term: 7, Reason: "$(id)\x00'", VIPs: []string{"a", "b"}})
-	if len(env) != 13 || env[0] != "KEEP=1" || !slices.Contains(env, "BATON_ACTIVE=") {
+	if len(env) != 14 || env[0] != "KEEP=1" || !slices.Contains(env, "BATON_ACTIVE=") {
 		t.Errorf("got %q", env)
 	}
 	res := hooks.Run(t.Context(), hooks.Spec{Command: hooks.Command{Shell: `set -u; echo "$BATON_TERM,$BATON_REASON,$BATON_VIPS,$BATON_STANDBYS"`}, Env: env, CaptureStdout: true})

@@ -35,6 +35,10 @@ var timingKeys = keyWalk{
 		{key: "cluster_deadman", value: "1h"},
 		{key: "heartbeat.listen", applies: onRestart, value: "off"},
 		{key: "heartbeat.listen", applies: onRestart, value: ":7946"},
+		{
+			key: "heartbeat.advertise", value: perNode(func(_ *harness.Group, n *harness.Node) any { return n.Host.IP6.String() }),
+			inForce: published(func(m record.Member) bool { return m.Heartbeat.Addr().Is6() && m.Heartbeat.Port() == 7946 }),
+		},
 		{key: "fence.wait", value: "30s", inForce: func(g *harness.Group, _ *harness.Node) bool { return storedTerm(g).Fencing.Wait == 30*time.Second }},
 		{key: "fence.wait", value: "1s", inForce: published(func(m record.Member) bool { return m.Fencing.Wait == time.Second })},
 		{key: "vip.probe", value: false},
@@ -72,6 +76,7 @@ var hookKeys = keyWalk{
 		{key: "hooks.become_clustered", value: nil},
 		hookStep(harness.BecomeActive), hookStep(harness.BecomeStandby), hookStep(harness.BecomeClustered), hookStep(harness.BecomeDeclustered),
 		hookStep(harness.TriggerFence), hookStep(harness.Restart), hookStep(harness.SelfFence), hookStep(harness.DataChanged),
+		{key: "hooks.notify", value: `echo "$BATON_STATE" >>notified`},
 		{key: "hooks.timeout", value: "40s", inForce: func(g *harness.Group, _ *harness.Node) bool { return storedTerm(g).Fencing.Wait == 40*time.Second }},
 		{key: "max_restart", value: 2},
 		{key: "vip.before_hook", value: true},
@@ -90,6 +95,7 @@ var hookKeys = keyWalk{
 		}
 		promote()
 		wantRuns(t, g, a, harness.Restart, 2)
+		g.Wait("b's notify to run", func() bool { return strings.HasSuffix(strings.TrimSpace(nodeFile(b, "notified")), "active") })
 		for _, hook := range everyHook {
 			g.Wait("the edited "+string(hook)+" to run", func() bool { return strings.Contains(nodeFile(a, "../ran"), string(hook)+" edited") })
 		}
@@ -194,6 +200,7 @@ var identityKeys = keyWalk{
 		{key: "etcd.prefix", applies: afterTheTerm, value: "/other"},
 		{key: "vip.addresses", value: lab.Floating4(0).String() + "/24"},
 		{key: "vip.addresses", value: lab.Floating4(0)},
+		{key: "vip.addresses", value: []map[string]string{{"address": lab.Floating4(0).String(), "interface": lab.ServiceLink}}},
 	},
 	proof: failsOverWhenCut,
 }

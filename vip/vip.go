@@ -33,6 +33,9 @@ type Address struct {
 	// Give each its own number from 4 up, and neither removes the other's address. 0 matches any owner.
 	// Kernels before 5.18 do not keep it.
 	Owner uint8 `json:"owner,omitempty"`
+	// Label is the name under which tools such as ifconfig list an IPv4 address, such as eth0:web. It is optional, and has at most 15 bytes.
+	// The kernel cannot change a label, so a new one takes the address off for a moment.
+	Label string `json:"label,omitempty"`
 }
 
 // String returns text such as "192.0.2.100/32 on eth0".

@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"net/url"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -124,5 +123,5 @@ func (v VIP) floats(target string) bool {
 		return false
 	}
 	addr, err := netip.ParseAddr(u.Hostname())
-	return err == nil && slices.ContainsFunc(v.Addresses, func(p netip.Prefix) bool { return p.Addr() == addr })
+	return err == nil && v.Has(addr)
 }

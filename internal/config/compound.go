@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"regexp"
 	"strings"
 	"unicode"
@@ -43,7 +42,8 @@ func (s shape) structured(value string) bool {
 	switch s {
 	case listShape: // but not [::1]:2379, nor [::1],[::2]
 		inner, closed := strings.CutSuffix(value, "]")
-		return closed && strings.HasPrefix(value, "[") && (strings.ContainsAny(inner, `"'`) || !strings.Contains(inner, "]"))
+		sequence := closed && strings.HasPrefix(value, "[") && (strings.ContainsAny(inner, `"'`) || !strings.Contains(inner, "]"))
+		return sequence || strings.HasPrefix(value, "{")
 	case stackShape:
 		return strings.HasPrefix(value, "[") || strings.HasPrefix(value, "-")
 	case mapShape:
@@ -56,7 +56,6 @@ func (s shape) structured(value string) bool {
 
 var (
 	endpointList = list(func(s string) (string, error) { return s, nil }, func(s string) string { return s })
-	addressList  = list(parseAddress, netip.Prefix.String)
 	check        = codec[Check]{shape: checkShape, parse: checkShape.parseCheck, show: showCheck}
 	command      = codec[hooks.Command]{shape: commandShape, parse: parseCommand, show: showCommand}
 )
@@ -106,18 +105,4 @@ func listItem(n *yaml.Node) (string, error) {
 
 func quotedNode(s string) *yaml.Node {
 	return &yaml.Node{Kind: yaml.ScalarNode, Style: yaml.DoubleQuotedStyle, Value: s}
-}
-
-func parseAddress(s string) (netip.Prefix, error) {
-	if p, err := netip.ParsePrefix(s); err == nil {
-		return p, nil
-	}
-	addr, err := netip.ParseAddr(s)
-	switch {
-	case err != nil:
-		return netip.Prefix{}, fmt.Errorf("%s is not an IP address; write it like 192.0.2.100, 192.0.2.100/24 or 2001:db8::100", quote(s))
-	case addr.Zone() != "":
-		return netip.Prefix{}, fmt.Errorf("%s has a zone; name the interface in vip.interface instead", quote(s))
-	}
-	return netip.PrefixFrom(addr, addr.BitLen()), nil
 }

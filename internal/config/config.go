@@ -92,6 +92,8 @@ type VIP struct {
 	Interface  string         `json:"interface,omitempty"` // empty: found by subnet
 	BeforeHook bool           `json:"before_hook"`
 	Probe      bool           `json:"probe"`
+	// Places has an entry for each address that was given an interface or a label of its own. See PlaceOf.
+	Places map[netip.Addr]Place `json:"places,omitempty"`
 }
 
 // Health describes the deadman check. When CheckHealth is set, Active and
@@ -116,6 +118,7 @@ type Hooks struct {
 	Restart                 hooks.Command `json:"restart"`
 	DataChanged             hooks.Command `json:"data_changed"`
 	SelfFence               hooks.Command `json:"self_fence"`
+	Notify                  hooks.Command `json:"notify"`
 	Timeout                 time.Duration `json:"timeout"`
 }
 
@@ -141,6 +144,8 @@ type Watchdog struct {
 type Heartbeat struct {
 	Off    bool   `json:"off,omitempty"`
 	Listen string `json:"listen,omitempty"` // HOST:PORT; empty: a free port
+	// Advertise is the HOST or HOST:PORT to which the others send. Empty: one of this host's own addresses.
+	Advertise string `json:"advertise,omitempty"`
 }
 
 // HTTP configures the read-only routes, which are off while Listen is empty.

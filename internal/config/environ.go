@@ -20,7 +20,7 @@ const (
 // notSettings matches the variables that share our prefix and are expected:
 // a hook's context, our own, and those that Kubernetes adds for a Service
 // whose name starts with "baton".
-var notSettings = regexp.MustCompile(`^BATON_(CONFIG|HOOK|ROLE|TERM|REASON|VIPS|ACTIVE|PREVIOUS|FENCE_TARGET|STANDBYS|DATA_SEQ|STEP|INTERNAL_.*` +
+var notSettings = regexp.MustCompile(`^BATON_(CONFIG|HOOK|ROLE|STATE|TERM|REASON|VIPS|ACTIVE|PREVIOUS|FENCE_TARGET|STANDBYS|DATA_SEQ|STEP|INTERNAL_.*` +
 	`|(.*_)?(SERVICE_HOST|SERVICE_PORT(_.*)?|PORT_[0-9]+_.*)|PORT)$`)
 
 // Variables returns baton's own of an environment. It drops empty ones:

@@ -47,7 +47,7 @@ var keys = []key{
 	row("etcd.embedded.members", onRestart, memberMap, func(c *Config) *[]EtcdMember { return &c.Etcd.Embedded.Members }),
 	row("etcd.embedded.data_dir", onRestart, text, func(c *Config) *string { return &c.Etcd.Embedded.DataDir }),
 	row("etcd.embedded.insecure", onRestart, boolean, func(c *Config) *bool { return &c.Etcd.Embedded.Insecure }),
-	row("vip.addresses", onReload, addressList, func(c *Config) *[]netip.Prefix { return &c.VIP.Addresses }),
+	addressesRow(),
 	row("vip.interface", onRestart, text, func(c *Config) *string { return &c.VIP.Interface }),
 	row("vip.before_hook", onReload, boolean, func(c *Config) *bool { return &c.VIP.BeforeHook }),
 	row("vip.probe", onReload, boolean, func(c *Config) *bool { return &c.VIP.Probe }),
@@ -77,6 +77,7 @@ var keys = []key{
 	row("hooks.restart", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.Restart }),
 	row("hooks.self_fence", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.SelfFence }),
 	row("hooks.data_changed", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.DataChanged }),
+	row("hooks.notify", onReload, command, func(c *Config) *hooks.Command { return &c.Hooks.Notify }),
 	row("hooks.timeout", onReload, positiveDuration, func(c *Config) *time.Duration { return &c.Hooks.Timeout }),
 	row("fence.wait", onReload, duration, func(c *Config) *time.Duration { return &c.Fence.Wait }),
 	row("fence.ports", onRestart, portList, func(c *Config) *[]Port { return &c.Fence.Ports }),
@@ -87,7 +88,8 @@ var keys = []key{
 	row("lease_ttl", onReload, positiveDuration, func(c *Config) *time.Duration { return &c.LeaseTTL }),
 	row("outage_grace", onReload, limit(duration, "unlimited"), func(c *Config) *Limit[time.Duration] { return &c.OutageGrace }),
 	row("cluster_deadman", onReload, duration, func(c *Config) *time.Duration { return &c.ClusterDeadman }),
-	row("heartbeat.listen", onRestart, heartbeat, func(c *Config) *Heartbeat { return &c.Heartbeat }),
+	listenRow(),
+	row("heartbeat.advertise", onReload, text, func(c *Config) *string { return &c.Heartbeat.Advertise }),
 	row("priority", onReload, integer, func(c *Config) *int { return &c.Priority }),
 	row("failback_after", onReload, limit(duration, "never"), func(c *Config) *Limit[time.Duration] { return &c.FailbackAfter }),
 	row("witness_only", onRestart, boolean, func(c *Config) *bool { return &c.WitnessOnly }),
@@ -128,6 +130,23 @@ func row[T any](name string, when applies, as codec[T], field func(*Config) *T) 
 		show:  func(c *Config) *yaml.Node { return as.show(*field(c)) },
 		copy:  func(dst, src *Config) { *field(dst) = *field(src) },
 		equal: func(a, b *Config) bool { return reflect.DeepEqual(*field(a), *field(b)) },
+	}
+}
+
+// splitRow is row for a value that is kept in more than one field.
+func splitRow[T any](name string, when applies, as codec[T], get func(*Config) T, put func(*Config, T)) key {
+	return key{
+		name: name, applies: when, shape: as.shape,
+		set: func(c *Config, n *yaml.Node) error {
+			v, err := as.parse(n, get(c))
+			if err == nil {
+				put(c, v)
+			}
+			return err
+		},
+		show:  func(c *Config) *yaml.Node { return as.show(get(c)) },
+		copy:  func(dst, src *Config) { put(dst, get(src)) },
+		equal: func(a, b *Config) bool { return reflect.DeepEqual(get(a), get(b)) },
 	}
 }
 
@@ -259,5 +278,6 @@ func (c *Config) commandFields() []NamedCommand {
 		{"hooks.restart", &c.Hooks.Restart},
 		{"hooks.self_fence", &c.Hooks.SelfFence},
 		{"hooks.data_changed", &c.Hooks.DataChanged},
+		{"hooks.notify", &c.Hooks.Notify},
 	}...)
 }

@@ -62,7 +62,6 @@ var (
 	duration  = scalar(parseDuration, time.Duration.String)
 	// positiveDuration is for fields whose zero means "derive it".
 	positiveDuration = scalar(parsePositiveDuration, showPositiveDuration)
-	heartbeat        = scalar(parseHeartbeat, showHeartbeat)
 	logLevel         = scalar(parseLevel, func(l slog.Level) string { return strings.ToLower(l.String()) })
 )
 
@@ -138,24 +137,6 @@ func showPositiveDuration(d time.Duration) string {
 		return ""
 	}
 	return d.String()
-}
-
-// parseHeartbeat takes no 0 for off, which could as well mean "any port".
-func parseHeartbeat(s string) (Heartbeat, error) {
-	switch {
-	case strings.EqualFold(s, "auto"):
-		return Heartbeat{}, nil
-	case isOff(s) && s != "0":
-		return Heartbeat{Off: true}, nil
-	}
-	return Heartbeat{Listen: s}, nil
-}
-
-func showHeartbeat(h Heartbeat) string {
-	if h.Off {
-		return "off"
-	}
-	return cmp.Or(h.Listen, "auto")
 }
 
 var levels = map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "warning": slog.LevelWarn, "error": slog.LevelError}

@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"regexp"
 	"slices"
 	"strings"
@@ -21,7 +20,6 @@ const (
 	MaxDuration = 365 * 24 * time.Hour
 
 	minHealthInterval = 10 * time.Millisecond
-	maxInterfaceBytes = 15
 	maxPrefixBytes    = 256
 )
 
@@ -41,6 +39,7 @@ func (c Config) problems() Problems {
 	v.timings()
 	v.policy()
 	v.listeners()
+	v.advertise()
 	v.gate()
 	return v.found
 }
@@ -131,21 +130,6 @@ func (v *validator) etcd() {
 	v.refuse(e.TLS.Key != "" && e.TLS.Cert == "", "etcd.tls.key", "needs etcd.tls.cert as well")
 	v.refuse(e.Username != "" && e.PasswordFile == "", "etcd.username", "needs etcd.password_file as well")
 	v.refuse(e.PasswordFile != "" && e.Username == "", "etcd.password_file", "needs etcd.username as well")
-}
-
-func (v *validator) vip() {
-	const key = "vip.addresses"
-	v.refuse(len(v.VIP.Addresses) > MaxListItems, key, "the list is longer than the limit of %d", MaxListItems)
-	seen := map[netip.Addr]bool{}
-	for _, p := range v.VIP.Addresses {
-		why := unusable(p)
-		v.refuse(why != "", key, "%s %s; choose a free address of the hosts' network", p, why)
-		v.refuse(seen[p.Addr()], key, "%s is listed twice; remove one", p.Addr())
-		seen[p.Addr()] = true
-	}
-	name := v.VIP.Interface
-	v.refuse(len(name) > maxInterfaceBytes || strings.ContainsAny(name, "/: \t"), "vip.interface",
-		"%s is not an interface name; `ip link` lists them", quote(name))
 }
 
 func (v *validator) health() {

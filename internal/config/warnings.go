@@ -29,6 +29,7 @@ func (c Config) Warnings() []string {
 	warn(c.Etcd.Embedded.Insecure && len(c.Etcd.Embedded.Members) > 0, "etcd.embedded.insecure",
 		"whoever reaches etcd's ports can take over the service; firewall them, or use `baton certs`")
 	warn(len(c.Etcd.Embedded.Members) == 0 && c.Etcd.Embedded.DataDir != "", "etcd.embedded.data_dir", "has no effect without etcd.embedded.members")
+	warn(c.Heartbeat.Off && c.Heartbeat.Advertise != "", "heartbeat.advertise", "has no effect while heartbeat.listen is off")
 	if c.WitnessOnly {
 		return warnings
 	}
@@ -96,4 +97,4 @@ func (c Config) CommandWarnings() (found []Problem) {
 }
 
 // mayStartDaemons are the hooks whose success proves nothing to another node.
-var mayStartDaemons = []string{"hooks.become_active", "hooks.restart", "hooks.self_fence"}
+var mayStartDaemons = []string{"hooks.become_active", "hooks.restart", "hooks.self_fence", "hooks.notify"}

@@ -26,6 +26,7 @@ type fields = struct {
 	Prefix    netip.Prefix `json:"prefix"`
 	Interface string       `json:"interface"`
 	Owner     uint8        `json:"owner,omitempty"`
+	Label     string       `json:"label,omitempty"`
 }
 
 // Address is a floating address as configured: see vip.Address.
@@ -72,6 +73,7 @@ type KernelAddr struct {
 	Index     int
 	Marked    bool // added by baton, for any service
 	Owner     uint8
+	label     string // IPv4 only; the interface's name unless one was given
 	secondary bool
 	Permanent bool
 	Renewed   uint32 // changes whenever its lifetime is restarted
@@ -107,6 +109,7 @@ func ParseAddress(data []byte) (KernelAddr, bool) {
 	return KernelAddr{
 		Renewed:   renewed,
 		Owner:     owner,
+		label:     unix.ByteSliceToString(attribute(attrs, unix.IFA_LABEL)),
 		Prefix:    netip.PrefixFrom(ip, int(info.Prefixlen)),
 		peer:      peer,
 		Index:     int(info.Index),
@@ -151,7 +154,11 @@ func (c *Conn) PutAddress(s Site, seconds uint32) error {
 		flags = unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE
 		lifetimes.IfaCacheinfo = unix.IfaCacheinfo{Valid: seconds}
 	}
-	return c.request(unix.RTM_NEWADDR, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, nil, append(addressMessage(s.Link.Index, s.Prefix, s.IP()),
+	message := addressMessage(s.Link.Index, s.Prefix, s.IP())
+	if s.label != "" && s.IP().Is4() {
+		message = append(message, nl.NewRtAttr(unix.IFA_LABEL, nl.ZeroTerminated(s.label)))
+	}
+	return c.request(unix.RTM_NEWADDR, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, nil, append(message,
 		nl.NewRtAttr(unix.IFA_FLAGS, nl.Uint32Attr(flags)),
 		nl.NewRtAttr(unix.IFA_RT_PRIORITY, nl.Uint32Attr(floatingMetric)),
 		nl.NewRtAttr(ownerAttribute, nl.Uint8Attr(s.Owner)),

@@ -13,6 +13,7 @@ type Site struct {
 	Prefix netip.Prefix
 	Owner  uint8
 	Link   Link
+	label  string
 	// subnet is the host's own on that link that holds the address, if there is one.
 	subnet netip.Prefix
 	// unplaced says why no link could be chosen.
@@ -150,7 +151,7 @@ func (v View) narrowestHolding(ip netip.Addr) []KernelAddr {
 }
 
 func (v View) siteOn(a Address, l Link) Site {
-	s := Site{Prefix: a.Prefix, Owner: a.Owner, Link: l}
+	s := Site{Prefix: a.Prefix, Owner: a.Owner, Link: l, label: a.Label}
 	for _, k := range v.subnetsHolding(s.IP()) {
 		if k.Index == l.Index && (!s.subnet.IsValid() || k.Prefix.Bits() == s.Prefix.Bits()) {
 			s.subnet = k.Prefix.Masked()

@@ -104,6 +104,8 @@ func (v View) Misplaced(s Site, k KernelAddr) bool {
 	switch {
 	case k.Prefix != s.Prefix || k.Index != s.Link.Index:
 		return true
+	case s.label != "" && s.IP().Is4() && k.label != s.label:
+		return true // a refresh does not change it. One that is no longer wanted does no harm, and stays
 	case !k.Marked || k.secondary || s.IP().Is6():
 		return false
 	case k.routeless != s.Routeless():

@@ -30,7 +30,8 @@ func Floating(cfg config.Config) []vip.Address {
 // Configured returns what the settings say of the addresses, even on a witness.
 func Configured(cfg config.Config) (addresses []vip.Address) {
 	for _, prefix := range cfg.VIP.Addresses {
-		addresses = append(addresses, vip.Address{Prefix: prefix, Interface: cfg.VIP.Interface, Owner: hostnet.OwnerOf(cfg.Service)})
+		place := cfg.VIP.PlaceOf(prefix.Addr())
+		addresses = append(addresses, vip.Address{Prefix: prefix, Interface: place.Interface, Label: place.Label, Owner: hostnet.OwnerOf(cfg.Service)})
 	}
 	return addresses
 }

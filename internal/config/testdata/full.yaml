@@ -47,6 +47,7 @@ hooks:
   restart: pg_ctl restart
   self_fence: echo fence
   data_changed: echo data
+  notify: ./notify.sh
   timeout: 4s
 fence:
   wait: 0
@@ -65,6 +66,7 @@ lease_ttl: 3s
 outage_grace: 0
 cluster_deadman: 2s
 heartbeat:
+  advertise: 203.0.113.7
   listen: ":7400"
 priority: -5
 failback_after: 10m
