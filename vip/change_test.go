@@ -330,3 +330,25 @@ func TestPinnedTellsServicesApart(t *testing.T) {
 	finds(settings{owner: hostnet.OwnerOf("first")}, "[fe80::1/64 on eth0]")
 	finds(settings{owner: hostnet.OwnerOf("second")}, "[fe80::1/64 on eth1]")
 }
+
+func TestStraysAreTheOwnersAddressesThatTheSettingsLack(t *testing.T) {
+	a, _ := pair(t)
+	left := Address{Prefix: netip.MustParsePrefix("fe80::1/64"), Interface: "eth0", Owner: hostnet.OwnerOf("db")}
+	look := func(wanted ...netip.Addr) (life time.Duration, found bool) {
+		must(t, a.ns.Do(func() (err error) {
+			life, found, err = hostnet.Strays(wanted, left.Owner)
+			return err
+		}))
+		return life, found
+	}
+	if _, found := look(); found {
+		t.Error("the host's own addresses count as strays")
+	}
+	must(t, a.host().NewManager([]Address{left}, Options{}).Hold(clock.Now()+time.Hour))
+	if life, found := look(); !found || life == 0 {
+		t.Errorf("found %v, with %v left", found, life)
+	}
+	if _, found := look(left.Prefix.Addr()); found {
+		t.Error("a wanted address counts as a stray")
+	}
+}

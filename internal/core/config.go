@@ -74,7 +74,7 @@ type Config struct {
 	Inherited Inherited
 }
 
-// Inherited is known from run_dir, so it holds even when etcd cannot be reached.
+// Inherited is known from run_dir and the kernel, so it holds even when etcd cannot be reached.
 type Inherited struct {
 	Active bool // become_active ran, and no demotion succeeded after it
 	Gate   bool // its gate is still in the kernel
@@ -82,6 +82,8 @@ type Inherited struct {
 	Frozen uint64
 	// Pinned are the addresses that it left on this host with that term, wanted now or not.
 	Pinned record.Addresses
+	// StrayFor is how long the kernel may yet keep an address that it left, and that the settings have since lost.
+	StrayFor time.Duration
 }
 
 // goodStart is how long a service must stay fit to count as well started. One

@@ -87,7 +87,7 @@ func (e GuardTripped) apply(n *Node) {
 func (n *Node) tellDeadline(confirm uint64) {
 	var d SetDeadline
 	if t := n.tenure; t != nil {
-		d = SetDeadline{Term: t.number, Until: t.deadline, Frozen: t.freeze.on}
+		d = SetDeadline{Term: t.number, Until: t.deadline, Frozen: t.freeze.on, LeftActive: t.phase < promoting && n.service.mayBeActive}
 		if t.expired {
 			d.Until = min(t.deadline, n.told.Until, n.now)
 		}

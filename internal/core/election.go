@@ -15,9 +15,6 @@ import (
 )
 
 type election struct {
-	// followsFailure: the term before its latest bid was another node's, and never served.
-	followsFailure bool
-
 	since        Time // this node has been able to take the vacant term; else Never
 	failures     int  // takeovers without a good start
 	backOffUntil Time
@@ -66,13 +63,6 @@ func (n *Node) mayInsistOnSync() bool {
 	away := func(node string) bool { return s.Member(node) == nil }
 	someAway := s.Term != nil && slices.ContainsFunc(s.Term.InSync, away)
 	return n.cfg.Takeover == record.TakeoverInSync || slices.ContainsFunc(s.Members, insists) || someAway
-}
-
-// mayHaveStrayAddress reports whether clients may reach this host through an address that a
-// crashed predecessor had and the settings have since lost. Only its lifetime takes that off.
-func (n *Node) mayHaveStrayAddress() bool {
-	t := n.view.Term
-	return t != nil && t.State == record.Ended && t.Holder.Node == n.cfg.Node && t.Addresses.Without(n.cfg.Addresses) != ""
 }
 
 // hindrance is Obstacle, whoever else is there.
@@ -205,13 +195,11 @@ func (n *Node) acquire() {
 			next.Story.Previous = prev.Holder.Node
 		}
 	}
-	costsNobody := !n.mayInsistOnSync() && prev.IsInSync(n.cfg.Node)
-	if costsNobody || n.mayHaveStrayAddress() {
+	if !n.mayInsistOnSync() && prev.IsInSync(n.cfg.Node) {
 		// Shrinking early is always safe and saves a write. But if this takeover failed, it would
 		// cost a node with takeover: in_sync its right, or leave a stale node as the only one in sync.
 		next.InSync = []string{n.cfg.Node}
 	}
-	n.election.followsFailure = prev != nil && prev.Holder.Node != n.cfg.Node && !prev.Story.Served
 	n.election.freed, n.election.linger = freedBy(prev), n.linger()
 	n.write(record.Change{Term: next, Lock: record.TakeLock, Key: n.missingKey(), Archive: prev,
 		OnControl: true, IfControlRev: n.view.ControlRev})

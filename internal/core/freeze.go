@@ -21,6 +21,8 @@ type freeze struct {
 	// refused is why the guard could not secure it. The service runs on, and the guard is asked again at retryAt.
 	refused string
 	retryAt Time
+	// final: it was refused again after baton was told to stop.
+	final bool
 }
 
 func (n *Node) wantsFrozen() bool { return n.view.Control.Freezes() || n.freezingToLeave() }
@@ -54,10 +56,23 @@ func (n *Node) steerFreeze(t *tenure) {
 		t.freeze, t.deadline = freeze{on: true, confirm: n.newID()}, Never
 		n.tellDeadline(t.freeze.confirm)
 		n.inform("frozen: the service keeps its role and address, whatever happens to it or to baton")
-	} else if t.freeze.refused != "" && n.dueOrWake(t.freeze.retryAt) {
+	} else if t.freeze.refused != "" && n.mayAskToFreezeAgain(&t.freeze) {
 		t.freeze.retryAt = Never
 		n.tellDeadline(t.freeze.confirm)
 	}
+}
+
+// A stop does not wait for retryAt, since the role hangs on the answer.
+func (n *Node) mayAskToFreezeAgain(f *freeze) bool {
+	return f.retryAt != Never && n.shutdown.asked || n.dueOrWake(f.retryAt)
+}
+
+// cannotLeaveFrozen reports whether a stopping node must give up on a freeze that has been refused.
+func (n *Node) cannotLeaveFrozen(f *freeze) bool {
+	if !n.shutdown.asked || f.refused == "" {
+		return false
+	}
+	return f.final || n.dueOrWake(n.shutdown.since+exitTimeout)
 }
 
 // freezeAnswered takes the guard's word on whether the service would outlive baton.
@@ -66,6 +81,9 @@ func (n *Node) freezeAnswered(f *freeze, refused string) {
 		n.warn("the service runs on, but would not outlive baton: " + refused)
 	}
 	f.secured, f.refused, f.retryAt = refused == "", refused, n.now+time.Second
+	if f.final = n.shutdown.asked; f.final {
+		f.retryAt = Never
+	}
 }
 
 func (n *Node) mayThaw() bool {

@@ -71,3 +71,14 @@ func TestAfterARebootAFrozenTermIsEndedOnceThePauseIs(t *testing.T) {
 	r.await("it serves", r.serves)
 	r.want(r.ran(BecomeActive), "it promotes again")
 }
+
+func TestAStopAsksOnceMoreForAFreezeThatWasRefused(t *testing.T) {
+	r := activeRig(t, nil)
+	r.cannotFreeze = "run_dir is full"
+	r.pause(true)
+	r.await("it is refused", func() bool { return r.etcd.Member("a").CannotFreeze != "" })
+	r.cannotFreeze = ""
+	r.post(0, Stop{})
+	r.await("it exits", func() bool { return count[Exit](r) > 0 })
+	r.want(r.raised && !r.ran(BecomeStandby), "the service is left as it is")
+}

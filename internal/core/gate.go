@@ -54,8 +54,8 @@ func (n *Node) restoreGate(me *record.Suspect) {
 // gateIsOutdated reports whether the running term records a gate, though a reload has since added a disk that none can cover.
 func (n *Node) gateIsOutdated() bool { return n.view.Term.Fencing.Gate && !n.cfg.Fencing.Gate }
 
-// recordFailedGate erases the gate from the running term if it has failed or is outdated, and reports whether it did.
-func (n *Node) recordFailedGate() bool {
+// eraseUselessGate erases the gate from the running term if it has failed or is outdated, and reports whether it did.
+func (n *Node) eraseUselessGate() bool {
 	if failed := n.gate.failed && n.view.Term.Fencing.Gate; !failed && !n.gateIsOutdated() {
 		return false
 	}

@@ -69,6 +69,9 @@ type SetDeadline struct {
 	// Frozen suspends the deadline: the address is pinned, the watchdog is
 	// stopped, the gate is lifted, and the service is left alone even if baton ends.
 	Frozen bool
+	// LeftActive: the term has yet to promote, and an earlier instance may have left the service active.
+	// The guard must know that, or it would let the term end with the service spared and never demoted.
+	LeftActive bool
 }
 
 // ShutGate keeps clients from a service that may be active, until it is demoted or promoted again.

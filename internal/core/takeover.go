@@ -42,7 +42,7 @@ func (n *Node) takeOver(t *tenure) {
 		if t.deadline-n.now < short(t.timings.FailoverTimeout)/2 && !n.awaitReadAt(t.began) {
 			return
 		}
-		if n.mayHaveForgottenAddress() && !n.awaitAloneInSync(t) {
+		if n.mayHaveStrayAddress() && !n.awaitAloneInSync(t) {
 			return
 		}
 		if n.startAhead(t) {
@@ -81,11 +81,9 @@ func (n *Node) promote(t *tenure, part Part) {
 // alone: the first write that a client makes leaves every other replica behind.
 func (n *Node) openToClients(t *tenure) bool { return n.awaitAloneInSync(t) && n.raiseAddress() }
 
-// mayHaveForgottenAddress is mayHaveStrayAddress once another node's failed takeover has replaced the record of the predecessor's addresses.
-func (n *Node) mayHaveForgottenAddress() bool {
-	lingers := n.now < n.started+n.cfg.Timings.LeaseTTL+n.cfg.AddressLinger
-	return n.cfg.Inherited.Active && lingers && n.election.followsFailure
-}
+// mayHaveStrayAddress reports whether clients may reach this host through an address that the settings have lost.
+// Only its lifetime takes that off, since the kernel cannot say for certain which service it was added for.
+func (n *Node) mayHaveStrayAddress() bool { return n.now < n.started+n.cfg.Inherited.StrayFor }
 
 func (n *Node) awaitAloneInSync(t *tenure) bool {
 	if !n.aloneInSync() {

@@ -34,13 +34,13 @@ func TestASuccessorGetsTheLatestDataBeforeItPromotes(t *testing.T) {
 	r.want(r.ran(DataChanged) && !r.ran(BecomeActive), "no promotion without it")
 }
 
-func TestTheSetShrinksFirstWhileAForgottenAddressMayLinger(t *testing.T) {
+func TestTheSetShrinksFirstWhileAStrayAddressMayLinger(t *testing.T) {
 	term := releasedBy("b")
-	term.InSync, term.Story.Served = []string{"a", "b"}, false
+	term.InSync = []string{"a", "b"}
 	other := peer("b")
 	other.Takeover, other.Active = record.TakeoverInSync, record.Unfit
 	r := newRig(t, term, other)
-	r.cfg.Takeover, r.cfg.Inherited.Active, r.hanging[BecomeActive] = record.TakeoverInSync, true, true
+	r.cfg.Takeover, r.cfg.Inherited.StrayFor, r.hanging[BecomeActive] = record.TakeoverInSync, ttl, true
 	r.await("it promotes", func() bool { return r.ran(BecomeActive) })
 	r.want(r.inSync("a"), "b is no longer in sync")
 }

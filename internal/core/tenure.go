@@ -150,7 +150,7 @@ func (n *Node) retireIfDue(t *tenure) {
 	handsOff := control.Freezes() || control.Drains(n.cfg.Node)
 	onlyFences := t.phase == fencing && control.State == record.Stopped
 	switch {
-	case n.shutdown.asked && t.freeze.refused != "":
+	case n.cannotLeaveFrozen(&t.freeze):
 		n.retire("baton was told to stop, and could not leave the term frozen: " + t.freeze.refused)
 	case t.phase == retiring || t.freeze.on:
 	case n.shutdown.asked && !n.migrating() && !n.freezingToLeave():

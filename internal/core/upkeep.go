@@ -27,7 +27,7 @@ func (n *Node) keepRecord(t *tenure) {
 		// One of them may have set out to end it, and will never acknowledge this generation again.
 		n.write(record.Change{Term: nextGeneration(rec), Lock: record.TakeLock, Key: n.missingKey()})
 	case rec.Frozen:
-	case n.recordFailedGate():
+	case n.eraseUselessGate():
 	case n.changeWitnesses(t):
 	case t.phase != retiring && n.recordWait():
 	case t.phase != serving:

@@ -52,7 +52,7 @@ func (c *gateCheck) look(ctx context.Context, cfg *config.Config) {
 	if !isGated(cfg) || c.err == nil && clock.Now() < c.dueAt {
 		return
 	}
-	spec := gate.Spec{Ports: cfg.Fence.Ports, Addresses: parseIPs(setOf(preflight.Configured(*cfg)))}
+	spec := preflight.GateSpec(*cfg)
 	c.err, c.dueAt = nftables.Do(ctx, gateLimit, func() error { return gate.Check(spec) }), clock.Now()+gateCheckEvery
 	if c.err != nil {
 		c.err = fmt.Errorf("fence.ports: %w", c.err)

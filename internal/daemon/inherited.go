@@ -12,10 +12,12 @@ import (
 	"baton/internal/config/preflight"
 	"baton/internal/core"
 	"baton/internal/guard"
+	"baton/internal/hostnet"
 	"baton/internal/record"
 	"baton/internal/store"
 	"baton/internal/sys/hostlock"
 	"baton/lease"
+	"baton/vip"
 )
 
 // inheritedReadTimeout bounds asking etcd what run_dir does not say. The start goes on without an answer.
@@ -66,6 +68,7 @@ func (d *runDir) readInherited(ctx context.Context, cfg config.Config, callbacks
 	if err != nil && len(cfg.VIP.Addresses) > 0 && !cfg.WitnessOnly {
 		return fmt.Errorf("cannot tell whether an earlier baton left addresses here: %w", err)
 	}
+	d.inherited.StrayFor = strayFor(cfg)
 	m := d.files.Frozen()
 	d.inherited.Frozen, d.inherited.Pinned = m.Term, pinned.Among(m.Addresses+" "+wanted(cfg))
 	var unclaimed record.Addresses
@@ -106,6 +109,18 @@ func (d *runDir) readInherited(ctx context.Context, cfg config.Config, callbacks
 	}
 	m.Addresses = d.inherited.Pinned
 	return refuseChanges(cfg, callbacks, m, records != nil && records.Term == nil)
+}
+
+// strayFor is how long the kernel may keep an address that an earlier baton left, and that the settings lack.
+func strayFor(cfg config.Config) time.Duration {
+	left, found, err := hostnet.Strays(hostnet.IPs(preflight.Configured(cfg)), hostnet.OwnerOf(cfg.Service))
+	if err != nil {
+		left, found = max(left, cfg.LeaseTTL), true
+	}
+	if !found {
+		return 0
+	}
+	return vip.MaxLifetime(left)
 }
 
 // refuseChanges fails for settings that would abandon the frozen term. unknown says that etcd has no term at all.

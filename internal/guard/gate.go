@@ -7,8 +7,12 @@ import (
 
 	"baton/internal/guard/gate"
 	"baton/internal/guard/rules"
+	"baton/internal/hostnet"
 	"baton/internal/sys/bounded"
 )
+
+// The rules know no nftables, so they have the least span as a constant of their own. This fails to compile if theirs is shorter.
+const _ = uint(rules.LeastSpan - gate.MinSpan)
 
 // gateLimit is how long the kernel may take over one change of a gate.
 const gateLimit = 750 * time.Millisecond
@@ -37,18 +41,17 @@ func (spec *ServiceSpec) gateSpec() gate.Spec {
 	if len(spec.Ports) == 0 {
 		return gate.Spec{}
 	}
-	s := gate.Spec{Ports: spec.Ports}
-	for _, a := range spec.Addresses {
-		s.Addresses = append(s.Addresses, a.Prefix.Addr())
-	}
-	return s
+	return gate.Spec{Ports: spec.Ports, Addresses: hostnet.IPs(spec.Addresses)}
+}
+
+func (spec *ServiceSpec) gateName() gate.Name {
+	return gate.NameOf(spec.Etcd.Prefix, spec.Context.Service, spec.Context.Node)
 }
 
 func (svc *service) obeyGate(order rules.Order) {
-	d, spec := &svc.gate, svc.spec.gateSpec()
-	name := gate.NameOf(svc.spec.Etcd.Prefix, svc.spec.Context.Service, svc.spec.Context.Node)
+	d := &svc.gate
 	if d.gate == nil {
-		d.gate = svc.g.gates.kernel.Gate(name, func() { go svc.step(rules.GateFlushed{}) })
+		d.gate = svc.g.gates.kernel.Gate(svc.spec.gateName(), func() { go svc.step(rules.GateFlushed{}) })
 	}
 	_, lifts := order.(rules.LiftGate)
 	d.made = d.made || !lifts
@@ -57,10 +60,13 @@ func (svc *service) obeyGate(order rules.Order) {
 		svc.changeGate(o.ID, func() error { return g.Ticket(o.Life, o.Rebuild) })
 	case rules.OpenGate:
 		d.hasTurn = false // the rules order an opening only as they hear of its ticket
+		spec := svc.spec.gateSpec()
 		go svc.takeTurn(o.ID, func() error { return g.Open(spec, o.Span, o.Rebuild) })
 	case rules.CloseGate:
+		spec := svc.spec.gateSpec()
 		svc.changeGate(o.ID, func() error { return g.Shut(spec) })
 	case rules.LiftGate:
+		name := svc.spec.gateName()
 		svc.changeGate(o.ID, func() error {
 			err := g.Lift(o.Purge)
 			if err != nil && !made {

@@ -192,7 +192,8 @@ func (h *Handle) extend(d core.SetDeadline) bool {
 		return false
 	}
 	slot, last := h.link.deadlines.slot(h.state.Slot), h.state.Deadline
-	if d.Term != 0 && d.Term == last.Term && d.Until > last.Until && d.Confirm == 0 && !d.Frozen && !last.Frozen && !h.link.pingIsDue() {
+	onlyLonger := d.Term == last.Term && d.Until > last.Until && d.Confirm == 0 && d.LeftActive == last.LeftActive
+	if d.Term != 0 && onlyLonger && !d.Frozen && !last.Frozen && !h.link.pingIsDue() {
 		slot.Store(int64(d.Until))
 		// The clock comes second, because this process can be frozen between any two steps.
 		if clock.Now() < last.Until {

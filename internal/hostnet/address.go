@@ -76,6 +76,7 @@ type KernelAddr struct {
 	label     string // IPv4 only; the interface's name unless one was given
 	secondary bool
 	Permanent bool
+	Valid     uint32 // the seconds that it has left
 	Renewed   uint32 // changes whenever its lifetime is restarted
 	routeless bool   // it has no prefix route
 	order     int    // its place in the kernel's list, where the first that suits is chosen as a source
@@ -102,11 +103,13 @@ func ParseAddress(data []byte) (KernelAddr, bool) {
 	if tag := attribute(attrs, ownerAttribute); len(tag) == 1 {
 		owner = tag[0]
 	}
-	var renewed uint32
+	var valid, renewed uint32
 	if times := attribute(attrs, unix.IFA_CACHEINFO); len(times) >= unix.SizeofIfaCacheinfo {
-		renewed = nl.DeserializeIfaCacheInfo(times).Tstamp
+		info := nl.DeserializeIfaCacheInfo(times)
+		valid, renewed = info.Valid, info.Tstamp
 	}
 	return KernelAddr{
+		Valid:     valid,
 		Renewed:   renewed,
 		Owner:     owner,
 		label:     unix.ByteSliceToString(attribute(attrs, unix.IFA_LABEL)),

@@ -24,9 +24,14 @@ var (
 	savedGate      = regexp.MustCompile(`(?m)^[ \t]*table[ \t]+(?:inet|arp)[ \t]+(baton_\w{1,66}_[0-9a-f]{12})\b`)
 )
 
+// GateSpec is the gate that the settings ask for.
+func GateSpec(cfg config.Config) gate.Spec {
+	return gate.Spec{Ports: cfg.Fence.Ports, Addresses: hostnet.IPs(Configured(cfg))}
+}
+
 func (c *checker) gate() {
 	if len(c.cfg.Fence.Ports) > 0 {
-		c.report(gateKey, gate.Check(gate.Spec{Ports: c.cfg.Fence.Ports, Addresses: hostnet.IPs(Configured(c.cfg))}))
+		c.report(gateKey, gate.Check(GateSpec(c.cfg)))
 	}
 }
 

@@ -256,8 +256,7 @@ func (GateFlushed) apply(m *Machine) {
 }
 
 func (e ShutGate) apply(m *Machine) {
-	// The supervisor may have learnt from etcd what run_dir has forgotten.
-	m.mayBeActive = m.mayBeActive || !m.demotedOnce
+	m.believeActive()
 	m.gate.used, m.gate.admits, m.gate.owed = true, false, e.ID
 }
 

@@ -38,6 +38,7 @@ func (h *Handover) Sent(event Event) {
 	switch e := event.(type) {
 	case Deadline:
 		h.Promoted = h.Promoted || h.Deadline.Frozen // by a predecessor
+		h.MayBeActive = h.MayBeActive || e.LeftActive
 		if e.Confirm == 0 {
 			e.Confirm = h.Deadline.Confirm
 		}

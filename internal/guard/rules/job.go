@@ -66,9 +66,8 @@ type job struct {
 }
 
 func (j Job) apply(m *Machine) {
-	// The supervisor may have learnt from etcd what run_dir has forgotten.
-	if j.Hook == core.BecomeStandby && !m.demotedOnce {
-		m.mayBeActive = true
+	if j.Hook == core.BecomeStandby {
+		m.believeActive()
 	}
 	m.enqueue(job{Job: j})
 }

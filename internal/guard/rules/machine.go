@@ -126,6 +126,9 @@ func (e Deadline) apply(m *Machine) {
 	lost, wasFrozen := m.deadline.Term != 0 && e.Term == 0, m.deadline.Frozen
 	m.deadline, m.freeze.owed = core.SetDeadline(e), cmp.Or(e.Confirm, m.freeze.owed)
 	m.armed, m.gate.admits = m.armed && m.hasTerm(), m.gate.admits && m.hasTerm()
+	if e.LeftActive {
+		m.believeActive()
+	}
 	m.followFreeze(wasFrozen)
 	if e.Term != 0 && e.Term != m.lastTerm {
 		m.lastTerm, m.demoteAt = e.Term, core.Never // a trip in an earlier term must not demote this one
@@ -139,6 +142,15 @@ func (e Deadline) apply(m *Machine) {
 		m.demoteSoon("its term is over")
 	}
 	m.confirm("")
+}
+
+// believeActive takes the supervisor's word, which may have learnt from etcd what run_dir has forgotten.
+// The mark is written too: it is what has the next instance look for a gate that could not be lifted.
+func (m *Machine) believeActive() {
+	if !m.mayBeActive && !m.demotedOnce {
+		m.mayBeActive = true
+		m.emit(WriteMarks{Limit: Briefly})
+	}
 }
 
 func (e Extended) apply(m *Machine) { m.deadline.Until, m.checkAt = e.Until, e.Until }

@@ -216,3 +216,19 @@ func TestAReplacementGoesByTheSupervisorsAccount(t *testing.T) {
 	r.step(SupervisorGone{Died: true})
 	r.want("remove become_standby release marks record-active-false finish")
 }
+
+func TestAServiceThatOnlyEtcdKnowsToBeActiveIsDemotedWhenTheSupervisorDies(t *testing.T) {
+	r := newRig(t, Handover{})
+	r.step(Deadline{Term: 2, Until: deadline, LeftActive: true})
+	r.want("marks")
+	r.step(SupervisorGone{Died: true})
+	r.want("remove become_standby release marks record-active-false finish")
+}
+
+func TestAGateThatIsShutOnEtcdsWordLeavesAMarkForTheNextInstance(t *testing.T) {
+	r := newRig(t, Handover{})
+	r.step(ShutGate{ID: 1})
+	if !slices.Contains(r.did, "marks") || !r.m.Marks().Active {
+		t.Fatalf("no active mark is written: %v", r.did)
+	}
+}
