@@ -59,6 +59,7 @@ func (h *host) dropAddresses(set addressSet, why string) {
 	}
 	h.addresses, h.conduct.addressExcused = h.addresses&^set, h.conduct.addressExcused&^set
 	h.conduct.letOut &^= set
+	h.conduct.uncovered &^= set
 	for i, lifetime := range h.lifetimes {
 		if set.has(i) {
 			lifetime.stop()

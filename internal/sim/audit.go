@@ -42,6 +42,7 @@ type conduct struct {
 	serviceExcused bool
 	addressExcused addressSet
 	letOut         addressSet    // by a flush of the gate, with all of baton dead
+	uncovered      addressSet    // by its own gate, which had them covered
 	wait           time.Duration // the fence.wait that its latest term recorded
 	gateLost       bool          // a firewall has removed it, and baton has not put it back
 	flushedAt      time.Duration
@@ -99,7 +100,7 @@ func (w *world) addressesRaised(h *host, set addressSet) {
 		case abandoned && other.conduct.gateLost:
 			other.conduct.addressExcused |= both
 			w.excuse(other, " has had its gate flushed with all of baton's processes dead or frozen, so it answers for the address again")
-		case abandoned && h.Probe && !h.noARP && h.supervisor.probe.unheard&other.bit != 0:
+		case abandoned && both&other.conduct.uncovered == 0 && h.Probe && !h.noARP && h.supervisor.probe.unheard&other.bit != 0:
 			other.conduct.addressExcused |= both
 			w.excuse(other, " is cut off with all of baton's processes dead or frozen, so it keeps the address until its kernel lifetime ends")
 		default:

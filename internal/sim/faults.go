@@ -130,6 +130,7 @@ var failures = []fault{
 	lasting("break-gate", onNode, 1, func(t target, on bool) { t.noNftables = on; t.supervisor.reportHost() }),
 
 	{"wedge-service", onNode, 2, func(t target) { t.service.wedged = t.service.promoted && t.ChecksActive }, nil},
+	{"ask-restart", onNode, 1, func(t target) { t.askRestart() }, nil},
 	{"forget-mode", onNode, 1, func(t target) { t.forgetMode() }, nil},
 	lasting("stall-standby", onNode, 1, func(t target, on bool) { t.stalled = on }),
 	{"restore-snapshot", onNode, 1, func(t target) { t.restoreSnapshot() }, restart},

@@ -128,6 +128,7 @@ func (h *host) openGate(o rules.OpenGate, ticket *rules.AddTicket, covers addres
 		h.w.violate(NoOpenGate, h.name+" opens its gate until after its deadline")
 	}
 	if o.Rebuild {
+		h.conduct.uncovered |= k.covers &^ covers & h.addresses
 		k.filters, k.covers, h.conduct.gateLost = true, covers, false
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/core"
 	"baton/internal/record"
+	"baton/vip"
 )
 
 // settings are one node's configuration.
@@ -222,5 +223,12 @@ func (h *host) inherited() core.Inherited {
 		h.frozenMark, h.pinnedMark = 1, pinned // only a frozen term pins an address
 	}
 	gate := h.gate.exists && (h.Gated || h.activeMark)
-	return core.Inherited{Active: h.activeMark || gate, Gate: gate, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
+	found := core.Inherited{Active: h.activeMark || gate, Gate: gate, Frozen: h.frozenMark, Pinned: onlyIf(h.frozenMark != 0, h.pinnedMark&h.addresses).names()}
+	strays := h.addresses &^ h.pinned() &^ addressSetOf(h.Addresses)
+	for i, lifetime := range h.lifetimes {
+		if strays.has(i) {
+			found.StrayFor = max(found.StrayFor, vip.MaxLifetime(lifetime.due-h.w.now))
+		}
+	}
+	return found
 }

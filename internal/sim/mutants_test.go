@@ -54,6 +54,8 @@ var mutants = []mutant{
 	loosen("gate-covers-earlier-instance", "record/term.go", "s.Fencing.Gate = s.Fencing.Gate && old.Fencing.Gate", ""),
 	loosen("gate-replaces-proof", "core/fence.go", "case s.Node == n.cfg.Node || t.proven(s):", "case s.Node == n.cfg.Node || t.proven(s) || s.Fencing.Gate:"),
 
+	loosen("stray-address-is-overlooked", "core/takeover.go", "n.mayHaveStrayAddress() &&", "false &&"),
+
 	// The stack.
 	loosen("gate-covers-a-new-disk", "core/takeover.go", "if n.gateIsOutdated() {", "if false {"),
 	loosen("first-half-is-no-promotion", "core/takeover.go", "n.gate = true, t.number", "n.gate = part != AheadOfAddress, t.number"),

@@ -25,6 +25,9 @@ func (s *settings) reportsReplication() bool { return s.reports && s.hooks && !s
 func (p *supervisor) reportReplica() {
 	h, w := p.h, p.h.w
 	p.reporting.set(w.now + reportEvery)
+	if slices.ContainsFunc(w.hosts, h.follows) {
+		h.replica = replica{vouched: true}
+	}
 	own := record.Copy{InDoubt: !h.replica.vouched}
 	if s := p.seen; s != nil && s.Term != nil && !s.Term.IsHeld() {
 		own.Term = s.Term.Number + 1
@@ -47,10 +50,25 @@ func (p *supervisor) reportReplica() {
 	}
 }
 
+// follows reports whether h gets every write of an active that has them all, and so catches up with no hook.
+func (h *host) follows(active *host) bool {
+	whole := active.service.promoted && !active.service.stale && !active.replica.restored
+	linked := !h.stalled && !h.isolated && !active.isolated
+	return whole && linked && active.service.synchronous&h.bit != 0
+}
+
 // forgetMode leaves out the writes that slip through before the service is next looked at, which no rule can save.
 func (h *host) forgetMode() {
 	if s := &h.service; h.reportsReplication() && s.promoted && s.inMode {
 		s.inMode, s.modeLost, s.toldOfLoss = false, true, nil
+	}
+}
+
+// askRestart is `baton postgresql restart` on the active node: the driver says so, and stops the server.
+func (h *host) askRestart() {
+	if h.restartHook && h.ChecksActive && h.service.promoted && h.supervisor.running() {
+		h.supervisor.step(core.RestartAsked{})
+		h.service.wedged = true
 	}
 }
 

@@ -15,9 +15,10 @@ import (
 // supervisor is one instance: the real core, and a model of the daemon around it.
 type supervisor struct {
 	process
-	node     *core.Node
-	instance record.Instance
-	stopping bool
+	node      *core.Node
+	instance  record.Instance
+	stopping  bool
+	inherited core.Inherited
 
 	tick, checkup, probing *timer
 	reporting              *timer
@@ -57,8 +58,8 @@ var (
 
 func (h *host) startSupervisor() {
 	w, p := h.w, &supervisor{process: process{h: h}, instance: h.newInstance(), host: h.id, gated: h.Gated && !h.WitnessOnly, demotion: h.settings}
+	p.inherited = h.inherited()
 	cfg := p.readSettings()
-	cfg.Inherited = h.inherited()
 	p.inForce, p.handover = addressSetOf(cfg.Addresses), rules.Inherit(cfg.Inherited)
 	if p.deadline = p.handover.Deadline; p.deadline.Frozen {
 		p.inForce = addressSetOf(cfg.Inherited.Pinned)
@@ -85,6 +86,7 @@ func (h *host) startSupervisor() {
 func (p *supervisor) readSettings() core.Config {
 	h, cfg := p.h, p.h.Config
 	p.applied, p.unwanted, h.direct = h.settings, p.unwanted|^addressSetOf(h.Addresses), h.direct && h.Addresses == ""
+	cfg.Inherited = p.inherited
 	cfg.Instance, cfg.Host, cfg.CheckInterval = p.instance, p.host, h.checkInterval()
 	cfg.Demotes, cfg.DemotionTimeout, cfg.NeedsAddress = h.hooks, cmp.Or(h.slowDemotion, h.hookTimeout), h.AddressBeforeHook
 	if h.StartsAhead {

@@ -117,17 +117,36 @@ var templates = []template{
 	{2, func(s *settings) { s.Gated, s.heartbeats, s.Addresses = true, true, addressSet(1).names() }, func(p scheduler) {
 		row, _ := findSetting("vip.addresses")
 		p.add(p.timeout, "kill-all", holder, 0, 0)
-		p.addWith(2*p.timeout+p.w.between(0, time.Second), "edit-and-restart", p.standby(), arguments{setting: row, value: "second"}, 0)
+		at := 2*p.timeout + p.w.between(0, pick(p.w, 200*ms, time.Second))
+		p.addWith(at, "edit-and-restart", p.standby(), arguments{setting: row, value: "second"}, 0)
+		if at += p.w.between(100*ms, 700*ms); p.w.oneIn(2) { // it gets the role back, and loses it while that address is still there
+			p.add(at, "switchover", holder, 0, 0)
+			p.add(at+p.w.between(20*ms, 300*ms), "isolate", holder, 0, p.ttl)
+		}
+	}},
+	// The holder's address is left to the kernel, and its baton is soon back with another, and is given the role.
+	{2, func(s *settings) {
+		s.heartbeats, s.Addresses, s.Takeover = true, addressSet(1).names(), cmp.Or(onlyIf(s.hooks, record.TakeoverInSync), s.Takeover)
+	}, func(p scheduler) {
+		row, _ := findSetting("vip.addresses")
+		p.add(2*p.timeout, "kill-all", holder, 0, 0)
+		at := 2*p.timeout + p.w.between(ms, p.timeout/2)
+		p.addWith(at, "edit-and-restart", holder, arguments{setting: row, value: "second"}, 0)
+		if p.w.oneIn(2) {
+			p.add(at+p.w.between(0, p.timeout), "isolate", holder, 0, p.ttl)
+		}
 	}},
 	// A reload adds a shared disk just as a node takes over.
 	{2, func(s *settings) { s.Gated = true }, func(p scheduler) {
 		row, _ := findSetting("stack.storage")
+		heir, slow := p.standby(), p.w.between(0, p.timeout/4)
+		p.add(p.timeout-ms, "delay-writes", heir, slow, p.timeout)
 		p.add(p.timeout, "switchover", holder, 0, 0)
-		p.addWith(p.timeout+p.w.between(0, 20*ms), "reload", p.anyone(), arguments{setting: row, value: "true"}, 0)
+		p.addWith(p.timeout+p.w.between(0, slow+20*ms), "reload", heir, arguments{setting: row, value: "true"}, 0)
 	}},
 	// The service is restarted in place, and its cluster hook may fail afterwards.
 	{2, func(s *settings) { s.restartHook, s.MaxRestart = s.hooks, 2 }, func(p scheduler) {
-		p.add(p.timeout, "wedge-service", holder, 0, 0)
+		p.add(p.timeout, pick(p.w, "wedge-service", "wedge-service", "ask-restart"), holder, 0, 0)
 		p.w.lastFault += p.ttl + 2*time.Second
 	}},
 	// A service that reports on its replication loses its mode or a standby. Then a standby is restored as the holder fails.
