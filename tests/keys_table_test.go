@@ -112,7 +112,7 @@ func commandStep(key, script string, with harness.Settings) keyStep {
 
 var healthKeys = keyWalk{
 	name:    "health and logs",
-	prepare: func(_ *testing.T, g *harness.Group) { g.Set(harness.Settings{"http.listen": httpPort}) },
+	prepare: func(_ *testing.T, g *harness.Group) { g.Set(withHTTP()); writeHTTPSecrets(g) },
 	steps: []keyStep{
 		{key: "health.interval", value: "500ms"},
 		{key: "health.rise", value: 2},
@@ -125,6 +125,9 @@ var healthKeys = keyWalk{
 		commandStep("health.check_health", "test -e unfit || exit 3", nil),
 		{key: "health.position", value: "echo 1", inForce: published(func(m record.Member) bool { return m.HasPosition })},
 		{key: "http.listen", applies: onRestart, value: ":8009"},
+		{key: "http.tls.cert", value: inGroupFolder("web/cert"), with: harness.Settings{"http.tls.key": inGroupFolder("web/key"), "http.token_file": inGroupFolder("token")}},
+		{key: "http.tls.key", applies: never, value: nil},
+		{key: "http.token_file", value: nil},
 		{key: "log.format", applies: onRestart, value: "json"},
 		{key: "log.level", value: "debug"},
 	},

@@ -17,7 +17,7 @@ func historyCommand() *cli.Command {
 		Name:  "history",
 		Usage: "show past terms: who, why, and how long nobody served",
 		Description: fmt.Sprintf("Lists the last %d terms and the current one. GAP BEFORE is how long nobody had served; "+
-			"~ marks an estimate from two hosts' clocks.", store.HistoryLength),
+			"~ marks an estimate from two hosts' clocks. Changes that came over HTTP follow, each with its sender.", store.HistoryLength),
 		Flags:  settingsFlags(&cli.BoolFlag{Name: "json", Usage: "print JSON"}),
 		Action: withService(runHistory),
 	}
@@ -33,6 +33,13 @@ func runHistory(c *cli.Context, g group) error {
 	if unreadable > 0 {
 		printWarnings(c, []string{fmt.Sprintf("%d of the terms are damaged or from a later release, and are left out", unreadable)})
 	}
+	requests, err := g.Store.Requests(ctx)
+	if err != nil {
+		return err
+	}
 	history := status.History(terms)
-	return printReport(c, history, func() string { return status.HistoryText(history, time.Local) })
+	status.AddRequests(history, requests)
+	return printReport(c, history, func() string {
+		return status.HistoryText(history, time.Local) + status.RequestsText(requests, time.Local)
+	})
 }

@@ -148,11 +148,6 @@ type Heartbeat struct {
 	Advertise string `json:"advertise,omitempty"`
 }
 
-// HTTP configures the read-only routes, which are off while Listen is empty.
-type HTTP struct {
-	Listen string `json:"listen,omitempty"`
-}
-
 // Log configures logging.
 type Log struct {
 	Format LogFormat  `json:"format"`

@@ -67,7 +67,7 @@ func (c *Config) finishPaths() {
 	}
 	c.Dir = dir
 	tls := &c.Etcd.TLS
-	for _, p := range []*string{&c.RunDir, &tls.CA, &tls.Cert, &tls.Key, &c.Etcd.PasswordFile, &c.Fence.Watchdog.Device} {
+	for _, p := range []*string{&c.RunDir, &tls.CA, &tls.Cert, &tls.Key, &c.Etcd.PasswordFile, &c.Fence.Watchdog.Device, &c.HTTP.TokenFile, &c.HTTP.TLS.Cert, &c.HTTP.TLS.Key} {
 		if *p != "" && !filepath.IsAbs(*p) {
 			*p = filepath.Join(c.Dir, *p)
 		}

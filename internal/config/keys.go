@@ -107,6 +107,9 @@ var keys = []key{
 	row("max_starts", onReload, positive, func(c *Config) *int { return &c.MaxStarts }),
 	row("app_version", onReload, label, func(c *Config) *string { return &c.AppVersion }),
 	row("http.listen", onRestart, textOrOff, func(c *Config) *string { return &c.HTTP.Listen }),
+	row("http.token_file", onReload, text, func(c *Config) *string { return &c.HTTP.TokenFile }),
+	row("http.tls.cert", onReload, text, func(c *Config) *string { return &c.HTTP.TLS.Cert }),
+	row("http.tls.key", onReload, text, func(c *Config) *string { return &c.HTTP.TLS.Key }),
 	row("log.format", onRestart, enum(logFormats), func(c *Config) *LogFormat { return &c.Log.Format }),
 	row("log.level", onReload, logLevel, func(c *Config) *slog.Level { return &c.Log.Level }),
 }

@@ -39,6 +39,7 @@ func (c Config) problems() Problems {
 	v.timings()
 	v.policy()
 	v.listeners()
+	v.http()
 	v.advertise()
 	v.gate()
 	return v.found

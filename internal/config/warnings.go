@@ -30,6 +30,8 @@ func (c Config) Warnings() []string {
 		"whoever reaches etcd's ports can take over the service; firewall them, or use `baton certs`")
 	warn(len(c.Etcd.Embedded.Members) == 0 && c.Etcd.Embedded.DataDir != "", "etcd.embedded.data_dir", "has no effect without etcd.embedded.members")
 	warn(c.Heartbeat.Off && c.Heartbeat.Advertise != "", "heartbeat.advertise", "has no effect while heartbeat.listen is off")
+	warn(c.HTTP.Listen == "" && c.HTTP.TokenFile != "", "http.token_file", "has no effect without http.listen")
+	warn(c.HTTP.Listen == "" && c.HTTP.TLS.IsSet(), "http.tls.cert", "has no effect without http.listen")
 	if c.WitnessOnly {
 		return warnings
 	}

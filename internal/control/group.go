@@ -33,6 +33,11 @@ type Group struct {
 	usual time.Duration
 	// OnProgress, unless nil, is told what a slow request waits for, whenever that changes.
 	OnProgress func(Progress)
+	// Remote is set for a request that came over HTTP.
+	Remote Remote
+	// note is what the history will say of it, and reason the text in the term that says so too.
+	note   record.Request
+	reason func(*record.Term) *string
 }
 
 // New returns the group of cfg's service. Its Timeout leaves room for one whole handover.
@@ -97,7 +102,7 @@ func (g *Group) Do(ctx context.Context, r Request) (result Result, err error) {
 	}
 	s, err := g.Records(ctx)
 	if err == nil {
-		result, err = r.run(ctx, g.allowForSteps(s), s)
+		result, err = r.run(ctx, g.allowForSteps(s).noting(r, s), s)
 	}
 	if err != nil {
 		first, _ := errors.AsType[Error](err) // the first cause gives the kind; without one, it is Failed

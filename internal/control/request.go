@@ -48,6 +48,9 @@ func (g *Group) request(ctx context.Context, s *record.Snapshot, node string, de
 func (g *Group) write(ctx context.Context, change *record.Change) (*record.Snapshot, error) {
 	ctx, cancel := context.WithTimeout(ctx, EtcdTimeout)
 	defer cancel()
+	if err := g.sign(ctx, change); err != nil {
+		return nil, err
+	}
 	s, err := g.Store.WriteTerm(ctx, change, 0)
 	if err != nil {
 		return nil, fmt.Errorf("%w\n%w", err, errUnsettled)
@@ -62,7 +65,7 @@ func (g *Group) withdraw(ctx context.Context, undo decision) (*record.Snapshot, 
 	if err != nil {
 		return nil, err
 	}
-	return g.request(ctx, s, "", undo)
+	return g.withdrawing().request(ctx, s, "", undo)
 }
 
 // verdict is how far a request has come: one of its fields is set.

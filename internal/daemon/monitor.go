@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 
+	"baton/internal/control"
 	"baton/internal/core"
 	"baton/internal/daemon/web"
 	"baton/internal/record"
@@ -62,6 +63,16 @@ func (s *Service) hide() {
 func (s *Service) History(ctx context.Context) ([]record.Term, error) {
 	terms, _, err := s.store.History(ctx)
 	return terms, err
+}
+
+// Steer makes an operator's request as the command line would, and waits for its outcome.
+func (s *Service) Steer(ctx context.Context, change web.Change) (control.Result, error) {
+	g := control.New(s.Config(), s.shared.etcd)
+	g.Remote = control.Remote{From: change.From, Via: g.Config.Node}
+	if change.Timeout != nil {
+		g.Timeout = *change.Timeout
+	}
+	return g.Do(ctx, change.Request)
 }
 
 // ReadPool reads the service's pool from etcd, but for the records that are known.

@@ -25,6 +25,8 @@ type Change struct {
 	Key     Key // written unless zero
 	// Archive is the finished term that Term replaces, to be kept in the history.
 	Archive *Term
+	// Requests, unless nil, replaces the list of changes that came over HTTP.
+	Requests []Request
 }
 
 // Possible reports whether c would commit on s. Once it is false for a

@@ -23,6 +23,8 @@ type Term struct {
 	// GapEstimated: the holder did not see the gap begin, so it runs from the end of the last
 	// term that served to the start of this one, by two hosts' wall clocks.
 	GapEstimated bool `json:"gap_estimated"`
+	// Requests are the changes that came over HTTP while this term was the latest.
+	Requests []Request `json:"requests,omitempty"`
 }
 
 // History tells of terms, which are sorted by number.

@@ -146,6 +146,9 @@ func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*
 	if c.Key != (record.Key{}) {
 		writes = append(writes, lease.Put(s.root+heartbeatKey, encode(keyRecord{Format: record.Format, Key: c.Key[:]})))
 	}
+	if c.Requests != nil {
+		writes = append(writes, s.putRequests(c.Requests))
+	}
 	if t := c.Archive; t != nil {
 		slot := fmt.Sprintf("%s%s%02d", s.root, historyPrefix, t.Number%HistoryLength)
 		writes = append(writes, lease.Put(slot, encodeTerm(t)))
@@ -178,7 +181,7 @@ func encodeTerm(t *record.Term) []byte {
 
 // stored are the types that are kept as JSON.
 type stored interface {
-	record.Term | record.Member | record.Control | record.Data | record.Offer | record.Assignment | record.Orders | keyRecord | dataIndex
+	record.Term | record.Member | record.Control | record.Requests | record.Data | record.Offer | record.Assignment | record.Orders | keyRecord | dataIndex
 }
 
 type keyRecord struct {

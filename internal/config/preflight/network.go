@@ -100,7 +100,7 @@ func Warnings(cfg config.Config) (warnings []string) {
 		}
 	}
 	unwatched, _ := Unwatched(context.Background(), cfg, interfaces)
-	return slices.Concat(warnings, unwatched, gateWarnings(cfg))
+	return slices.Concat(warnings, unwatched, gateWarnings(cfg), httpWarnings(cfg))
 }
 
 // Unwatched warns of each interface whose silent failure would move nothing, since neither etcd, nor the

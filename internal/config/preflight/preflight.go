@@ -4,7 +4,6 @@ package preflight
 
 import (
 	"bytes"
-	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -73,6 +72,7 @@ func (c *checker) all() []hostnet.Placement {
 	err := creatable(c.cfg.RunDir)
 	c.reportUnless(errors.Is(err, unix.EROFS), "run_dir", err)
 	c.credentials()
+	c.httpFiles()
 	if c.cfg.WitnessOnly {
 		return nil
 	}
@@ -135,13 +135,7 @@ func (c *checker) authority(key, path string) {
 func (c *checker) credentials() {
 	files := c.cfg.Etcd.TLS
 	c.authority("etcd.tls.ca", files.CA)
-	cert, haveCert := c.readPEM("etcd.tls.cert", files.Cert)
-	key, haveKey := c.readPEM("etcd.tls.key", files.Key)
-	if haveCert && haveKey {
-		if _, err := tls.X509KeyPair(cert, key); err != nil {
-			c.report("etcd.tls.cert", fmt.Errorf("%s and %s are not a PEM certificate and its unencrypted key: %w", files.Cert, files.Key, err))
-		}
-	}
+	c.keyPair("etcd.tls", files.Cert, files.Key)
 	c.report("etcd.password_file", holdsPassword(c.cfg.Etcd.PasswordFile))
 }
 

@@ -84,6 +84,8 @@ max_starts: 2
 app_version: "1.10"
 http:
   listen: 127.0.0.1:7401
+  token_file: token
+  tls: {cert: web.pem, key: web.key}
 log:
   format: json
   level: debug

@@ -43,7 +43,13 @@ func (s *Server) routes() http.Handler {
 		h.Set("Cache-Control", "no-store")
 		h.Set("Content-Security-Policy", policy)
 		h.Set("X-Content-Type-Options", "nosniff")
+		h.Set("X-Frame-Options", "DENY")
+		if s.listener.crowded() {
+			h.Set("Connection", "close")
+		}
 		switch route := routes[r.URL.Path]; {
+		case strings.HasPrefix(r.URL.Path, apiPrefix):
+			s.serveChange(w, r)
 		case r.Method != http.MethodGet && r.Method != http.MethodHead && r.Method != http.MethodOptions:
 			h.Set("Allow", "GET, HEAD, OPTIONS")
 			say(w, http.StatusMethodNotAllowed, "these routes are read-only; use the baton command to change things")

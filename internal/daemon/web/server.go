@@ -7,26 +7,26 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
-	"net"
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/net/netutil"
+	"golang.org/x/time/rate"
 
 	"baton/internal/config"
+	"baton/internal/control"
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/status/pool"
+	"baton/internal/sys/bounded"
 	"baton/internal/sys/listen"
 )
 
 const (
-	// maxConnections keeps clients from using up the descriptors that hooks and etcd need. Further ones wait.
-	maxConnections = 128
 	maxHeaderBytes = 16 << 10
 	readTimeout    = 5 * time.Second // also for a connection that is idle
 	writeTimeout   = 10 * time.Second
@@ -40,6 +40,8 @@ type Service interface {
 	Database() record.Database
 	// Responds waits until the service's loop has got through its queue, or ctx ends.
 	Responds(ctx context.Context) bool
+	// Steer makes an operator's request, and waits for its outcome.
+	Steer(ctx context.Context, change Change) (control.Result, error)
 	// History reads finished terms from etcd, in any order.
 	History(ctx context.Context) ([]record.Term, error)
 	// ReadPool reads the service's pool from etcd, but for the records that are known.
@@ -50,7 +52,7 @@ type Service interface {
 type Server struct {
 	serving  sync.Once
 	log      *slog.Logger
-	listener net.Listener
+	listener *listener
 	http     *http.Server
 	registry *prometheus.Registry
 	counters *counters
@@ -61,13 +63,18 @@ type Server struct {
 	historyReads chan struct{} // a place for each read under way
 	readings     poolReadings
 
+	certificates             sync.Map // a *certificate for each config.KeyPair
+	attempts                 attempts
+	changes                  atomic.Int32 // under way
+	wrongTokens, tokenFaults rate.Sometimes
+
 	mu       sync.Mutex
 	services map[string]*entry
 }
 
 // Listen takes the port. Connections wait until Serve.
 func Listen(address string, log *slog.Logger) (*Server, error) {
-	listener, err := listen.Early().Listen(context.Background(), "tcp", address)
+	port, err := listen.Early().Listen(context.Background(), "tcp", address)
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
 		return nil, fmt.Errorf("http.listen: %s is already in use; find its user with `ss -ltnp`, or choose another port", address)
@@ -77,15 +84,18 @@ func Listen(address string, log *slog.Logger) (*Server, error) {
 		return nil, fmt.Errorf("http.listen: %w; give one of this host's own addresses, or :PORT", err)
 	}
 	s := &Server{
-		log: log, listener: netutil.LimitListener(listener, maxConnections),
+		log: log, listener: &listener{Listener: port, limit: connectionLimit(), open: map[*conn]struct{}{}},
+		wrongTokens: rate.Sometimes{Interval: time.Minute}, tokenFaults: rate.Sometimes{Interval: time.Minute},
 		registry: prometheus.NewRegistry(), counters: newCounters(),
 		historyReads: make(chan struct{}, maxHistoryReads), services: map[string]*entry{},
 		readings: poolReadings{pools: map[string]pool.Pool{}, reading: map[string]bool{}},
 	}
+	s.listener.tls = s.tlsConfig()
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.registry.MustRegister(gauges{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.checks, s.counters.durations)
 	s.http = &http.Server{
 		Handler: s.routes(), MaxHeaderBytes: maxHeaderBytes, ReadTimeout: readTimeout, WriteTimeout: writeTimeout,
+		ConnContext: withConn, ConnState: s.listener.follow,
 		// haproxy's check may be `OPTIONS *`, and must not get a 200 that says nothing of the role.
 		DisableGeneralOptionsHandler: true,
 		ErrorLog:                     slog.NewLogLogger(log.Handler(), slog.LevelWarn),
@@ -97,7 +107,7 @@ func Listen(address string, log *slog.Logger) (*Server, error) {
 func (s *Server) Serve() {
 	s.serving.Do(func() {
 		s.spawn(func() {
-			if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
+			if err := s.http.Serve(s.listener); s.ctx.Err() == nil {
 				s.log.Error("the HTTP routes have stopped; restart baton to get them back", "err", err)
 			}
 		})
@@ -106,6 +116,9 @@ func (s *Server) Serve() {
 
 // Add shows a service, until Remove.
 func (s *Server) Add(name string, service Service) {
+	if files := service.Config().HTTP.TLS; files.IsSet() {
+		s.spawn(func() { s.certificateIn(files) }) // the first client may come while they are being replaced
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.services[name] = &entry{name: name, Service: service}
@@ -124,18 +137,20 @@ func (s *Server) Close() {
 	s.mu.Lock()
 	s.cancel()
 	s.mu.Unlock()
+	s.listener.Close()
 	s.http.Close()
-	s.listener.Close() // in case Serve never ran
 	s.workers.Wait()
 }
 
 // spawn runs f in the background, unless the server is closing.
-func (s *Server) spawn(f func()) {
+func (s *Server) spawn(f func()) (started bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.ctx.Err() == nil {
-		s.workers.Go(f)
+	if s.ctx.Err() != nil {
+		return false
 	}
+	s.workers.Go(f)
+	return true
 }
 
 // all returns the services, by name.
@@ -148,7 +163,8 @@ func (s *Server) all() []*entry {
 // entry is a service, and what the server remembers of it.
 type entry struct {
 	Service
-	name string
+	name      string
+	tokenDisk bounded.Lane
 
 	mu      sync.Mutex
 	probe   chan struct{} // closed when the loop answers; nil unless it has been asked
