@@ -46,6 +46,11 @@ func (h *host) shutsOut() bool {
 // hidden returns the addresses that the host has, but does not answer for.
 func (h *host) hidden() addressSet { return onlyIf(h.shutsOut(), h.gate.covers&h.addresses) }
 
+// answersFor returns the addresses that the host has and does not hide, but for those that a documented limit excuses.
+func (h *host) answersFor() addressSet {
+	return h.addresses &^ h.hidden() &^ h.conduct.letOut &^ h.conduct.addressExcused
+}
+
 func (g *guard) obeyGate(order rules.Order) {
 	h, k := g.h, &g.h.gate
 	covers := onlyIf(g.supervisor.gated, g.supervisor.guarded())
@@ -189,8 +194,7 @@ func (h *host) checkGate() {
 		w.violate(NoOpenGate, h.name+"'s term is over, and its gate still lets clients through")
 	}
 	for _, other := range w.hosts {
-		both := h.addresses &^ h.hidden() &^ h.conduct.letOut &^ h.conduct.addressExcused & other.addresses &^ other.hidden() &^ other.conduct.addressExcused
-		if other != h && both != 0 && !other.conduct.gateLost {
+		if other != h && h.answersFor()&other.answersFor() != 0 && !other.conduct.gateLost {
 			w.violate(OneAddress, h.name+"'s gate lets out an address that "+other.name+" has")
 		}
 	}
