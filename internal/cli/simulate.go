@@ -13,19 +13,23 @@ func simulateCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "simulate",
 		Usage:     "play a scenario of faults in virtual time, and print the group's timeline",
-		ArgsUsage: "FILE | --seed N",
+		ArgsUsage: "FILE | --seed N | --language",
 		Description: "Runs baton's own decisions against model hosts and a model etcd, and touches nothing real. A scenario reads:\n\n" +
 			"  nodes a b c\n  set failover_timeout 1s\n  at 5s power-off a\n  at 20s expect serving b\n\n" +
 			"Exits 1 if an expectation is not met or a promise is broken.",
 		Flags: []cli.Flag{&cli.Uint64Flag{
 			Name: "seed", Value: 1,
 			Usage: "alone, replay random schedule `N`; with a file, vary its latencies, clock drift and ties",
-		}},
+		}, &cli.BoolFlag{Name: "language", Usage: "list every setting, fault, command, expectation and check of a scenario"}},
 		Action: runSimulate,
 	}
 }
 
 func runSimulate(c *cli.Context) error {
+	if c.Bool("language") {
+		_, err := fmt.Fprint(c.App.Writer, sim.Language)
+		return err
+	}
 	result, err := simulation(c)
 	if err != nil {
 		return err

@@ -20,6 +20,7 @@ func TestSimulate(t *testing.T) {
 		{"nodes a b\nat 5s stpo a", "FILE", 2, `scenario:2: unknown fault "stpo"; did you mean stop?`}, //nolint:misspell // the typo is the input
 		{"", "FILE.missing", 2, "no such file"},
 		{"", "--seed 3", 0, "heal"},
+		{"", "--language", 0, "power-off NODE"},
 		{"", "--seed x", 2, "baton simulate --help"},
 		{"", "", 2, "usage: baton simulate FILE | --seed N"},
 	} {

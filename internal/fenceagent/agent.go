@@ -3,6 +3,13 @@
 // An agent is a program that reads NAME=VALUE lines on standard input, and describes those in its metadata.
 // It ignores a name that it does not know, and prints it with its value. So no agent is run
 // with settings that its metadata does not accept, and no output leaves this package with a secret in it.
+//
+// The supervisor runs the agents, and they end with it. If it is frozen, a running agent goes on past the
+// deadline. Services with the same agents share a run, and its success for 30 s. A run counts for a service
+// only if it began after that service saw the node's term begin.
+//
+// A starting baton waits 3 s for the metadata, and a fault that shows later is a warning. Agents and secrets
+// are looked at again every 10 s. A device is contacted only to fence, and by `check --online`.
 package fenceagent
 
 import (

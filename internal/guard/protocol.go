@@ -1,10 +1,3 @@
-// Package guard is baton's second process, and the supervisor's link to it. The
-// guard knows each service's deadline and runs its role hooks. So if the
-// supervisor dies or freezes, the address still comes off in time and the service
-// is demoted; and if the guard does, the supervisor replaces it.
-//
-// The guard is the same program, started again. Importing this package is
-// enough: its init takes the process over before main runs.
 package guard
 
 import (

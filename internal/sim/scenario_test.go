@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -125,19 +124,15 @@ func FuzzScenario(f *testing.F) {
 	})
 }
 
-func TestDocsNameEveryWord(t *testing.T) {
+func TestTheLanguageNamesEveryWord(t *testing.T) {
 	t.Parallel()
-	page, err := os.ReadFile("../../docs/simulator.md")
-	if err != nil {
-		t.Fatal(err)
-	}
 	for _, word := range slices.Concat(
 		namesOf(faults, func(f fault) string { return f.name }),
 		namesOf(expectations, func(e expectation) string { return e.name }),
 		namesOf(settingTable, func(s setting) string { return s.key }),
 	) {
-		if !strings.Contains(string(page), "`"+word+"`") && !strings.Contains(string(page), "`"+word+" ") {
-			t.Errorf("docs/simulator.md does not mention %s", word)
+		if !strings.Contains(Language, "`"+word+"`") && !strings.Contains(Language, "`"+word+" ") {
+			t.Errorf("language.txt does not mention %s", word)
 		}
 	}
 }

@@ -1,5 +1,3 @@
-// Package store keeps one service's records in etcd. It turns the core's
-// changes into transactions and etcd's answers into snapshots, and decides nothing.
 package store
 
 import (

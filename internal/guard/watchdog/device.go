@@ -1,5 +1,14 @@
 // Package watchdog resets the host, through /dev/watchdog, when a service may
 // be active on it without the right to be.
+//
+// Opening a device starts it, so it is opened only to promote, and the rest is learnt from /sys. That does
+// not tell whether ipmi_watchdog runs, so another program's use of it shows only at the promotion. A device
+// that would stop if baton were killed, or that rejects the timeout or rounds it up, fails the promotion.
+// Batons tell each other of their use through a link in /run/baton.
+//
+// While any service on a shared device is demoting after its term, the device is not fed. After a failed
+// demotion, no other service is promoted on it. After a crash, a baton with other settings leaves the old
+// device running until the service is demoted or the new device runs.
 package watchdog
 
 import (

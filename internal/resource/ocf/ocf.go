@@ -1,4 +1,7 @@
 // Package ocf runs a resource agent of the Open Cluster Framework, version 1.1, as a step of the stack.
+//
+// A check passes on exit 0, or on 190, which means degraded. A start or a stop succeeds only on 0. A failure
+// of validate-all is only a warning, since a standby may lack the files on a shared disk.
 package ocf
 
 import (

@@ -4,6 +4,9 @@
 // ends it when both supervisor and guard are gone. So the program outlasts a change of guard, but not baton.
 //
 // Importing this package is enough: its init takes the keeper's process over before main runs.
+//
+// The keeper is named step-keeper. If both of baton's processes are killed, the program gets
+// SIGTERM, and SIGKILL a second later. A line of output that the log cannot take in time is dropped.
 package process
 
 import (

@@ -2,6 +2,11 @@
 //
 // The end of a job proves little: a stop is "done" when it has left processes, and a start
 // when a condition has skipped it. So every verdict comes from the unit's state afterwards.
+//
+// A start first clears the unit's start limit, since max_restart takes its place. A stop also takes back a
+// start that is still queued, and waits for the processes that KillMode=process leaves. TimeoutStopSec counts
+// once for each stop command, and once more for the signal. If systemd does not answer while the settings are
+// read, a stop gets 185 s until it does.
 package systemd
 
 import (
