@@ -9,6 +9,10 @@ description: |-
   keeps a service and its floating address on one healthy host
   baton runs beside a service on each host, agrees with the others through
   etcd, and calls shell hooks to promote, demote and fence.
+# A systemd step needs polkit.
+overrides:
+  deb: {recommends: [polkitd]}
+  rpm: {recommends: [polkit]}
 umask: 0o022
 contents:
   - {src: "${STAGE}/baton", dst: /usr/bin/baton, expand: true}
@@ -20,8 +24,7 @@ contents:
   - {src: packaging/systemd/baton.service, dst: /usr/lib/systemd/system/baton.service}
   - {src: packaging/systemd/baton@.service, dst: /usr/lib/systemd/system/baton@.service}
   - {src: packaging/systemd/sysusers.conf, dst: /usr/lib/sysusers.d/baton.conf}
-  - {src: packaging/examples/*, dst: /usr/share/doc/baton/examples/}
-  - {src: docs/*.md, dst: /usr/share/doc/baton/}
+  - {src: "${STAGE}/manual", dst: /usr/share/doc/baton, type: tree, expand: true}
   - {src: LICENSE, dst: /usr/share/doc/baton/copyright}
   - {dst: /etc/baton, type: dir, file_info: {mode: 0o755}}
 scripts:
