@@ -54,7 +54,7 @@ func runInit(c *cli.Context) error {
 	}
 	if missing := request.Missing(); len(missing) > 0 {
 		if _, err := unix.IoctlGetTermios(int(os.Stdin.Fd()), unix.TCGETS); err != nil {
-			return usageErrorf("init needs %s, or a terminal to ask on; see `baton init --help`", strings.Join(missing, " and "))
+			return usageErrorf("init needs %s, or a terminal to ask on; see `baton init --help`", strings.Join(missing, ", "))
 		}
 		if err := request.Ask(os.Stdin, c.App.ErrWriter); err != nil {
 			return usageError{err}

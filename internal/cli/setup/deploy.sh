@@ -10,14 +10,21 @@ on() {
 	fi
 }
 
-for name; do
-	case " $hosts" in *" $name="*) ;; *) echo "$name is none of the hosts in $0: $hosts" >&2; exit 2 ;; esac
-done
+address_of() {
+	for known in $hosts; do
+		[ "${known%%=*}" != "$1" ] || { echo "${known#*=}"; return; }
+	done
+	echo "$0 does not know the address of $1; write $1=ADDRESS" >&2
+	return 2
+}
 
-for host in $hosts; do
+for host in ${*:-$hosts}; do
 	name=${host%%=*}
-	case " ${*:-$name} " in *" $name "*) ;; *) continue ;; esac
-	tar -C "$name" -cf - . | on "${host#*=}" "$receive" || { echo "Stopped at $name. Mend the cause above, and run this again." >&2; exit 1; }
+	address=${host#*=}
+	[ "$name" != "$host" ] || address=$(address_of "$name")
+	tar -C "$name" -cf - . | on "$address" "$receive" || { echo "Stopped at $name. Mend the cause above, and run this again." >&2; exit 1; }
 done
 
-[ $# -gt 0 ] || on "$first" "$report" </dev/null
+[ $# = 0 ] || exit 0
+echo "Waiting for the service..." >&2
+on "$first" "$report" </dev/null

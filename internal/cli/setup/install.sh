@@ -1,6 +1,7 @@
 set -eu
 cd "$(dirname "$0")"
 PATH=$PATH:/usr/sbin:/sbin
+node=$(uname -n)
 die() { echo "$node: $*" >&2; exit 1; }
 has_unit() { systemctl cat "$1" >/dev/null 2>&1; }
 
@@ -20,7 +21,7 @@ if [ -n "$database" ] && ! $running && has_unit postgresql.service; then
 	used=$(cd / && runuser -u postgres -- psql -XAtwc "select exists (select from pg_stat_user_tables)
 		or exists (select from pg_database where not datistemplate and datname <> 'postgres')" 2>/dev/null) || true
 	if [ "$used" = t ] && systemctl is-active --quiet postgresql; then
-		die "PostgreSQL is serving data here; run \`systemctl stop postgresql\` first. To keep serving that data, name its folder as data_dir in $node/baton.yaml"
+		die "PostgreSQL is serving data here; run \`systemctl stop postgresql\` first. To keep serving that data, name its folder as data_dir in this host's baton.yaml"
 	fi
 	systemctl --quiet disable postgresql
 	systemctl stop postgresql 'postgresql@*'

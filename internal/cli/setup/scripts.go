@@ -55,8 +55,8 @@ func (p Plan) installText(h Host, id string, files []string) string {
 	case f.PostgreSQL:
 		database = "copy"
 	}
-	return script("# Run as root on "+h.Name+": installs this folder as /etc/baton, and starts or reloads baton. It can be repeated.\n", installBody,
-		variable{"setup", id}, variable{"node", h.Name}, variable{"user", f.user()}, variable{"settings", f.settings()},
+	return script("# Run as root on this folder's host: installs this folder as /etc/baton, and starts or reloads baton. It can be repeated.\n", installBody,
+		variable{"setup", id}, variable{"user", f.user()}, variable{"settings", f.settings()},
 		variable{"files", strings.Join(files, " ")}, variable{"units", strings.Join(slices.Concat(f.Units, f.Replaces), " ")}, variable{"database", database})
 }
 
@@ -66,17 +66,21 @@ func (p Plan) deployText() string {
 		hosts = append(hosts, h.Name+"="+h.Address)
 	}
 	first := p.firstServer()
-	return script("# Usage: sh "+deployScript+" [HOST...]\n# Copies each host's folder to it, as root over ssh, and starts or reloads baton there. It can be repeated.\n", deployBody,
+	return script("# Usage: sh "+deployScript+" [HOST[=ADDRESS]...]\n# Copies each host's folder to it, as root over ssh, and starts or reloads baton there. It can be repeated.\n", deployBody,
 		variable{"hosts", strings.Join(hosts, " ")}, variable{"receive", receive},
-		variable{"first", first.Address}, variable{"report", p.Folders[first.Name].report()})
+		variable{"first", first.Address}, variable{"report", p.report()})
 }
 
-// report is the command that waits for the service, and shows how it stands.
-func (f Folder) report() string {
-	if f.settings() == ServicesDir {
+// report is the command that shows how the service stands, once it serves and could fail over. It fails if nobody serves.
+func (p Plan) report() string {
+	if p.Folders[p.firstServer().Name].settings() == ServicesDir {
 		return "baton status --all -c " + etcDir + "/" + ServicesDir
 	}
-	return "timeout 120 baton leader --wait >/dev/null 2>&1; served=$?; baton status; exit $served"
+	lines := []string{"timeout 120 baton leader --wait >/dev/null 2>&1 || { baton status; exit 1; }"}
+	if slices.ContainsFunc(p.Hosts, func(h Host) bool { return !h.Arbiter && h != p.firstServer() }) {
+		lines = append(lines, `for try in $(seq 60); do baton status --json | grep -q "\"spare_nodes\": 0" || break; sleep 1; done`)
+	}
+	return strings.Join(append(lines, "baton status"), "\n\t")
 }
 
 // Instructions tell what to do with a plan that has been written to dir. own are this machine's addresses.
