@@ -9,12 +9,12 @@ import (
 	"io"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"baton/internal/control"
 	"baton/internal/daemon/web"
+	"baton/internal/etcdadmin"
 	"baton/internal/status"
 	"baton/internal/status/pool"
 	"baton/internal/store"
@@ -91,15 +91,18 @@ func (g group) localView(ctx context.Context, failure error) (*status.Report, er
 	if err != nil {
 		return nil, fmt.Errorf("%w\nthere is no local view either: %w", failure, err)
 	}
+	report.SetEtcd(g.probe(ctx))
 	return &report, fmt.Errorf("%w\nthe status shown is only the local view of %s", failure, g.Config.Node)
 }
 
-// probe asks each endpoint how it is. A silent one delays the report by a second.
+// probe asks each endpoint and member of etcd how it is.
 func (g group) probe(ctx context.Context) status.Etcd {
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	ctx, cancel := context.WithTimeout(ctx, status.SurveyTime)
 	defer cancel()
-	etcd := status.Etcd{Failing: []string{}}
-	for _, endpoint := range store.Admin(g.Client).Probe(ctx) {
+	endpoints := make(chan []etcdadmin.EndpointStatus, 1)
+	go func() { endpoints <- store.Admin(g.Client).Probe(ctx) }()
+	etcd := status.EtcdOf(store.Quorum(ctx, g.Client, g.Config.Etcd))
+	for _, endpoint := range <-endpoints {
 		etcd.Endpoints++
 		if fault := control.AlarmFault(endpoint.Alarms); fault != nil {
 			etcd.Alarm = cmp.Or(etcd.Alarm, fault.Error())

@@ -121,7 +121,7 @@ func (g *Group) Records(ctx context.Context) (*record.Snapshot, error) {
 }
 
 func hasRecords(s *record.Snapshot) bool {
-	return s.Term != nil || s.ControlRev != 0 || len(s.Members) > 0
+	return s.Term != nil || s.ControlRev != 0 || len(s.Members) > 0 || len(s.Absent) > 0
 }
 
 // Exists returns an error that names the services there are, if etcd has no trace of this one.

@@ -101,21 +101,9 @@ func holds(s *record.Snapshot, node string) bool {
 
 // knownNodes returns every name in the records, running or not.
 func knownNodes(s *record.Snapshot) []string {
-	names := slices.Clone(s.Control.Maintenance)
-	for _, m := range s.Members {
-		names = append(names, m.Node)
-	}
-	if t := s.Term; t != nil {
-		names = append(append(names, t.Holder.Node), t.InSync...)
-		for _, suspect := range slices.Concat(t.Unproven, t.Presumed) {
-			names = append(names, suspect.Node)
-		}
-		if t.Home != "" {
-			names = append(names, t.Home)
-		}
-		for _, w := range t.Witnesses {
-			names = append(names, w.Node)
-		}
+	names := s.Nodes()
+	if s.Term != nil {
+		names = append(names, s.Term.Holder.Node)
 	}
 	slices.Sort(names)
 	return slices.Compact(names)

@@ -22,10 +22,31 @@ func (r RemoveNode) run(ctx context.Context, g *Group, s *record.Snapshot) (Resu
 	if err != nil {
 		return Result{}, err
 	}
+	if err := g.strikeOff(ctx, s, r.Node); err != nil {
+		return Result{}, err
+	}
 	if s.Term.IsHeld() && (slices.Contains(s.Term.InSync, r.Node) || s.Term.Witness(r.Node) != nil) {
 		return resultf("%s is removed; the active node drops it from its standbys by itself", r.Node), nil
 	}
 	return resultf("%s is removed", r.Node), nil
+}
+
+// strikeOff takes a node off the roster. A member may be noting just then since when it is down.
+func (g *Group) strikeOff(ctx context.Context, s *record.Snapshot, node string) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, EtcdTimeout)
+	defer cancel()
+	for s.Absence(node) != nil && s.Member(node) == nil {
+		if err = g.Store.StrikeOff(ctx, *s.Absence(node)); err == nil {
+			s, err = g.Read(ctx)
+		}
+		if err != nil {
+			return fmt.Errorf("%w\n%w", err, errUnsettled)
+		}
+	}
+	if s.Member(node) != nil {
+		return refusal(s, node, core.ErrStillAlive)
+	}
+	return nil
 }
 
 // RemoveService deletes the records, history and shared data of a service that runs nowhere.

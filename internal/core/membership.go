@@ -76,7 +76,10 @@ func (n *Node) member() record.Member {
 		m.Trouble = cmp.Or(m.Trouble, n.address.blocked)
 	}
 	if t := n.tenure; t != nil {
-		m.CannotFreeze = t.freeze.refused
+		m.CannotFreeze, m.ClusterHookFails = t.freeze.refused, t.phase == serving && t.mode.failures > 0 && m.Trouble != ""
+		if n.role == RoleDemoting {
+			m.Retiring = record.Retiring{Term: t.number, Why: t.why}
+		}
 		if t.phase < serving && n.dueOrWake(t.began+patience) {
 			m.Waiting, m.WaitingFor = t.waiting.text, t.waiting.node // a quick takeover is not slowed by writing about it
 		} else if !n.wantsFrozen() && n.mayFailToArm() && n.fitness.hostKnown {

@@ -207,6 +207,9 @@ type Local struct {
 	RecordsAt Time
 	// EtcdErr is why the latest request failed, or nil.
 	EtcdErr error
+	// HeardAt is when it last answered a heartbeat, which was of HeardTerm; that is 0 if it has answered none.
+	HeardAt   Time
+	HeardTerm uint64
 }
 
 // Local returns the node's view as of the last Step.
@@ -216,6 +219,7 @@ func (n *Node) Local() Local {
 		ActiveUntil: n.lapse(AsActive), StandbyUntil: n.lapse(AsStandby),
 		Closed: n.tenure != nil && n.tenure.closed,
 		Member: n.member(), Records: n.view.actual, RecordsAt: n.view.received, EtcdErr: n.etcd.err,
+		HeardAt: n.witness.lastAck, HeardTerm: n.witness.newest.Term,
 	}
 }
 

@@ -135,7 +135,7 @@ func SetState(s *record.Snapshot, state record.State) (*record.Change, error) {
 	change := withControl(s, func(c *record.Control) { c.State = state })
 	if s.State() == record.Error {
 		change.Term = s.Term.Amend()
-		change.Term.Error, change.Term.Failures = "", 0
+		change.Term.Error, change.Term.NoRoom, change.Term.Failures = "", false, 0
 	}
 	return change, nil
 }

@@ -126,9 +126,6 @@ func (e RoomConfirmed) apply(n *Node) {
 	}
 }
 
-// NoRoomLeft is the Term.Error of a best-effort service that found no room.
-const NoRoomLeft = "it is best_effort, and no node had room for it after the protected services"
-
 // giveUpIfNoRoom puts a best-effort service to rest if, when it has lost its node, no
 // other has room for it. It reports whether it wrote.
 func (n *Node) giveUpIfNoRoom() bool {
@@ -150,7 +147,7 @@ func (n *Node) giveUpIfNoRoom() bool {
 		return false
 	}
 	next := rec.Next()
-	next.Error = NoRoomLeft
+	next.Error, next.NoRoom = "it is best_effort, and no node had room for it after the protected services", true
 	n.write(record.Change{Term: next, OnControl: true, IfControlRev: n.view.ControlRev})
 	return true
 }

@@ -56,6 +56,7 @@ type Service struct {
 	duty       dutyDriver
 	host       hostDriver
 	lease      leaseDriver
+	roster     rosterDriver
 }
 
 func startService(spec serviceSpec) *Service {
@@ -175,6 +176,7 @@ func (s *Service) publishLocal() {
 	s.local = local
 	s.mu.Unlock()
 	s.followRecords(local.Records)
+	s.followRoster(&local)
 	s.cueDuty(&local)
 }
 

@@ -40,7 +40,7 @@ func (s *Service) coreConfig() core.Config {
 		Profile: record.Profile{
 			Peer: record.Peer{Node: cfg.Node, Instance: s.instance}, Host: s.runDir.host, Version: version.String(),
 			Priority: cfg.Priority, WitnessOnly: cfg.WitnessOnly, Takeover: record.Takeover(cfg.Takeover),
-			CanFence:    s.hasHook(core.TriggerFence),
+			CanFence: s.hasHook(core.TriggerFence), FenceAgents: s.usesAgents(),
 			HasPosition: cfg.Health.Position.IsSet(),
 			Failback:    record.Failback{On: cfg.FailbackAfter.Finite, After: cfg.FailbackAfter.Value},
 			Needs:       cfg.Resources, Capacity: cfg.Capacity, BestEffort: cfg.BestEffort, AppVersion: cfg.AppVersion,

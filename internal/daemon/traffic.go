@@ -25,10 +25,12 @@ var errBusy = errors.New("earlier requests to etcd are still unanswered; it is d
 type traffic struct {
 	reader *store.Reader
 	writes chan struct{} // holds one for each write under way
+	chores chan struct{} // likewise for the writes that can wait, which go one at a time
+	survey etcdSurvey
 }
 
 func newTraffic(client *lease.Client) *traffic {
-	return &traffic{reader: store.NewReader(client, callTimeout), writes: make(chan struct{}, laneWidth)}
+	return &traffic{reader: store.NewReader(client, callTimeout), writes: make(chan struct{}, laneWidth), chores: make(chan struct{}, 1)}
 }
 
 // enter waits for a write's turn.

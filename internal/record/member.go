@@ -80,6 +80,8 @@ type Profile struct {
 	Heartbeat   netip.AddrPort `json:"heartbeat,omitzero"`
 	// ClusterHook tells one become_clustered from another.
 	ClusterHook Digest `json:"cluster_hook,omitempty"`
+	// FenceAgents: it can fence by fence.agents. It is only shown.
+	FenceAgents bool `json:"fence_agents,omitempty"`
 	// Async: no write is to wait for this node, so it is never in sync.
 	Async bool `json:"async,omitempty"`
 }
@@ -122,8 +124,18 @@ type Member struct {
 	Waiting string `json:"waiting,omitempty"`
 	// WaitingFor is the node to be proven stopped, if that is what it waits for.
 	WaitingFor string `json:"waiting_for,omitempty"`
+	// Retiring is set while it demotes, with its term still running.
+	Retiring Retiring `json:"retiring,omitzero"`
+	// ClusterHookFails: it serves, and Trouble is why its standbys do not get in sync.
+	ClusterHookFails bool `json:"cluster_hook_fails,omitempty"`
 
 	Rev int64 `json:"-"` // the key's revision
+}
+
+// Retiring is which term a holder is giving up, and why.
+type Retiring struct {
+	Term uint64 `json:"term"`
+	Why  string `json:"why"`
 }
 
 // Lifespan is the longest that a dead member's key outlives it while etcd has a

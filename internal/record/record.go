@@ -46,12 +46,14 @@ type Lock struct {
 // Snapshot is a service's records at one revision, from one linearizable
 // request. It and everything it points to are never changed once built.
 type Snapshot struct {
-	Revision   int64
-	RaftTerm   uint64 // changes at each etcd election, which restarts every lease's countdown
-	Lock       Lock
-	Term       *Term // nil when there is no record
-	TermRev    int64
-	Members    []Member // sorted by node name
+	Revision int64
+	RaftTerm uint64 // changes at each etcd election, which restarts every lease's countdown
+	Lock     Lock
+	Term     *Term // nil when there is no record
+	TermRev  int64
+	Members  []Member // sorted by node name
+	// Absent are the roster's entries, but for those of running members.
+	Absent     []RosterEntry
 	Key        Key
 	Control    Control // the zero value when there is no record
 	ControlRev int64

@@ -112,6 +112,8 @@ type Term struct {
 	// max_relocate, Error says why nobody takes the next.
 	Failures int    `json:"failures,omitempty"`
 	Error    string `json:"error,omitempty"`
+	// NoRoom: the Error is that no node had room for a best-effort service.
+	NoRoom bool `json:"no_room,omitempty"`
 	// Flaps counts the terms in a row that failed soon after they began. Tried names their holders, the latest last.
 	Flaps int      `json:"flaps,omitempty"`
 	Tried []string `json:"tried,omitempty"`

@@ -75,7 +75,7 @@ func HistoryText(history []Term, zone *time.Location) string {
 		case !t.Served:
 			ended = "never served: " + ended
 		}
-		rows = append(rows, []string{fmt.Sprint(t.Term), t.Node, t.BeganAt.In(zone).Format("2006-01-02 15:04:05 MST"), lasted, gap, ended})
+		rows = append(rows, []string{fmt.Sprint(t.Term), t.Node, t.BeganAt.In(zone).Format(timeLayout), lasted, gap, ended})
 	}
 	return Table(rows, maxText)
 }

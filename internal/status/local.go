@@ -1,11 +1,13 @@
 package status
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
 	"baton/internal/core"
 	"baton/internal/record"
+	"baton/lease"
 )
 
 // Local is what one node knows without etcd. Times are seconds, as of the report.
@@ -29,7 +31,20 @@ type Local struct {
 	SnapshotAge *float64 `json:"snapshot_age_seconds"`
 	// EtcdError is why the latest request to etcd failed, or empty.
 	EtcdError string `json:"etcd_error"`
+	// LastHeard is set if the latest records have another node serving.
+	LastHeard *LastHeard `json:"last_heard,omitempty"`
 }
+
+// LastHeard is how long ago the active node was heard: by a heartbeat, or else through etcd.
+type LastHeard struct {
+	Node    string  `json:"node"`
+	Seconds float64 `json:"seconds"`
+	// Lost: that is too long ago to call it active. It may still serve, or another may, or none.
+	Lost bool `json:"lost"`
+}
+
+// RoleUnknown is the role of an active node that is Lost.
+const RoleUnknown core.Role = "unknown"
 
 // Serving reports whether a node may serve at now. It goes by the deadline as
 // well as the role, because a stalled node has not yet changed its role.
@@ -53,7 +68,8 @@ func BuildLocal(service string, l core.Local, now core.Time) Report {
 	var r Report
 	if l.Records == nil {
 		r = Build(service, &record.Snapshot{Members: []record.Member{l.Member}})
-		r.Blocked = self.Node + " has had no answer from etcd since it started, so it cannot tell who serves. Check etcd, and etcd.endpoints."
+		r.block(explanation{self.Node + " has had no answer from etcd since it started, so it cannot tell who serves.",
+			[]Problem{{Node: self.Node, Kind: EtcdTrouble, Advice: "Check etcd, and etcd.endpoints."}}})
 	} else {
 		r = Build(service, l.Records)
 		self.SnapshotAge = seconds(now - l.RecordsAt)
@@ -64,10 +80,53 @@ func BuildLocal(service string, l core.Local, now core.Time) Report {
 	}
 	r.Local = self
 	r.trustSelf(l)
+	r.doubtOthers(l, now)
 	if l.EtcdErr != nil || r.Active == "" {
 		r.noFailover()
 	}
+	r.Margin = r.margin()
 	return r
+}
+
+// cutOff reports whether the node cannot read etcd. A full etcd still answers reads.
+func cutOff(l core.Local) bool { return l.EtcdErr != nil && !errors.Is(l.EtcdErr, lease.ErrNoSpace) }
+
+func etcdProblem(l core.Local) Problem {
+	node := l.Member.Node
+	return Problem{
+		Node: node, Kind: EtcdTrouble, Text: node + " cannot use etcd, and nobody takes over without it.",
+		Advice: "Bring etcd's majority back, or mend " + node + "'s way to it. `baton status` on another node may know more.",
+	}
+}
+
+// doubtOthers keeps old records from passing for the present. Without etcd, only heartbeats show that another node still serves.
+func (r *Report) doubtOthers(l core.Local, now core.Time) {
+	self, s := r.Local, l.Records
+	switch {
+	case s == nil || r.Active == self.Node:
+		return
+	case r.Active == "":
+		if cutOff(l) && !s.Locked() { // whatever was to happen next needs etcd
+			r.block(explanation{"Nobody served when " + self.Node + " last read etcd.", []Problem{etcdProblem(l)}})
+		}
+		return
+	}
+	heard, beats := l.RecordsAt, l.HeardTerm == s.Term.Number
+	if beats {
+		heard = l.HeardAt
+	}
+	expectsNews := cutOff(l) || beats && !s.Term.Frozen && isWitness(s, &l.Member)
+	lost := expectsNews && now-max(heard, l.RecordsAt) > s.Term.Timings.FailoverTimeout
+	self.LastHeard = &LastHeard{Node: r.Active, Seconds: *seconds(now - heard), Lost: lost}
+	if !lost {
+		return
+	}
+	for i := range r.Members {
+		if m := &r.Members[i]; m.Node == r.Active {
+			m.Role, m.Note = RoleUnknown, "it was active when last heard"
+		}
+	}
+	r.block(explanation{self.Node + " no longer hears " + r.Active + ", so it cannot tell who serves.", []Problem{etcdProblem(l)}})
 }
 
 // trustSelf puts what the node knows of itself above what etcd last said of it.
@@ -75,13 +134,21 @@ func (r *Report) trustSelf(l core.Local) {
 	self := r.Local
 	switch {
 	case self.Serving:
+		if r.Active == "" {
+			r.Summary, r.Problems = "", []Problem{}
+		}
 		r.Active, r.Term, r.Blocked = self.Node, self.Term, ""
 	case self.Closed:
-		r.Active, r.Clustered = "", false
-		r.Blocked = self.Node + " keeps clients away while it restarts its service, and until its standbys are in sync again. If that lasts, mend hooks.restart or become_clustered there."
-	case r.Active == self.Node:
-		r.Active, r.Clustered = "", false
-		r.Blocked = self.Node + " has stopped serving, and has not heard of a successor. Check that it can reach etcd, and run `baton status` on another node."
+		r.block(explanation{self.Node + " keeps clients away while it restarts its service, and until its standbys are in sync again.",
+			[]Problem{{Node: self.Node, Kind: Waiting, Advice: "If that lasts, mend hooks.restart or become_clustered there."}}})
+	case r.Active != self.Node:
+	case cutOff(l):
+		r.block(explanation{self.Node + " has stopped serving" + detail(l.Member.Retiring.Why) + ", and has not heard of a successor.", []Problem{etcdProblem(l)}})
+	case l.Role == core.RoleDemoting:
+		r.block(explanation{summary: demoting(&l.Member)})
+	default:
+		r.block(explanation{self.Node + " has stopped serving, and has not heard of a successor.",
+			[]Problem{{Node: self.Node, Kind: Waiting, Advice: "If that lasts, check that it can reach etcd, and run `baton status` on another node."}}})
 	}
 	for i := range r.Members {
 		m := &r.Members[i]

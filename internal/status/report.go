@@ -4,6 +4,7 @@ package status
 
 import (
 	"cmp"
+	"slices"
 
 	"baton/internal/core"
 	"baton/internal/record"
@@ -43,13 +44,21 @@ type Report struct {
 	Flapping bool `json:"flapping"`
 	// Differing are the keys that bear on safety and are not the same on all members. Warnings has the values.
 	Differing []string `json:"differing"`
-	// FailuresTolerated is how many nodes can fail in turn with another taking over
-	// each time, as long as etcd works. It is the number of Successors.
+	// FailuresTolerated is how many hosts can fail in turn with another node taking over each
+	// time. It is SpareNodes, the number of Successors, or less if Etcd can take fewer. Margin says so in words.
 	FailuresTolerated int      `json:"failures_tolerated"`
 	Successors        []string `json:"successors"`
+	SpareNodes        int      `json:"spare_nodes"`
+	Margin            string   `json:"margin"`
+	// Addresses are the floating ones: the active node's, or else those of all members.
+	Addresses []string   `json:"addresses"`
+	Down      []DownNode `json:"down"`
+	// Summary is the first sentence of Blocked, and Problems are the rest. While a node serves, they are what hinders a failover.
+	Summary  string    `json:"summary"`
+	Problems []Problem `json:"problems"`
 	// Data is set once the service has shared any.
 	Data *Data `json:"data,omitempty"`
-	// Etcd is set when the endpoints were asked for this report.
+	// Etcd is set when etcd's members were asked for this report.
 	Etcd *Etcd `json:"etcd,omitempty"`
 	// Local is set when the report comes from one node's memory, and not from etcd.
 	Local *Local `json:"local,omitempty"`
@@ -80,7 +89,8 @@ type Member struct {
 	// CannotFreeze is why a holder that was asked to freeze has not.
 	CannotFreeze string `json:"cannot_freeze"`
 	// Advice is what the node itself warns of.
-	Advice []string `json:"advice"`
+	Advice  []string `json:"advice"`
+	Fencing Fencing  `json:"fencing"`
 	// Steps are those of its stack, other than the address, in the order in which they start.
 	Steps []record.Step `json:"steps,omitempty"`
 	// PostgreSQL is set if it runs the driver.
@@ -90,11 +100,11 @@ type Member struct {
 // Build reports on a snapshot.
 func Build(service string, s *record.Snapshot) Report {
 	r := Report{
-		Service: service, Active: s.Active(), State: string(s.State()), Members: []Member{}, Unproven: unproven(s),
+		Service: service, Active: serving(s), State: string(s.State()), Members: []Member{}, Unproven: unproven(s),
 		Paused: s.Control.Paused, Maintenance: append([]string{}, s.Control.Maintenance...), Successors: successors(s),
-		Differing: differing(s), Presumed: []string{},
+		Differing: differing(s), Presumed: []string{}, Addresses: addresses(s), Down: downNodes(s),
 	}
-	r.FailuresTolerated = len(r.Successors)
+	r.FailuresTolerated, r.SpareNodes = len(r.Successors), len(r.Successors)
 	if t := s.Term; t != nil {
 		r.Term, r.Clustered = t.Number, r.Active != "" && t.Clustered
 		r.Error, r.Frozen, r.Home, r.FailedStarts = t.Error, t.Frozen, t.Home, t.Failures
@@ -111,10 +121,38 @@ func Build(service string, s *record.Snapshot) Report {
 		r.Members = append(r.Members, member(s, &s.Members[i]))
 	}
 	if r.Active == "" {
-		r.Blocked = Blocked(s)
+		r.block(explain(s))
+	} else {
+		r.Problems = append([]Problem{}, slices.Concat(heldBy(s), suspectsWhileServing(s), standbyProblems(s), downProblems(s))...)
 	}
-	r.Data, r.Warnings = sharedData(s), warnings(s)
+	r.Data, r.Warnings, r.Margin = sharedData(s), warnings(s), r.margin()
 	return r
+}
+
+// block records that nobody serves, and why.
+func (r *Report) block(e explanation) {
+	r.Active, r.Clustered = "", false
+	r.Summary, r.Problems, r.Blocked = e.summary, append([]Problem{}, e.problems...), e.String()
+}
+
+func suspectsWhileServing(s *record.Snapshot) []Problem {
+	return slices.DeleteFunc(suspectProblems(s), func(p Problem) bool { return p.Node == s.Active() })
+}
+
+func addresses(s *record.Snapshot) []string {
+	if s.Active() != "" && s.Term.Addresses != "" {
+		return s.Term.Addresses.List()
+	}
+	list := []string{}
+	for i := range s.Members {
+		if m := &s.Members[i]; s.Active() == "" || s.Active() == m.Node {
+			list = append(list, m.Addresses.Without(record.JoinAddresses(list)).List()...)
+		}
+	}
+	if len(s.Members) == 0 && s.Term != nil {
+		list = append(list, s.Term.Addresses.List()...)
+	}
+	return list
 }
 
 func member(s *record.Snapshot, m *record.Member) Member {
@@ -124,7 +162,7 @@ func member(s *record.Snapshot, m *record.Member) Member {
 		HealthActive: m.Active, HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
 		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m), Maintenance: s.Control.Drains(m.Node), Frozen: m.Frozen,
 		FailedCheck: m.FailedCheck, CannotFreeze: m.CannotFreeze, Advice: append([]string{}, adviceOf(m)...),
-		Steps: m.Steps.List(), PostgreSQL: DatabaseOf(s, m),
+		Steps: m.Steps.List(), PostgreSQL: DatabaseOf(s, m), Fencing: fencingOf(s, m),
 	}
 	out.FitActive = fitActive(m, out.Role)
 	out.Note = cmp.Or(m.Waiting, m.Trouble)
@@ -149,7 +187,7 @@ func fitActive(m *record.Member, role core.Role) bool {
 func role(s *record.Snapshot, m *record.Member) core.Role {
 	holds := s.Term.IsHeld() && (s.Term.Holder.Instance == m.Instance || m.Frozen && s.Term.Holder.Node == m.Node)
 	switch {
-	case m.Obstacle == record.Demoting:
+	case m.Obstacle == record.Demoting, retiring(s) == m:
 		return core.RoleDemoting
 	case holds && s.Term.Serving:
 		return core.RoleActive

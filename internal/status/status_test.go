@@ -89,7 +89,7 @@ func TestBlockedGivesTheCauseAndTheWayOut(t *testing.T) {
 			b := onlyB(s)
 			b.Obstacle, b.Needs.Memory, b.Capacity.Memory = record.NoRoom, 2<<30, 4<<30
 		}},
-		{"it is best_effort", "make room", func(s *snapshot) { onlyB(s); s.Term.Error = core.NoRoomLeft }},
+		{"it is best_effort", "make room", func(s *snapshot) { onlyB(s); s.Term.Error, s.Term.NoRoom = "it is best_effort", true }},
 		{"b is stopping", "`baton run`", func(s *snapshot) { onlyB(s).Obstacle = record.Leaving }},
 		{"is paused", "`baton resume`", func(s *snapshot) { onlyB(s); s.Control.Paused = true }},
 		{"set to stopped", "`baton set started`", func(s *snapshot) { onlyB(s); s.Control.State = record.Stopped }},

@@ -1,6 +1,7 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -26,28 +27,81 @@ func (r Report) Text() string {
 			}
 		}
 	}
-	lines(r.Local.text(), r.headline(), r.Blocked)
+	lines(r.Local.text(), r.headline(), r.addressText())
+	if r.Active == "" {
+		lines(cmp.Or(r.Summary, r.Blocked)) // an older release's report has only Blocked
+		b.WriteString(problemsText(r.Problems, func(Problem) bool { return true }))
+	}
 	lines(r.standing()...)
 	lines(r.Data.text())
-	if len(r.Members) > 0 {
-		rows := [][]string{{"NODE", "ROLE", "HEALTH", "IN SYNC", "WITNESS", "NOTE"}}
-		for _, m := range r.Members {
-			rows = append(rows, []string{m.Node, string(m.Role), m.health(), either(m.InSync, "yes", "no"), either(m.Witness, "yes", "no"), m.Note})
-		}
-		b.WriteString("\n" + Table(rows, maxText))
+	b.WriteString(r.nodesText() + r.databaseText() + r.stepsText())
+	var etcd string
+	if r.Etcd != nil && (r.Active != "" || r.Etcd.Ailing()) {
+		etcd = r.Etcd.Summary
 	}
-	b.WriteString(r.databaseText() + r.stepsText())
 	if r.Active != "" {
 		b.WriteString("\n")
-		lines(r.margin(), r.Etcd.text())
-	} else if r.Etcd != nil && len(r.Etcd.Failing) > 0 {
+		lines(r.Margin, r.fencingText(), etcd)
+		b.WriteString(r.hindrancesText())
+	} else if etcd != "" {
 		b.WriteString("\n")
-		lines(r.Etcd.text())
+		lines(etcd)
 	}
 	for _, warning := range r.Warnings {
 		fmt.Fprintf(&b, "\nwarning: %s\n", clean(warning))
 	}
 	return b.String()
+}
+
+// problemsText has a line for each problem that is worth telling, and then what to do about them all.
+func problemsText(problems []Problem, tell func(Problem) bool) string {
+	texts, _ := sentences(slices.DeleteFunc(slices.Clone(problems), func(p Problem) bool { return !tell(p) }))
+	_, advice := sentences(problems)
+	var b strings.Builder
+	for _, text := range texts {
+		b.WriteString("  " + clean(text) + "\n")
+	}
+	if len(advice) > 0 {
+		b.WriteString("\nWhat to do:\n")
+	}
+	for _, text := range advice {
+		b.WriteString("  " + clean(text) + "\n")
+	}
+	return b.String()
+}
+
+// hindrancesText is for a group that serves. It leaves out what the table, the standing requests and the warnings say.
+func (r Report) hindrancesText() string {
+	saidElsewhere := []ProblemKind{NotStarted, Paused, ProblemKind(record.Maintenance), NotProven, DemotionFailed}
+	problems := slices.DeleteFunc(slices.Clone(r.Problems), func(p Problem) bool { return slices.Contains(saidElsewhere, p.Kind) })
+	return problemsText(problems, func(p Problem) bool { return p.Kind == EtcdTrouble && p.Advice != "" })
+}
+
+func (r Report) addressText() string {
+	if len(r.Addresses) == 0 {
+		return ""
+	}
+	return either(len(r.Addresses) == 1, "Floating address: ", "Floating addresses: ") + strings.Join(r.Addresses, ", ")
+}
+
+// nodesText has no note for a node whose problem is told above the table.
+func (r Report) nodesText() string {
+	note := func(node, text string) string {
+		told := r.Active == "" && slices.ContainsFunc(r.Problems, func(p Problem) bool { return p.Node == node && p.Text != "" && p.Kind != EtcdTrouble })
+		return either(told, "", text)
+	}
+	var rows [][]string
+	for _, m := range r.Members {
+		rows = append(rows, []string{m.Node, string(m.Role), m.health(), either(m.InSync, "yes", "no"), either(m.Witness, "yes", "no"), note(m.Node, m.Note)})
+	}
+	for _, d := range r.Down {
+		rows = append(rows, []string{d.Node, "down", "-", "-", "-", note(d.Node, d.Note)})
+	}
+	if len(rows) == 0 {
+		return ""
+	}
+	slices.SortFunc(rows, slices.Compare)
+	return "\n" + Table(slices.Insert(rows, 0, []string{"NODE", "ROLE", "HEALTH", "IN SYNC", "WITNESS", "NOTE"}), maxText)
 }
 
 // stepsText leaves out the nodes whose steps are all stopped, and have not failed.
@@ -85,6 +139,9 @@ func (r Report) headline() string {
 	unusual.add(r.Flapping, "flapping")
 	if r.Active != "" {
 		return fmt.Sprintf("%s: %s is active (%s)", r.Service, r.Active, strings.Join(append(facts, unusual...), ", "))
+	}
+	if l := r.Local; l != nil && l.LastHeard != nil && l.LastHeard.Lost {
+		return fmt.Sprintf("%s: %s was last heard %s ago (term %d)", r.Service, l.LastHeard.Node, roughly(duration(l.LastHeard.Seconds)), r.Term)
 	}
 	text := r.Service + ": NOBODY IS SERVING"
 	if r.Local != nil {
@@ -126,7 +183,11 @@ func (l *Local) text() string {
 	if l.SnapshotAge == nil {
 		return text + "It has never heard from etcd."
 	}
-	return text + "What it says of other nodes is " + roughly(duration(*l.SnapshotAge)) + " old."
+	text += "What it says of other nodes is " + roughly(duration(*l.SnapshotAge)) + " old."
+	if h := l.LastHeard; h != nil && !h.Lost {
+		text += " It heard " + h.Node + " " + roughly(duration(h.Seconds)) + " ago."
+	}
+	return text
 }
 
 // Table aligns rows. It cleans each cell, and cuts it at maxCell, so that text from etcd cannot drive the terminal.
@@ -148,7 +209,7 @@ func Table(rows [][]string, maxCell int) string {
 
 func (m Member) health() string {
 	switch {
-	case m.Role == RoleWitness:
+	case m.Role == RoleWitness, m.Role == RoleUnknown:
 		return "-"
 	case m.FailedCheck != "" && m.HealthActive == record.Fit:
 		return "fit, with failed checks"

@@ -70,6 +70,7 @@ func (s *Store) Remove(ctx context.Context, seen *record.Snapshot, nodes []strin
 		lease.Delete(s.root + leaderKey), lease.Delete(s.root + termKey), lease.Delete(s.root + controlKey),
 		lease.Delete(s.root + heartbeatKey), lease.DeleteRange(s.root+historyPrefix+"0", s.root+historyPrefix+":"), // the numbered slots
 		lease.Delete(s.root + dataIndexKey), lease.Delete(s.vacantKey()), lease.Delete(s.root + ordersKey), lease.Delete(s.root + requestsKey),
+		lease.DeleteRange(s.root+rosterPrefix, s.root+strings.TrimSuffix(rosterPrefix, "/")+"0"), // 0 follows the slash
 	}
 	if seen.Term != nil {
 		writes = append(writes, lease.Delete(s.heldKey(seen.Term.Holder.Node)))

@@ -82,6 +82,10 @@ func (s *Store) parse(response lease.Response) (*record.Snapshot, error) {
 				snapshot.Key = record.Key(k.Key)
 			}
 		default:
+			if strings.HasPrefix(name, rosterPrefix) {
+				noteRoster(snapshot, name, kv)
+				continue
+			}
 			// One unreadable member must not stop the others. It shows as a node that is never fit.
 			m, err := decode[record.Member](kv)
 			if err != nil {

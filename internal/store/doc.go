@@ -13,6 +13,8 @@
 //   - control: the operator's standing requests: the state, a pause, the nodes in maintenance.
 //   - members/<node> (leased): a running node's health, priority, resources, heartbeat address and
 //     versions.
+//   - .nodes/<node>: the roster: that the node belongs to the group, and since when it is down. It is
+//     written when a node joins or goes.
 //   - heartbeat_key: the random key that authenticates heartbeats.
 //   - postgresql_orders: the group's settings for PostgreSQL, and the latest baton postgresql request
 //     with its answer.

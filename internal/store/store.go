@@ -93,6 +93,7 @@ func (s *Store) reads() []lease.Op {
 	return []lease.Op{
 		lease.Get(s.root + leaderKey), lease.Get(s.root + termKey), lease.Get(s.root + heartbeatKey), lease.Get(s.root + controlKey),
 		lease.Get(s.root + dataIndexKey), lease.GetPrefix(s.root + membersPrefix).Limit(MaxMembers),
+		lease.GetPrefix(s.root + rosterPrefix).Limit(MaxMembers + MaxAbsent),
 	}
 }
 
@@ -164,7 +165,7 @@ func (s *Store) WriteMember(ctx context.Context, c record.MemberChange, id lease
 		}
 		writes = []lease.Op{lease.PutLeased(key, encode(*c.Member), id), lease.PutLeased(s.offerKey(c.Node), encode(c.Member.Offer()), id)}
 	}
-	return s.commit(ctx, []lease.Cmp{lease.ModRevisionIs(key, c.IfRev)}, writes)
+	return s.commit(ctx, []lease.Cmp{lease.ModRevisionIs(key, c.IfRev)}, append(writes, s.rosterWrites(c)...))
 }
 
 // encodeTerm stamps the wall clock, which the core does not have, on a copy.
@@ -179,7 +180,7 @@ func encodeTerm(t *record.Term) []byte {
 
 // stored are the types that are kept as JSON.
 type stored interface {
-	record.Term | record.Member | record.Control | record.Requests | record.Data | record.Offer | record.Assignment | record.Orders | keyRecord | dataIndex
+	record.Term | record.Member | record.Control | record.Requests | record.Data | record.Offer | record.Assignment | record.Orders | record.RosterEntry | keyRecord | dataIndex
 }
 
 type keyRecord struct {

@@ -57,7 +57,7 @@ func startPool(t harness.T, count int, addresses []netip.Addr) *harness.Group {
 	g.Wait("every service to have an active and two spares", func() bool {
 		time.Sleep(time.Second + time.Duration(count)*5*time.Millisecond) // a reading takes in every service's records
 		services := readPool(g).Services
-		return len(services) == count && !slices.ContainsFunc(services, func(s pool.Service) bool { return s.Active == "" || s.FailuresTolerated < 2 })
+		return len(services) == count && !slices.ContainsFunc(services, func(s pool.Service) bool { return s.Active == "" || s.SpareNodes < 2 })
 	})
 	return g
 }

@@ -68,7 +68,7 @@ func (s *site) awaitWhole() (primary machine) {
 		status, _ := s.hosts[0].try("baton status --json")
 		for i, m := range s.hosts {
 			if primary = m; strings.Contains(status, fmt.Sprintf(`"active": "db%d"`, i+1)) && strings.Count(status, `"in_sync": true`) == len(s.hosts) &&
-				strings.Contains(status, `"failures_tolerated": `+standbys) {
+				strings.Contains(status, `"spare_nodes": `+standbys) {
 				count, _ := m.try(synchronous)
 				return status, count == standbys
 			}

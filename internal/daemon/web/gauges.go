@@ -6,7 +6,6 @@ import (
 	"baton/internal/core"
 	"baton/internal/record"
 	"baton/internal/status"
-	"baton/internal/sys/clock"
 	"baton/internal/sys/version"
 )
 
@@ -23,11 +22,11 @@ func (gauges) Describe(chan<- *prometheus.Desc) {}
 
 func (g gauges) Collect(out chan<- prometheus.Metric) {
 	for _, e := range g.server.all() {
-		l, now := e.Local(), clock.Now()
-		r := status.BuildLocal(e.name, l, now)
+		r, l := e.reportAndView(g.server.ctx)
 		s := sink{out, e.name}
 		s.node(l, r.Local)
 		s.database(l)
+		s.etcd(r.Etcd)
 		if l.Records != nil {
 			s.group(l.Records, &r)
 		}
@@ -98,7 +97,9 @@ func (s sink) group(records *record.Snapshot, r *status.Report) {
 	s.put("clustered", "1 while the active node has a fit standby.", bit(r.Clustered))
 	s.put("members", "Nodes that run baton for the service.", float64(len(r.Members)))
 	s.put("witnesses", "Standbys that witness the active node.", witnesses)
-	s.put("spare_nodes", "Nodes, besides the active one, that could take over.", float64(r.FailuresTolerated))
+	s.put("spare_nodes", "Nodes, besides the active one, that could take over.", float64(r.SpareNodes))
+	s.put("failures_tolerated", "Hosts that can fail in turn, with etcd's quorum counted.", float64(r.FailuresTolerated))
+	s.put("nodes_down", "Nodes of the group whose baton is not in touch with etcd.", float64(len(r.Down)))
 	s.put("unproven_nodes", "Earlier holders that are not proven stopped.", float64(len(r.Unproven)))
 	s.put("flapping", "1 while term after term fails soon after it begins.", bit(r.Flapping))
 	s.put("differing_settings", "Settings that bear on safety and are not the same on all members.", float64(len(r.Differing)))
@@ -107,6 +108,15 @@ func (s sink) group(records *record.Snapshot, r *status.Report) {
 	for _, state := range states {
 		s.put("state", "1 for the service's state.", bit(state == records.State()), "state", string(state))
 	}
+}
+
+func (s sink) etcd(e *status.Etcd) {
+	if e == nil {
+		e = &status.Etcd{}
+	}
+	s.put("etcd_members", "etcd's voting members; 0 while they are not known.", float64(len(e.Members)))
+	s.put("etcd_healthy_members", "Members of etcd that answer this node, and have a leader.", float64(e.Healthy))
+	s.put("etcd_failures_tolerated", "Further members that etcd can lose, and keep its majority.", float64(e.FailuresTolerated))
 }
 
 func bit(b bool) float64 {

@@ -9,7 +9,6 @@ import (
 
 	"baton/internal/record"
 	"baton/internal/status"
-	"baton/internal/sys/clock"
 )
 
 const (
@@ -66,8 +65,8 @@ func (s *Server) serveOverview(w http.ResponseWriter, r *http.Request) {
 		services = slices.DeleteFunc(services, func(e *entry) bool { return e.name != name })
 	}
 	for _, e := range services {
-		l := e.Local()
-		o := overview{Report: status.BuildLocal(e.name, l, clock.Now()), Deadman: e.Config().Health.Deadman.Seconds(), Terms: []span{}}
+		report, l := e.reportAndView(r.Context())
+		o := overview{Report: report, Deadman: e.Config().Health.Deadman.Seconds(), Terms: []span{}}
 		if l.Records != nil && l.Records.Term != nil {
 			h := s.historyBefore(e, l.Records.Term.Number)
 			o.Terms, o.HistoryError = append([]span{spanOf(l.Records.Term)}, h.spans...), h.err

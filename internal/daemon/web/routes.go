@@ -175,6 +175,6 @@ func (s *Server) serveHealth(w http.ResponseWriter, r *http.Request) {
 	say(w, http.StatusOK, "ok")
 }
 
-func serveStatus(w http.ResponseWriter, _ *http.Request, e *entry) {
-	sendJSON(w, status.BuildLocal(e.name, e.Local(), clock.Now()), "  ")
+func serveStatus(w http.ResponseWriter, r *http.Request, e *entry) {
+	sendJSON(w, e.report(r.Context()), "  ")
 }

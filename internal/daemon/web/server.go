@@ -21,6 +21,7 @@ import (
 	"baton/internal/control"
 	"baton/internal/core"
 	"baton/internal/record"
+	"baton/internal/status"
 	"baton/internal/status/pool"
 	"baton/internal/sys/bounded"
 	"baton/internal/sys/listen"
@@ -44,6 +45,8 @@ type Service interface {
 	Steer(ctx context.Context, change Change) (control.Result, error)
 	// History reads finished terms from etcd, in any order.
 	History(ctx context.Context) ([]record.Term, error)
+	// Etcd says how etcd's members are, or nil. It may wait a second for a silent one.
+	Etcd(ctx context.Context) *status.Etcd
 	// ReadPool reads the service's pool from etcd, but for the records that are known.
 	ReadPool(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error)
 }

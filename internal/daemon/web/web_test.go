@@ -51,6 +51,8 @@ func (f *fakeService) History(context.Context) ([]record.Term, error) {
 	return []record.Term{{Number: 1}, {Number: 2}, {Number: 3}}, nil
 }
 
+func (f *fakeService) Etcd(context.Context) *status.Etcd { return nil }
+
 func view(role core.Role, deadline core.Time) core.Local {
 	m := record.Member{Active: record.Fit, Standby: record.Fit}
 	m.Node = "a"

@@ -35,6 +35,8 @@ type Pool struct {
 	Endpoints []string  `json:"endpoints"`
 	Services  []Service `json:"services"`
 	Nodes     []Node    `json:"nodes"`
+	// Etcd is nil if the pool could not be read.
+	Etcd *status.Etcd `json:"etcd,omitempty"`
 	// Error is why the pool could not be read.
 	Error string `json:"error"`
 }
@@ -46,6 +48,10 @@ type Service struct {
 	Term              uint64 `json:"term"`
 	State             string `json:"state"`
 	FailuresTolerated int    `json:"failures_tolerated"`
+	// SpareNodes could take over. FailuresTolerated is less if etcd can take fewer failures.
+	SpareNodes int      `json:"spare_nodes"`
+	Addresses  []string `json:"addresses"`
+	Down       []string `json:"down"`
 	// Problem is why nobody serves, or what stands in the way of a failover; empty if all is well.
 	Problem  string   `json:"problem"`
 	Warnings []string `json:"warnings"`
@@ -76,6 +82,8 @@ func Take(ctx context.Context, client *lease.Client, e config.Etcd, known map[st
 		p.Error = err.Error()
 		return p, err
 	}
+	survey := make(chan status.Etcd, 1)
+	go func() { survey <- SurveyEtcd(listing, client, e) }()
 	services := records.Services()
 	lines := make([]Service, len(services))
 	ctx, fail := context.WithCancelCause(ctx)
@@ -99,13 +107,14 @@ func Take(ctx context.Context, client *lease.Client, e config.Etcd, known map[st
 		return p, err
 	}
 	p.Services, p.Nodes = lines, nodes(services)
+	p.setEtcd(<-survey)
 	return p, nil
 }
 
 func describe(ctx context.Context, reader *store.Reader, records *store.Store, name string, s *record.Snapshot) (_ Service, err error) {
 	if s == nil {
 		if s, err = reader.Read(ctx, records); errors.Is(err, store.ErrUnreadable) { // one service's trouble, not the pool's
-			return Service{Service: name, Problem: err.Error(), Warnings: []string{}}, nil
+			return Service{Service: name, Problem: err.Error(), Warnings: []string{}, Addresses: []string{}, Down: []string{}}, nil
 		} else if err != nil {
 			return Service{}, err
 		}
@@ -113,7 +122,7 @@ func describe(ctx context.Context, reader *store.Reader, records *store.Store, n
 	r := status.Build(name, s)
 	return Service{
 		Service: name, Active: r.Active, Term: r.Term, State: r.State, FailuresTolerated: r.FailuresTolerated,
-		Problem: problem(r), Warnings: append([]string{}, r.Warnings...),
+		Problem: problem(r), Warnings: append([]string{}, r.Warnings...), SpareNodes: r.SpareNodes, Addresses: r.Addresses, Down: downNames(r),
 	}, nil
 }
 
@@ -142,6 +151,9 @@ func problem(r status.Report) string {
 		if m.FailedCheck != "" {
 			found = append(found, m.Node+": some checks fail")
 		}
+	}
+	for _, d := range r.Down {
+		found = append(found, d.Node+": down")
 	}
 	return strings.Join(found, "; ")
 }

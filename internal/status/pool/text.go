@@ -8,6 +8,7 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/status"
+	"baton/internal/sys/printable"
 )
 
 // maxCell keeps a service to a line or two of a terminal. `status --service` has it all.
@@ -33,13 +34,13 @@ func (p Pool) text(withEndpoints bool) string {
 		return fmt.Sprintf("There is no service under %s. Start `baton run` on each node, or check `etcd.prefix`.\n", where)
 	}
 	served := 0
-	services := [][]string{{"SERVICE", "ACTIVE", "TERM", "SPARE NODES", "WARNINGS", "PROBLEM"}}
+	services := [][]string{{"SERVICE", "ACTIVE", "TERM", "SPARE NODES", "CAN FAIL", "WARNINGS", "PROBLEM"}}
 	for _, s := range p.Services {
 		if s.Active != "" {
 			served++
 		}
 		services = append(services, []string{
-			s.Service, cmp.Or(s.Active, "-"), strconv.FormatUint(s.Term, 10), strconv.Itoa(s.FailuresTolerated), strconv.Itoa(len(s.Warnings)), s.Problem,
+			s.Service, cmp.Or(s.Active, "-"), strconv.FormatUint(s.Term, 10), strconv.Itoa(s.SpareNodes), strconv.Itoa(s.FailuresTolerated), strconv.Itoa(len(s.Warnings)), s.Problem,
 		})
 	}
 
@@ -50,7 +51,11 @@ func (p Pool) text(withEndpoints bool) string {
 			share(n.Used.MilliCPU, n.Capacity.MilliCPU, config.ShowCores), share(n.Used.Memory, n.Capacity.Memory, config.ShowSize),
 		})
 	}
-	return fmt.Sprintf("Serving under %s: %d of %d.\n\n%s\n%s", where, served, len(p.Services), status.Table(services, maxCell), status.Table(nodes, maxCell))
+	etcd := ""
+	if p.Etcd != nil {
+		etcd = printable.Clean(p.Etcd.Summary, maxCell) + "\n"
+	}
+	return fmt.Sprintf("Serving under %s: %d of %d.\n%s\n%s\n%s", where, served, len(p.Services), etcd, status.Table(services, maxCell), status.Table(nodes, maxCell))
 }
 
 func share(used, capacity int64, show func(int64) string) string {

@@ -20,7 +20,7 @@ func Line(r status.Report) string {
 		line += fmt.Sprintf(" (term %d)", self.Term)
 	case r.Active != "":
 		line += fmt.Sprintf("; %s serves (term %d)", r.Active, r.Term)
-	case self.SnapshotAge == nil:
+	case self.SnapshotAge == nil, self.LastHeard != nil && self.LastHeard.Lost:
 		return oneLine(line + "; " + r.Blocked)
 	default:
 		line += "; nobody serves: " + r.Blocked
