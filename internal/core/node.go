@@ -202,6 +202,8 @@ type Local struct {
 	Member                    record.Member
 	// Closed: the node is active, but clients must stay away until its standbys are in sync again.
 	Closed bool
+	// Undemoted: its demotion has failed, so the service may still be active.
+	Undemoted bool
 	// Records is the latest snapshot, received at RecordsAt; nil before the first.
 	Records   *record.Snapshot
 	RecordsAt Time
@@ -217,7 +219,7 @@ func (n *Node) Local() Local {
 	return Local{
 		Role: n.role, Term: n.termNumber(), Deadline: n.told.Until,
 		ActiveUntil: n.lapse(AsActive), StandbyUntil: n.lapse(AsStandby),
-		Closed: n.tenure != nil && n.tenure.closed,
+		Closed: n.tenure != nil && n.tenure.closed, Undemoted: n.service.mayBeActive && n.service.failures > 0,
 		Member: n.member(), Records: n.view.actual, RecordsAt: n.view.received, EtcdErr: n.etcd.err,
 		HeardAt: n.witness.lastAck, HeardTerm: n.witness.newest.Term,
 	}

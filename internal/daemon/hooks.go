@@ -168,6 +168,9 @@ func hookRole(role core.Role) string {
 }
 
 func (s *Service) startHooks() {
+	if s.runDir.inherited.Frozen != 0 {
+		s.notify.state = hooks.StateActive // as it was under the predecessor
+	}
 	s.hooks.guard = s.shared.guard.Adopt(s.guardSpec(), s.runDir.inherited, s.runDir.lock.File(), s.log, func(event core.Event) {
 		s.do(func() { s.fromGuard(event) })
 	})
@@ -181,7 +184,7 @@ func (s *Service) guardSpec() guard.ServiceSpec {
 	return guard.ServiceSpec{
 		Instance: s.instance, Context: s.hookContext(core.RunHook{}), Addresses: s.guardedAddresses(),
 		Files: s.runDir.files, Dir: s.cfg.Dir, Environ: s.environ(),
-		Demote: s.hooks.demotion, SelfFence: s.cfg.Hooks.SelfFence,
+		Demote: s.hooks.demotion, SelfFence: s.cfg.Hooks.SelfFence, Notify: s.notifyCommand(), State: s.notify.state,
 		ByCallback: s.callbacks.Hooks[core.BecomeStandby] != nil, CallbackTimeout: callbackTimeout,
 		Watchdog: s.cfg.Fence.Watchdog, Ports: s.cfg.GatedPorts(), Etcd: s.cfg.Etcd, Log: s.cfg.Log, File: s.cfg.File,
 		Stack: s.cfg.Stack, Found: s.runDir.steps,

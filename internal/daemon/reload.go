@@ -40,6 +40,9 @@ func (s *Service) Reload(next config.Config) error {
 		s.checkAgents()
 		s.step(core.Reconfigured{Config: s.coreConfig()})
 		s.followEtcd()
+		if old.Heartbeat != next.Heartbeat && s.beats != nil {
+			s.locate(func() {})
+		}
 		s.reloadHealth(old.Health)
 		s.reloadStack()
 		s.log.Info("reloaded the settings", "changed", strings.Join(config.Reloaded(old, next), " "))

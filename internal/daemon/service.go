@@ -50,6 +50,7 @@ type Service struct {
 	beats      *heartbeat.Group
 	advertised netip.AddrPort
 	hooks      hookDriver
+	notify     notifyDriver
 	agents     agentDriver
 	health     healthDriver
 	stack      stackDriver
@@ -163,6 +164,7 @@ func (s *Service) step(event core.Event) {
 	for _, order := range orders {
 		s.obey(order)
 	}
+	s.followState()
 	s.meter.Step(event, orders)
 	if wake := s.node.Wake(); wake != s.timerAt && s.ctx.Err() == nil {
 		s.timerAt = wake
@@ -228,6 +230,7 @@ func (s *Service) obey(order core.Order) {
 	case core.Transition:
 		s.log.Info("role changed", "from", o.From, "to", o.To, "term", o.Term, "why", o.Why)
 		s.hooks.caller.roleChanged(o.To)
+		s.notify.why = o.Why
 	case core.Notice:
 		level := slog.LevelInfo
 		if o.Warning {

@@ -22,6 +22,9 @@ type jobRun struct {
 // execute runs a job. Steps start before its command, and stop after it.
 func (svc *service) execute(ctx context.Context, job Job, spec ServiceSpec) error {
 	r, stops := &jobRun{svc, job, spec}, job.Stops()
+	if job.Hook == core.BecomeStandby {
+		defer svc.notifyDemoted(job)
+	}
 	<-svc.firstSweep
 	survivors := svc.sweep(ctx, spec.Files.Ledger())
 	if survivors != nil && !stops {

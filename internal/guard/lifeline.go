@@ -22,4 +22,11 @@ func inheritLifeline() lifeline {
 	return lifeline{watched: os.NewFile(watchedFD, "lifeline")}
 }
 
+// letGo is a guard's end, as far as the readers go. One inside the supervisor has no end of its own.
+func (l lifeline) letGo() {
+	if l.held == nil && l.watched != nil {
+		_ = unix.Close(heldFD)
+	}
+}
+
 func (l lifeline) close() { _, _ = l.held.Close(), l.watched.Close() }

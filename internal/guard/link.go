@@ -54,6 +54,7 @@ type Handle struct {
 	deliver   func(core.Event)
 	onSteps   func(stack.List)
 	state     adoption
+	notices   uint64 // how many it has sent
 	dismissed chan struct{}
 }
 
@@ -85,7 +86,7 @@ func (l *Link) Close() {
 	if child != nil {
 		select {
 		case <-child.ended:
-		case <-time.After(time.Second): // it has no work left, so only its log can be holding it up
+		case <-time.After(time.Second): // it has no work left but for its log and the notify hook, which go on without this process
 		}
 		l.deadlines.close() // only with a child: a guard inside this process may still be looking at it
 	}
@@ -283,6 +284,8 @@ func (l *Link) route(r reply) {
 		h.state.Running = *r.Running
 	case r.Steps != nil:
 		defer h.noteSteps(*r.Steps)()
+	case r.Notified != 0:
+		h.notified(r.Notified)
 	case r.Dismissed:
 		h.forget()
 	default:

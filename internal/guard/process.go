@@ -71,6 +71,7 @@ type guard struct {
 	gates     *gates
 	// dismissing are services that the supervisor is done with, whose last hooks may still run.
 	dismissing sync.WaitGroup
+	notifying  sync.WaitGroup
 	etcd       etcdClients
 	// log goes straight to standard error, for what the guard does unasked: the supervisor cannot be relied on then.
 	log   *slog.Logger
@@ -105,6 +106,7 @@ func serve(link *conn[reply, request], deadlines *sharedDeadlines, life lifeline
 	_ = bounded.Call(rules.Briefly, func() error { g.gates.kernel.Close(); return nil })
 	_ = bounded.Call(rules.Briefly, g.etcd.close) // a connection may be stuck on a file or a name server
 	g.watchdogs.warnOfResets(g.log)
+	g.finishNotices()
 	g.flush()
 }
 
@@ -134,6 +136,8 @@ func (g *guard) handle(r request) {
 		svc.step(rules.Deadline(*r.Deadline))
 	case r.Run != nil:
 		svc.step(*r.Run)
+	case r.Notify != nil:
+		svc.notify(*r.Notify)
 	case r.Kill != 0:
 		svc.step(rules.Kill{ID: r.Kill})
 	case r.ShutGate != 0:

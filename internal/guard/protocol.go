@@ -24,6 +24,9 @@ type ServiceSpec struct {
 	Environ   []string
 	Demote    hooks.Command
 	SelfFence hooks.Command
+	Notify    hooks.Command
+	// State is the latest of which Notify was told, or would have been if it were set.
+	State hooks.State `json:",omitempty"`
 	// ByCallback: the supervisor demotes with a Go callback, so an unset Demote proves nothing.
 	ByCallback bool
 	// CallbackTimeout is how long a role callback may take, or 0 if there is none.
@@ -56,6 +59,7 @@ type request struct {
 	Update   *ServiceSpec      `json:",omitempty"`
 	Deadline *core.SetDeadline `json:",omitempty"`
 	Run      *Job              `json:",omitempty"`
+	Notify   *notice           `json:",omitempty"`
 	Kill     uint64            `json:",omitempty"`
 	ShutGate uint64            `json:",omitempty"`
 	Demoting bool              `json:",omitempty"` // a callback has begun the demotion
@@ -77,6 +81,8 @@ type adoption struct {
 	Swept bool
 	// Steps is the stack on this host, as a guard last reported it.
 	Steps stack.List `json:",omitempty"`
+	// Notices are those that no guard has run to the end.
+	Notices []notice `json:",omitempty"`
 }
 
 // reply goes from the guard to the supervisor.
@@ -90,6 +96,7 @@ type reply struct {
 	Log        *logLine           `json:",omitempty"`
 	Running    *string            `json:",omitempty"` // see adoption.Running
 	Steps      *stack.List        `json:",omitempty"`
+	Notified   uint64             `json:",omitempty"` // the Seq of a notice that has ended
 	Dismissed  bool               `json:",omitempty"`
 	Pong       bool               `json:",omitempty"`
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"baton/hooks"
 	"baton/internal/core"
 	"baton/internal/guard/rules"
 	"baton/internal/record"
@@ -29,21 +30,24 @@ type service struct {
 	log        *slog.Logger
 	alarm      *clock.Alarm
 	slot       slotID
-	disk       bounded.Lane  // every use of run_dir but the ledger
+	disk       bounded.Lane  // every use of run_dir but the ledger and the notices
+	turnDisk   bounded.Lane  // the notices' lock, which must hold nothing else up
 	swept      atomic.Bool   // no hook is left in the ledger
 	firstSweep chan struct{} // closed when that has been tried
 	finished   chan struct{}
 	gate       gateDriver
 
-	mu      sync.Mutex
-	rules   *rules.Machine
-	alarmAt core.Time
-	lock    *os.File // nil once the service has let go of it
-	spec    ServiceSpec
-	claims  claims
-	steps   steps
-	cancels map[uint64]context.CancelFunc
-	gone    bool // the supervisor is done with it, or dead
+	mu       sync.Mutex
+	rules    *rules.Machine
+	alarmAt  core.Time
+	lock     *os.File // nil once the service has let go of it
+	spec     ServiceSpec
+	claims   claims
+	steps    steps
+	cancels  map[uint64]context.CancelFunc
+	notifier notifier
+	gone     bool // the supervisor is done with it, or dead
+	died     bool
 }
 
 func newService(g *guard, a *adoption) (*service, error) {
@@ -64,6 +68,7 @@ func newService(g *guard, a *adoption) (*service, error) {
 	svc.swept.Store(a.Swept)
 	svc.steps.list, svc.steps.mayBeStale = a.Steps, !a.Swept
 	svc.sweepFirst(a.Running)
+	svc.adoptNotices(a.Notices)
 	svc.step(rules.Deadline(a.Deadline))
 	go svc.watch()
 	return svc, nil
@@ -140,10 +145,12 @@ func (svc *service) obey(order rules.Order) {
 			svc.log.Warn("the guard is demoting the service", "term", o.Term, "why", o.Why)
 		} else {
 			svc.log.Warn("the guard cannot demote the service, because only a callback can", "why", o.Why)
+			go svc.notifyDemoted(Job{Context: hooks.Context{Term: o.Term, Reason: o.Why}})
 		}
 	case rules.RecordDeath:
 		svc.carryOut(o.ID, func(context.Context) error { return svc.recordDeath(o.Outcome) })
 	case rules.Finish:
+		svc.notifyStopped()
 		go svc.close(svc.claims.inTurn(func() error { return nil }))
 	default:
 		svc.obeyGate(order)
@@ -187,6 +194,9 @@ func (svc *service) tell(r reply) {
 func (svc *service) update(spec ServiceSpec) {
 	svc.mu.Lock()
 	defer svc.mu.Unlock()
+	if !svc.spec.Notify.IsSet() {
+		svc.notifier.latest = spec.State
+	}
 	svc.spec = spec
 	svc.apply(svc.now(), rules.Updated{Settings: spec.settings()})
 }
@@ -203,7 +213,7 @@ func (svc *service) relock(lock *os.File) {
 func (svc *service) leave(died bool) {
 	svc.mu.Lock()
 	defer svc.mu.Unlock()
-	svc.gone = true
+	svc.gone, svc.died = true, died
 	svc.apply(svc.now(), rules.SupervisorGone{Died: died})
 }
 

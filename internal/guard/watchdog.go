@@ -45,6 +45,11 @@ func (w *watchdogs) all() []*sharedWatchdog {
 	return slices.Collect(maps.Values(w.byID))
 }
 
+// running reports whether a watchdog is about to reset the host.
+func (w *watchdogs) running() bool {
+	return slices.ContainsFunc(w.all(), func(shared *sharedWatchdog) bool { return shared.Pending() > 0 })
+}
+
 // warnOfResets is for a guard that is about to exit.
 func (w *watchdogs) warnOfResets(log *slog.Logger) {
 	for _, shared := range w.all() {

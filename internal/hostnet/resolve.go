@@ -104,7 +104,7 @@ func (r *resolver) ready(s Site) error {
 	case s.unplaced != "":
 		return &NotReadyError{s.unplaced + "; correct the address, or set vip.interface to one of: " + r.describeLinks()}
 	case s.Link.Index == 0:
-		return &NotReadyError{fmt.Sprintf("there is no interface %q; set vip.interface to one of: %s", s.Link.Name, r.describeLinks())}
+		return &NotReadyError{fmt.Sprintf("there is no interface %q for %s; correct vip.interface, or the address's own interface, to one of: %s", s.Link.Name, s.IP(), r.describeLinks())}
 	case s.Unfit() != "":
 		return &NotReadyError{s.Unfit()}
 	}

@@ -66,10 +66,13 @@ func Gained(cfg config.Config, had []netip.Addr) error {
 
 // Unreachable returns a problem for each listen address that this host does not have.
 func Unreachable(cfg config.Config) (found config.Problems) {
-	for _, l := range [...]struct{ key, address string }{{"http.listen", cfg.HTTP.Listen}, {"heartbeat.listen", cfg.Heartbeat.Listen}} {
+	for _, l := range [...]struct{ key, address, hint string }{
+		{"http.listen", cfg.HTTP.Listen, ""},
+		{"heartbeat.listen", cfg.Heartbeat.Listen, ". Behind NAT, the outer address goes in heartbeat.advertise"},
+	} {
 		given, err := netip.ParseAddrPort(l.address)
 		if ip := given.Addr(); err == nil && !ip.IsUnspecified() && !ip.IsLoopback() && !mayHave(net.InterfaceAddrs, ip) {
-			found = append(found, cfg.Problem(l.key, "this host has no address %s, so nothing arrives there; give one of this host's own addresses, or :PORT", ip))
+			found = append(found, cfg.Problem(l.key, "this host has no address %s, so nothing arrives there; give one of this host's own addresses, or :PORT%s", ip, l.hint))
 		}
 	}
 	return found

@@ -8,8 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -56,8 +58,11 @@ func Reload(old, next config.Config) error {
 	if err := c.found.Err(); err != nil {
 		return err
 	}
-	// An added address that cannot be served at once would cost the node its place.
-	c.report("vip.addresses", Gained(next, hostnet.IPs(Configured(old))))
+	// An address that is added or moved, and cannot be served at once, would cost the node its place.
+	unmoved := slices.DeleteFunc(hostnet.IPs(Configured(old)), func(ip netip.Addr) bool {
+		return old.VIP.PlaceOf(ip).Interface != next.VIP.PlaceOf(ip).Interface
+	})
+	c.report("vip.addresses", Gained(next, unmoved))
 	return c.found.Err()
 }
 
