@@ -29,7 +29,11 @@ type failover struct {
 }
 
 func (f failover) benchCase() benchCase {
-	return benchCase{name: f.name, order: f.order, sleeps: f.slow, run: func(s *session) report {
+	company := alone
+	if f.slow {
+		company = sleepers
+	}
+	return benchCase{name: f.name, order: f.order, company: company, run: func(s *session) report {
 		row := outageRow{title: f.title, target: f.target}
 		var both sync.WaitGroup
 		both.Go(func() { row.baton = s.trial(f, f.baton) })

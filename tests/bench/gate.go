@@ -11,7 +11,7 @@ import (
 	"baton/tests/harness"
 )
 
-func init() { register(benchCase{name: "gate-soak", order: 1001, run: gateSoak}) }
+func init() { register(benchCase{name: "gate-soak", order: 1001, company: soakers, run: gateSoak}) }
 
 var oneServer = target{"no reply from two hosts", oneHolder.holds}
 
@@ -116,7 +116,7 @@ func gateSoak(s *session) (found report) {
 			}
 			g.WaitReply(active, g.callers...)
 		}
-		groups[0].busyAllCores()
+		s.busy.hold(t)
 		began := time.Now()
 		time.Sleep(s.soak)
 		ended := time.Now()

@@ -16,8 +16,8 @@ import (
 )
 
 func init() {
-	register(benchCase{name: "idle", order: 900, run: func(s *session) report { return idle(s, false) }},
-		benchCase{name: "gate-idle", order: 901, run: func(s *session) report { return idle(s, true) }})
+	register(benchCase{name: "idle", order: 900, company: idlers, run: func(s *session) report { return idle(s, false) }},
+		benchCase{name: "gate-idle", order: 901, company: idlers, run: func(s *session) report { return idle(s, true) }})
 }
 
 const (

@@ -1,7 +1,3 @@
-// Command bench deals the same faults to baton and to keepalived, on network
-// namespaces, and prints what a client saw as Markdown. See docs/benchmark.md.
-//
-// To add a row, call register from the init function of a new file.
 package main
 
 import (
@@ -28,13 +24,21 @@ type options struct {
 
 // benchCase is one thing to measure.
 type benchCase struct {
-	name  string // for -rows
-	order int    // its place in the tables
-	// sleeps says that the case mostly waits, and is not hurt by a millisecond of
-	// noise. All such cases run at once; every other has the machine to itself.
-	sleeps bool
-	run    func(*session) report
+	name    string // for -rows
+	order   int    // its place in the tables
+	company company
+	run     func(*session) report
 }
+
+// company says which cases run at once.
+type company uint8
+
+const (
+	alone    company = iota // it has the machine to itself
+	sleepers                // it mostly waits, and is not hurt by a millisecond of noise
+	idlers                  // it counts only its own processes' use, which is next to none
+	soakers                 // it wants a busy machine
+)
 
 var cases []benchCase
 
@@ -72,17 +76,21 @@ func (s *session) runCases(chosen []benchCase) (all report) {
 		reports[i] = chosen[i].run(s)
 		s.progress("%s took %s", chosen[i].name, time.Since(began).Round(time.Second))
 	}
-	var sleepers sync.WaitGroup
 	for i, c := range chosen {
-		if c.sleeps {
-			sleepers.Go(func() { run(i) })
-		}
-	}
-	sleepers.Wait()
-	for i, c := range chosen {
-		if !c.sleeps {
+		if c.company == alone {
 			run(i)
 		}
+	}
+	for _, company := range []company{sleepers, idlers, soakers} {
+		var together sync.WaitGroup
+		for i, c := range chosen {
+			if c.company == company {
+				together.Go(func() { run(i) })
+			}
+		}
+		together.Wait()
+	}
+	for i := range chosen {
 		all.outages = append(all.outages, reports[i].outages...)
 		all.figures = append(all.figures, reports[i].figures...)
 	}

@@ -19,6 +19,8 @@ type session struct {
 	options
 	failed atomic.Bool // something could not be measured, or baton broke a promise
 
+	busy busyLoops
+
 	mu     sync.Mutex
 	log    io.Writer
 	trials map[string]func() sample

@@ -3,15 +3,15 @@ package main
 import (
 	"fmt"
 	"os/exec"
-	"path/filepath"
 	"runtime"
+	"sync"
 	"time"
 
 	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
 
-func init() { register(benchCase{name: "soak", order: 1000, run: soak}) }
+func init() { register(benchCase{name: "soak", order: 1000, company: soakers, run: soak}) }
 
 // soak counts failovers that no fault called for, while every core is busy.
 func soak(s *session) (found report) {
@@ -26,7 +26,7 @@ func soak(s *session) (found report) {
 			r.steady()
 		}
 		ourMark, theirMark := len(ours.History()), len(theirs.History())
-		ours.busyAllCores()
+		s.busy.hold(t)
 		time.Sleep(s.soak)
 		ourCount, theirCount := disturbances(ours.History()[ourMark:]), disturbances(theirs.History()[theirMark:])
 		found.figures = []figure{
@@ -45,11 +45,44 @@ func soak(s *session) (found report) {
 	return found
 }
 
-// busyAllCores starts loops that end with the lab.
-func (r *rig) busyAllCores() {
-	for range runtime.NumCPU() {
-		r.Background(r.Operator, exec.Command("/bin/sh", "-c", "while :; do :; done"), filepath.Join(r.Dir, "busy.log"))
+// busyLoop ends by itself if the benchmark is killed.
+const busyLoop = `while kill -0 $PPID; do i=0; while [ $((i += 1)) -lt 100000 ]; do :; done; done`
+
+// busyLoops keeps one loop running for each core, while any soak needs that.
+type busyLoops struct {
+	mu    sync.Mutex
+	users int
+	loops []*exec.Cmd
+}
+
+// hold keeps the cores busy until t ends.
+func (b *busyLoops) hold(t harness.T) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.users++; b.users == 1 {
+		for range runtime.NumCPU() {
+			loop := exec.Command("/bin/sh", "-c", busyLoop)
+			if err := loop.Start(); err != nil {
+				t.Errorf("cannot start a busy loop: %v", err)
+				break
+			}
+			b.loops = append(b.loops, loop)
+		}
 	}
+	t.Cleanup(b.release)
+}
+
+func (b *busyLoops) release() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.users--; b.users > 0 {
+		return
+	}
+	for _, loop := range b.loops {
+		_ = loop.Process.Kill() // it can only have ended already
+		_ = loop.Wait()
+	}
+	b.loops = nil
 }
 
 // disturbances counts how often the address came or went, whichever is more:

@@ -17,7 +17,7 @@ func init() {
 		f.order, f.baton, f.keepalived = 600+i, batonStack, pacemaker
 		row := f.benchCase()
 		measure := row.run
-		row.sleeps = false // Pacemaker's restarts are heavy enough to show in other rows
+		row.company = alone // Pacemaker's restarts are heavy enough to show in other rows
 		row.run = func(s *session) report { return besidePacemaker(measure(s).outages[0]) }
 		register(row)
 	}
