@@ -32,7 +32,7 @@ const (
 func commands() []*cli.Command {
 	return complete([]*cli.Command{
 		certsCommand(), checkCommand(), completionCommand(), dataCommand(), demoCommand(), etcdCommand(),
-		fenceCommand(), historyCommand(), initCommand(), leaderCommand(), maintenanceCommand(), manCommand(), pauseCommand(),
+		fenceCommand(), historyCommand(), importCommand(), initCommand(), leaderCommand(), maintenanceCommand(), manCommand(), pauseCommand(),
 		pingCommand(), planCommand(), postgresqlCommand(), removeCommand(), resumeCommand(), runCommand(), setCommand(),
 		simulateCommand(), statusCommand(), switchoverCommand(), versionCommand(),
 	})
