@@ -30,6 +30,7 @@ func initCommand() *cli.Command {
 			&cli.StringSliceFlag{Name: "ports", Usage: "the service's ports, for the gate, as a `LIST` like 8080,53/udp; those of nginx and other common units are known"},
 			&cli.BoolFlag{Name: "postgresql", Usage: "run PostgreSQL: a primary, and synchronous standbys"},
 			&cli.StringSliceFlag{Name: "clients", Usage: "the `NETWORKS` that may log in to PostgreSQL; otherwise the floating address's, taken for a /24 or /64"},
+			&cli.StringSliceFlag{Name: "keepalived", TakesFile: true, Usage: "take the services from this keepalived.conf, read as each host would read it; repeat as HOST=`FILE` for a host that has its own"},
 		},
 		Action: runInit,
 	}
@@ -51,6 +52,13 @@ func runInit(c *cli.Context) error {
 	request := setup.Request{
 		Service: c.String("service"), Address: list("address"), Hosts: list("hosts"), Arbiter: c.String("arbiter"), Endpoints: list("endpoints"),
 		Units: list("systemd"), Ports: list("ports"), PostgreSQL: c.Bool("postgresql"), Clients: list("clients"),
+	}
+	if c.IsSet("keepalived") {
+		plan, err := request.PlanFromKeepalived(c.StringSlice("keepalived"), setup.OwnAddresses())
+		if err != nil {
+			return usageError{err}
+		}
+		return writePlan(c, plan)
 	}
 	if missing := request.Missing(); len(missing) > 0 {
 		if _, err := unix.IoctlGetTermios(int(os.Stdin.Fd()), unix.TCGETS); err != nil {

@@ -18,6 +18,22 @@ address_of() {
 	return 2
 }
 
+# What baton replaces would fight it for the address, so that stops on all hosts before baton starts on any.
+# Clients wait from then on, so every host must first show that it is ready.
+if [ -n "$replaces" ] && [ $# = 0 ]; then
+	for host in $hosts; do
+		tar -C "${host%%=*}" -cf - . | on "${host#*=}" "$receive --check" || { echo "${host%%=*} is not ready, and no host was changed. Mend the cause above, and run this again." >&2; exit 1; }
+	done
+	stops=
+	for address in $replacing; do
+		on "$address" "! systemctl cat $replaces >/dev/null 2>&1 || systemctl stop $replaces" </dev/null &
+		stops="$stops $!"
+	done
+	for stop in $stops; do
+		wait "$stop" || { echo "$replaces did not stop on every host, and may be stopped on some. Start it there, or mend the cause and run this again." >&2; exit 1; }
+	done
+fi
+
 for host in ${*:-$hosts}; do
 	name=${host%%=*}
 	address=${host#*=}

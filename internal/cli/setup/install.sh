@@ -29,6 +29,7 @@ fi
 
 # Settings that cannot work replace nothing. The warnings come later, when they are true.
 found=$(baton check -c "./$settings" 2>&1) || die "$found"
+[ "${1-}" != --check ] || exit 0
 
 # put FILE TARGET replaces TARGET in one step, and keeps what it held. A secret is for root and baton's user alone.
 put() {

@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 
+	"baton/internal/cli/setup/keepalived"
 	"baton/internal/config"
 	"baton/internal/etcdmember/certs"
 )
@@ -37,6 +38,7 @@ type Plan struct {
 	Folders  map[string]Folder // by host name
 	Ports    []config.Port     // those that clients use, if they are known
 	Warnings []string
+	Report   string // what an import did not carry over
 }
 
 // Folder is what one host gets, besides its certificates and its script.
@@ -150,6 +152,9 @@ func (p Plan) Write(dir string) error {
 	if errors.Is(err, fs.ErrExist) {
 		return err
 	}
+	if err == nil && p.Report != "" {
+		err = create(dir, File{Name: keepalived.ReportFile, Text: p.Report})
+	}
 	id := rand.Text()
 	for _, h := range p.Hosts {
 		if err == nil {
@@ -199,7 +204,7 @@ func (p Plan) writeHost(dir string, h Host, ca *certs.Authority, id string) erro
 }
 
 func (p Plan) remove(dir string) (err error) {
-	names := []string{certs.CACert, certs.CAKey, deployScript}
+	names := []string{certs.CACert, certs.CAKey, deployScript, keepalived.ReportFile}
 	for _, h := range p.Hosts {
 		names = append(names, h.Name)
 	}

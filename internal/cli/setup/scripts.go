@@ -10,6 +10,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"baton/internal/cli/setup/keepalived"
 	"baton/internal/etcdmember/certs"
 )
 
@@ -61,13 +62,17 @@ func (p Plan) installText(h Host, id string, files []string) string {
 }
 
 func (p Plan) deployText() string {
-	var hosts []string
+	var hosts, replacing []string
 	for _, h := range p.Hosts {
 		hosts = append(hosts, h.Name+"="+h.Address)
+		if len(p.Folders[h.Name].Replaces) > 0 {
+			replacing = append(replacing, h.Address)
+		}
 	}
 	first := p.firstServer()
 	return script("# Usage: sh "+deployScript+" [HOST[=ADDRESS]...]\n# Copies each host's folder to it, as root over ssh, and starts or reloads baton there. It can be repeated.\n", deployBody,
 		variable{"hosts", strings.Join(hosts, " ")}, variable{"receive", receive},
+		variable{"replaces", strings.Join(p.Folders[first.Name].Replaces, " ")}, variable{"replacing", strings.Join(replacing, " ")},
 		variable{"first", first.Address}, variable{"report", p.report()})
 }
 
@@ -92,12 +97,18 @@ func (p Plan) Instructions(dir string, own []netip.Addr) string {
 		return shellWord(name)
 	}
 	var b strings.Builder
+	if p.Report != "" {
+		fmt.Fprintf(&b, "%s\nThat report is kept in %s.\n", p.Report, in(keepalived.ReportFile))
+	}
 	fmt.Fprintf(&b, "Wrote a folder for each host in %s.\n", dir)
 	if p.Embedded() {
 		fmt.Fprintf(&b, "Keep %s private. No host needs it, but a new host or certificate does.\n", in(certs.CAKey))
 	}
 	b.WriteString("\nIf there is a firewall, open these ports:\n\n" + p.portTable())
 	fmt.Fprintf(&b, "\nWith baton's package on every host, copy and start it:\n\n  sh %s\n\nOr take one host at a time. Either way can be repeated.\n\n", in(deployScript))
+	if old := p.Folders[p.firstServer().Name].Replaces; len(old) > 0 {
+		fmt.Fprintf(&b, "  # First, on every host: systemctl stop %s\n", strings.Join(old, " "))
+	}
 	for _, h := range p.Hosts {
 		if ip, err := netip.ParseAddr(h.Address); err == nil && slices.Contains(own, ip) {
 			fmt.Fprintf(&b, "  sh %s\n", in(filepath.Join(h.Name, installScript)))

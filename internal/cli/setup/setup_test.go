@@ -214,7 +214,7 @@ func TestThePrintedLinesReachEachHost(t *testing.T) {
 	}
 	const all = "node: a\nroot@192.0.2.12 node: b\nroot@192.0.2.13 node: c\n"
 	for script, want := range map[string]string{
-		lines[0]: all + "status\n", strings.Join(lines[1:], "\n"): all, lines[0] + " b": "root@192.0.2.12 node: b\n", 
+		lines[0]: all + "status\n", strings.Join(lines[1:], "\n"): all, lines[0] + " b": "root@192.0.2.12 node: b\n",
 		lines[0] + " c=192.0.2.14": "root@192.0.2.14 node: c\n", lines[0] + " d || echo refused": "refused\n",
 	} {
 		cmd := exec.CommandContext(t.Context(), "sh", "-ec", script)

@@ -111,3 +111,19 @@ func (t *translator) addresses(members []*instance) (all []Address) {
 func (s Service) hasAddressOn(device string) bool {
 	return slices.ContainsFunc(s.Addresses, func(a Address) bool { return a.Interface == device })
 }
+
+func (s Service) has(ip netip.Addr) bool {
+	return slices.ContainsFunc(s.Addresses, func(a Address) bool { return a.Prefix.Addr() == ip })
+}
+
+// SameAs reports whether another host's service is this one: it has the same addresses or, with none, the same name.
+// A link-local address may be on every network, so then the name counts too.
+func (s Service) SameAs(other Service) bool {
+	lacks := func(a Address) bool { return !other.has(a.Prefix.Addr()) }
+	return len(s.Addresses) == len(other.Addresses) && !slices.ContainsFunc(s.Addresses, lacks) && (s.SharesAddress(other) || s.Name == other.Name)
+}
+
+// SharesAddress reports whether both services have an address that is not link-local.
+func (s Service) SharesAddress(other Service) bool {
+	return slices.ContainsFunc(s.Addresses, func(a Address) bool { return !a.Prefix.Addr().IsLinkLocalUnicast() && other.has(a.Prefix.Addr()) })
+}

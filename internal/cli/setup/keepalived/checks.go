@@ -152,7 +152,7 @@ func tcpTarget(text string) (string, bool) {
 
 func (s Service) floats(target string) bool {
 	parsed, err := netip.ParseAddrPort(target)
-	return err == nil && slices.ContainsFunc(s.Addresses, func(a Address) bool { return a.Prefix.Addr() == parsed.Addr() })
+	return err == nil && s.has(parsed.Addr())
 }
 
 // processCheck uses baton's own check where that means the same, and pgrep for counts, arguments and delays.

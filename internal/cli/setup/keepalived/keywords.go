@@ -9,7 +9,6 @@ import (
 	"github.com/agnivade/levenshtein"
 
 	"baton/internal/cli/setup/keepalived/conf"
-	"baton/internal/config"
 )
 
 // keywords is a list, separated by spaces. A * stands for any letters.
@@ -101,8 +100,10 @@ func (t *translator) leaveOut(s *conf.Statement, known keywords) {
 		return
 	}
 	hint := ""
-	if near := config.Nearest(word, strings.Fields(string(known))); len(word) < 64 && levenshtein.ComputeDistance(strings.ToLower(word), near) <= 2 {
-		hint = "; did you mean " + near + "?"
+	for near := range strings.FieldsSeq(string(known)) {
+		if hint == "" && len(word) < 64 && levenshtein.ComputeDistance(strings.ToLower(word), near) <= min(2, len(near)/3) {
+			hint = "; did you mean " + near + "?"
+		}
 	}
 	t.note(Lost, s.Place, "%s%s: the keyword is unknown here%s", s.Label(), extent(s), hint)
 }
