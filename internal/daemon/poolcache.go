@@ -33,13 +33,26 @@ type poolCache struct {
 	missed  []lease.KV // while reading
 	taken   map[string]time.Time
 	news    *time.Timer // set while changed is due
-	// The rest is worked out from pool, and forgotten when it changes.
-	choices map[string]map[string]placement.Choice // by lost node
-	loads   map[string]placement.Load
+	version uint64      // counts the changes
+	// The rest is worked out from pool.
+	placed map[string]placed // by lost node
+	loads  map[string]placement.Load
 }
 
+// placed is the choices for one version of the pool.
+type placed struct {
+	choices map[string]placement.Choice
+	version uint64
+	// keepUntil is how long they serve for later versions too. Each takeover changes the pool, so a dead host's
+	// services would each have all the others placed again, to the same effect. A small pool is never kept for long.
+	keepUntil time.Time
+}
+
+// keepFactor is how many times longer a placement is kept than it took. maxKeep caps that, since a stall counts too.
+const keepFactor, maxKeep = 20, poolCacheSettle
+
 func (p *Process) startPoolCache(client *lease.Client, prefix string, changed func()) *poolCache {
-	c := &poolCache{changed: changed, taken: map[string]time.Time{}, choices: map[string]map[string]placement.Choice{}}
+	c := &poolCache{changed: changed, taken: map[string]time.Time{}, placed: map[string]placed{}}
 	reread := make(chan struct{}, 1)
 	client.Watch(p.ctx, store.PoolPrefix(prefix), func(kv lease.KV) {
 		if kv.Key != "" {
@@ -105,12 +118,13 @@ func (c *poolCache) apply(kv lease.KV) {
 }
 
 func (c *poolCache) touch() {
-	clear(c.choices)
+	c.version++
 	c.loads = nil
 	if c.news == nil {
 		c.news = time.AfterFunc(poolCacheSettle, func() {
 			c.mu.Lock()
 			c.news = nil
+			clear(c.placed)
 			c.mu.Unlock()
 			c.changed()
 		})
@@ -155,11 +169,16 @@ func (c *poolCache) choose(service, lost string) placement.Choice {
 		s.Holder, s.Assignment.From, s.Since = "", s.Holder, math.MaxInt64
 		return placement.Place(c.pool.Services())[service]
 	}
-	if c.choices[lost] == nil {
-		c.markFresh()
-		c.choices[lost] = placement.Place(c.pool.Services(), strings.Fields(lost)...)
+	p, began := c.placed[lost], time.Now()
+	choice, known := p.choices[service]
+	kept := lost != "" && began.Before(p.keepUntil)
+	if known && (p.version == c.version || kept) {
+		return choice
 	}
-	return c.choices[lost][service]
+	c.markFresh()
+	choices := placement.Place(c.pool.Services(), strings.Fields(lost)...)
+	c.placed[lost] = placed{choices, c.version, time.Now().Add(min(keepFactor*time.Since(began), maxKeep))}
+	return choices[service]
 }
 
 // hasRoom reports whether node could take a service beside all else that it holds.

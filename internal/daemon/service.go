@@ -79,6 +79,9 @@ func startService(spec serviceSpec) *Service {
 	tick := func() { s.do(s.tick) }
 	s.timer = s.shared.timers.New(func() { s.runOffLoop(tick) })
 	s.store = store.New(s.shared.etcd, s.cfg.Etcd.Prefix, s.cfg.Service)
+	if !s.process.alone {
+		s.store.WriteThrough(s.shared.traffic.writer)
+	}
 	s.store.Watch(s.ctx, func(revision int64, term *record.Term) { s.post(core.Changed{Revision: revision, Term: term}) })
 	s.startHooks()
 	s.startStack()

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"baton/internal/store"
@@ -11,26 +10,26 @@ import (
 )
 
 const (
-	// laneWidth is how many writes a process has under way at one etcd.
-	laneWidth = 12
+	// laneWidth is how many writes a process has under way at one etcd: enough to fill the transactions that they share.
+	laneWidth = 512
 	// calmWidth is how many of them leave room for another service to start.
 	calmWidth = 1
 )
-
-var errBusy = errors.New("earlier requests to etcd are still unanswered; it is down, or too slow for this many services")
 
 // traffic bounds what a process's services ask of one etcd. Without it a slow etcd gets
 // every service's repeats on top of its backlog, and never catches up. Waiting is as safe
 // as a slow network: deadlines count from the core's order, and every write is conditional.
 type traffic struct {
 	reader *store.Reader
+	writer *store.Writer
 	writes chan struct{} // holds one for each write under way
 	chores chan struct{} // likewise for the writes that can wait, which go one at a time
 	survey etcdSurvey
 }
 
 func newTraffic(client *lease.Client) *traffic {
-	return &traffic{reader: store.NewReader(client, callTimeout), writes: make(chan struct{}, laneWidth), chores: make(chan struct{}, 1)}
+	reader := store.NewReader(client, callTimeout)
+	return &traffic{reader: reader, writer: store.NewWriter(reader), writes: make(chan struct{}, laneWidth), chores: make(chan struct{}, 1)}
 }
 
 // enter waits for a write's turn.
@@ -41,7 +40,7 @@ func (t *traffic) enter(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	case <-time.After(callTimeout):
-		return errBusy
+		return store.ErrBusy
 	}
 }
 

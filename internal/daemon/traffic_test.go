@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"baton/internal/store"
 	"baton/lease"
 )
 
@@ -24,8 +25,8 @@ func busy(t *testing.T, writes int) (*Process, *traffic) {
 func TestAWriteBeyondTheLaneWaitsItsTurn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		_, lane := busy(t, laneWidth)
-		if err := lane.enter(t.Context()); !errors.Is(err, errBusy) {
-			t.Errorf("a full lane gave %v, want %v", err, errBusy)
+		if err := lane.enter(t.Context()); !errors.Is(err, store.ErrBusy) {
+			t.Errorf("a full lane gave %v, want %v", err, store.ErrBusy)
 		}
 		time.AfterFunc(callTimeout/2, lane.leave)
 		if err := lane.enter(t.Context()); err != nil {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/json"
@@ -114,6 +115,9 @@ func decodeTerm(kv lease.KV) (*record.Term, error) {
 	return &t, nil
 }
 
+// ownFormat is how the records that this release writes begin. They need not be parsed once more for their format.
+var ownFormat = fmt.Appendf(nil, `{"format":%d,`, record.Format)
+
 func decode[T stored](kv lease.KV) (T, error) {
 	var v T
 	var header struct {
@@ -121,6 +125,9 @@ func decode[T stored](kv lease.KV) (T, error) {
 	}
 	if len(kv.Value) > MaxRecordBytes {
 		return v, damaged(kv, fmt.Sprintf("it is larger than %d bytes", MaxRecordBytes))
+	}
+	if bytes.HasPrefix(kv.Value, ownFormat) && json.Unmarshal(kv.Value, &v) == nil {
+		return v, nil
 	}
 	if err := json.Unmarshal(kv.Value, &header); err != nil || header.Format < 1 {
 		return v, damaged(kv, "it is not a record of baton's")

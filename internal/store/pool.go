@@ -54,6 +54,7 @@ func (s *Store) assignmentWrites(c *record.Change) []lease.Op {
 // HasRoom reports whether node has the memory for the term that it has just
 // taken. Terms count in the order in which they were taken, so of two that do not
 // both fit, exactly the later one gives way, whichever process holds it.
+// Those that were taken in one transaction count in the order of their names.
 func (s *Store) HasRoom(ctx context.Context, node string, needs, capacity record.Resources) (bool, error) {
 	response, err := s.client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.GetPrefix(s.pool + heldPrefix + node + "/").Limit(MaxPoolKeys)}})
 	if err != nil {
@@ -62,7 +63,8 @@ func (s *Store) HasRoom(ctx context.Context, node string, needs, capacity record
 	own, held := response.Find(s.heldKey(node))
 	var used record.Resources
 	for _, kv := range response.KVs() {
-		if assignment, err := decode[record.Assignment](kv); err == nil && (!held || kv.CreateRevision < own.CreateRevision) {
+		earlier := cmp.Or(cmp.Compare(kv.CreateRevision, own.CreateRevision), cmp.Compare(kv.Key, own.Key)) < 0
+		if assignment, err := decode[record.Assignment](kv); err == nil && (!held || earlier) {
 			used = used.Plus(assignment.Needs)
 		}
 	}
@@ -87,40 +89,53 @@ func ReadPool(ctx context.Context, client *lease.Client, prefix string) (*Pool, 
 		return nil, err
 	}
 	p.Revision = response.Revision
-	for _, kv := range response.KVs() {
+	// In the order of the services, so that each is added at the end.
+	kvs := response.KVs()
+	slices.SortFunc(kvs, func(a, b lease.KV) int {
+		_, x, _ := p.parseKey(a.Key)
+		_, y, _ := p.parseKey(b.Key)
+		return cmp.Or(cmp.Compare(x, y), cmp.Compare(a.Key, b.Key))
+	})
+	for _, kv := range kvs {
 		p.Apply(kv)
 	}
 	return p, nil
 }
 
+// parseKey returns which of the prefixes a key has, and whom it is about.
+func (p *Pool) parseKey(key string) (prefix, service, node string) {
+	key = strings.TrimPrefix(key, p.root)
+	prefix = key[:strings.IndexByte(key, '/')+1]
+	first, second, _ := strings.Cut(key[len(prefix):], "/")
+	if prefix == heldPrefix {
+		return prefix, second, first
+	}
+	return prefix, first, second
+}
+
 // Apply takes in one key, which is deleted if it has no value that can be read.
 // It returns the service if that has just been given a holder, or else "".
 func (p *Pool) Apply(kv lease.KV) (taken string) {
-	kind, rest, _ := strings.Cut(strings.TrimPrefix(kv.Key, p.root), "/")
-	first, second, _ := strings.Cut(rest, "/")
-	name := first
-	if kind+"/" == heldPrefix {
-		name = second
-	}
+	prefix, name, node := p.parseKey(kv.Key)
 	at, found := p.search(name)
 	if !found {
 		p.services = slices.Insert(p.services, at, placement.Service{Name: name})
 	}
 	s := &p.services[at]
-	switch kind + "/" {
+	switch prefix {
 	case offersPrefix:
-		s.Offers = slices.DeleteFunc(slices.Clone(s.Offers), func(offer placement.Offer) bool { return offer.Node == second })
+		s.Offers = slices.DeleteFunc(slices.Clone(s.Offers), func(offer placement.Offer) bool { return offer.Node == node })
 		if offer, err := decode[record.Offer](kv); err == nil {
-			s.Offers = append(s.Offers, placement.Offer{Node: second, Offer: offer})
+			s.Offers = append(s.Offers, placement.Offer{Node: node, Offer: offer})
 			slices.SortFunc(s.Offers, func(a, b placement.Offer) int { return cmp.Compare(a.Node, b.Node) })
 		}
 	case heldPrefix:
 		switch assignment, err := decode[record.Assignment](kv); {
-		case err == nil && s.Holder != first:
-			s.Holder, s.Assignment, taken = first, assignment, name
+		case err == nil && s.Holder != node:
+			s.Holder, s.Assignment, taken = node, assignment, name
 		case err == nil:
 			s.Assignment.Needs = assignment.Needs
-		case s.Holder == first:
+		case s.Holder == node:
 			s.Holder = ""
 		}
 	case vacantPrefix:

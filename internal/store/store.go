@@ -60,6 +60,7 @@ type Store struct {
 	service string
 	root    string
 	pool    string
+	writer  *Writer     // nil if its writes go alone
 	refused atomic.Bool // by etcd, at its last turn with a Reader
 	last    atomic.Pointer[decoded]
 }
@@ -117,12 +118,12 @@ var ErrNoLease = errors.New("etcd has not granted a lease yet")
 
 // WriteTerm sends a change of the term. id is the lease for the lock, if the change takes it.
 func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*record.Snapshot, error) {
-	conditions := []lease.Cmp{lease.ModRevisionIs(s.root+termKey, c.IfTermRev)}
+	conditions := []unchanged{{s.root + termKey, c.IfTermRev}}
 	if c.IfLockRev != 0 {
-		conditions = append(conditions, lease.ModRevisionIs(s.root+leaderKey, c.IfLockRev))
+		conditions = append(conditions, unchanged{s.root + leaderKey, c.IfLockRev})
 	}
 	if c.OnControl {
-		conditions = append(conditions, lease.ModRevisionIs(s.root+controlKey, c.IfControlRev))
+		conditions = append(conditions, unchanged{s.root + controlKey, c.IfControlRev})
 	}
 	var writes []lease.Op
 	if c.Term != nil {
@@ -152,7 +153,7 @@ func (s *Store) WriteTerm(ctx context.Context, c *record.Change, id lease.ID) (*
 		slot := fmt.Sprintf("%s%s%02d", s.root, historyPrefix, t.Number%HistoryLength)
 		writes = append(writes, lease.Put(slot, encodeTerm(t)))
 	}
-	return s.commit(ctx, conditions, writes)
+	return s.commitIf(ctx, conditions, writes)
 }
 
 // WriteMember sends a change of a member's key, which lives under the lease id.
@@ -165,7 +166,7 @@ func (s *Store) WriteMember(ctx context.Context, c record.MemberChange, id lease
 		}
 		writes = []lease.Op{lease.PutLeased(key, encode(*c.Member), id), lease.PutLeased(s.offerKey(c.Node), encode(c.Member.Offer()), id)}
 	}
-	return s.commit(ctx, []lease.Cmp{lease.ModRevisionIs(key, c.IfRev)}, append(writes, s.rosterWrites(c)...))
+	return s.commitIf(ctx, []unchanged{{key, c.IfRev}}, append(writes, s.rosterWrites(c)...))
 }
 
 // encodeTerm stamps the wall clock, which the core does not have, on a copy.
