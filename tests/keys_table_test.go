@@ -164,6 +164,7 @@ var policyKeys = keyWalk{
 		{key: "capacity.memory", value: "1GiB", inForce: published(func(m record.Member) bool { return m.Capacity.Memory == 1<<30 })},
 		{key: "best_effort", value: true, inForce: published(func(m record.Member) bool { return m.BestEffort })},
 		{key: "capacity.memory", value: "4GiB", inForce: published(func(m record.Member) bool { return m.Capacity.Memory == 4<<30 })},
+		{key: "min_failures_tolerated", value: 5}, // more than there are nodes, which does not stop a service that has started
 		{key: "start_order", value: 7},
 		{key: "max_starts", value: 1},
 		{key: "app_version", value: "2", inForce: published(func(m record.Member) bool { return m.AppVersion == "2" })},

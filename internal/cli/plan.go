@@ -103,6 +103,9 @@ func readPlanned(ctx context.Context, etcd config.Etcd) ([]placement.Service, er
 	}
 	for i := range pool {
 		s := &pool[i]
+		if s.NotStarted = s.Holder == "" && s.AwaitsMargin(); s.NotStarted {
+			continue
+		}
 		if slices.ContainsFunc(s.Offers, func(offer placement.Offer) bool { return offer.Eligible }) {
 			continue // only a started service has an eligible node
 		}

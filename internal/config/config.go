@@ -54,6 +54,8 @@ type Config struct {
 	StartOrder int              `json:"start_order"`
 	MaxStarts  int              `json:"max_starts"`
 	AppVersion string           `json:"app_version,omitempty"`
+	// MinFailuresTolerated holds back the service's first start.
+	MinFailuresTolerated int `json:"min_failures_tolerated,omitempty"`
 
 	// File is the absolute path of the file that was read, if there was one.
 	File string `json:"file,omitempty"`

@@ -103,6 +103,7 @@ var keys = []key{
 	row("capacity.cpu", onReload, cores, func(c *Config) *int64 { return &c.Capacity.MilliCPU }),
 	row("capacity.memory", onReload, size, func(c *Config) *int64 { return &c.Capacity.Memory }),
 	row("best_effort", onReload, boolean, func(c *Config) *bool { return &c.BestEffort }),
+	row("min_failures_tolerated", onReload, integer, func(c *Config) *int { return &c.MinFailuresTolerated }),
 	row("start_order", onReload, integer, func(c *Config) *int { return &c.StartOrder }),
 	row("max_starts", onReload, positive, func(c *Config) *int { return &c.MaxStarts }),
 	row("app_version", onReload, label, func(c *Config) *string { return &c.AppVersion }),

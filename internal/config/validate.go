@@ -223,6 +223,7 @@ func (v *validator) policy() {
 	v.report("takeover", oneOf(v.Takeover, takeovers))
 	v.report("on_shutdown", oneOf(v.OnShutdown, shutdowns))
 	v.report("log.format", oneOf(v.Log.Format, logFormats))
+	v.refuse(v.MinFailuresTolerated < 0 || v.MinFailuresTolerated > 255, "min_failures_tolerated", "must be from 0 to 255, since a group has at most 256 nodes")
 	v.refuse(v.MaxRestart < 0, "max_restart", "must be 0 or more")
 	v.refuse(v.MaxRelocate.Value < 0, "max_relocate", "must be 0 or more, or unlimited")
 	v.refuse(v.WitnessOnly && v.Heartbeat.Off, "witness_only", "a witness needs heartbeats; remove heartbeat.listen: off")

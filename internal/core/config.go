@@ -65,6 +65,8 @@ type Config struct {
 
 	// Pooled: the driver answers AskPlacement and ConfirmRoom.
 	Pooled bool
+	// MinFailuresTolerated, unless 0, needs a driver that answers AskTolerance too.
+	MinFailuresTolerated int
 	// TakesData: there is a data_changed hook.
 	TakesData bool
 

@@ -150,6 +150,10 @@ const heirsHeadStart = time.Second
 func (n *Node) campaign() {
 	s, me := &n.view.Snapshot, n.member()
 	busy := n.service.busy() && n.service.running.Hook != DataChanged
+	if !n.awaitAdmission(&me) {
+		n.election.since = Never
+		return
+	}
 	if !n.membership.joined || !n.addressOff() || busy || !n.termIsWanted() || Obstacle(s, &me) != "" || !n.dueOrWake(n.campaignFrom()) {
 		n.election.since, n.election.asked = Never, 0
 		return
@@ -177,7 +181,7 @@ func (n *Node) acquire() {
 	next := &record.Term{
 		Format: record.Format, Number: 1, Holder: n.cfg.Peer, State: record.Held,
 		Timings: n.cfg.Timings, Fencing: n.fencing(), Needs: n.cfg.Needs, Generation: 1,
-		Story: record.Story{Began: "the group has had no active node yet"},
+		Story: record.Story{Began: "the group has had no active node yet"}, FirstStart: n.limitsFirstStart(),
 	}
 	if prev != nil {
 		next.Number = prev.Number + 1

@@ -70,6 +70,8 @@ func (n *Node) member() record.Member {
 	switch m.Obstacle {
 	case record.LinkDown:
 		m.Trouble = n.fitness.link.Why
+	case record.NoMargin:
+		m.Trouble = n.admission.refusal
 	case record.HostNotReady:
 		m.Trouble = cmp.Or(n.fitness.host.Trouble, m.Trouble)
 	default:
@@ -96,9 +98,9 @@ func (n *Node) member() record.Member {
 	return m
 }
 
-// wouldCampaign reports whether m would take a vacant term if it had the room.
+// wouldCampaign reports whether m would take a vacant term if the pool had the room.
 func (n *Node) wouldCampaign(m record.Member) bool {
-	if m.Obstacle == record.NoRoom {
+	if m.Obstacle == record.NoRoom || m.Obstacle == record.NoMargin {
 		m.Obstacle = ""
 	}
 	s := &n.view.Snapshot
@@ -126,6 +128,8 @@ func (n *Node) ownObstacle() record.Obstacle {
 		return record.HostNotReady
 	case !n.dueOrWake(n.election.backOffUntil):
 		return record.BackingOff
+	case n.heldBack():
+		return record.NoMargin
 	case n.placementState.full && n.tenure == nil:
 		return record.NoRoom
 	}

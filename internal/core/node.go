@@ -44,6 +44,7 @@ type Node struct {
 	witness        witness
 	election       election
 	placementState placementState
+	admission      admission
 	dataSync       dataSync
 	shutdown       shutdown
 	tenure         *tenure // nil unless this instance holds a term, or is still giving one up

@@ -20,10 +20,10 @@ func (n *Node) takeOver(t *tenure) {
 			n.retire("the failed nodes are fenced, and the service stays stopped")
 			return
 		}
-		if !n.awaitRoom(t) || !n.awaitData(t) || !n.awaitFreeAddresses(t) {
+		if !n.awaitRoom(t) || !n.awaitAdmissionInEtcd(t) || !n.awaitData(t) || !n.awaitFreeAddresses(t) {
 			return
 		}
-		t.phase = preparing
+		t.phase, t.admission.admitted = preparing, true
 		n.presume(t)
 	}
 	if t.phase == preparing {

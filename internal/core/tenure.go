@@ -52,6 +52,7 @@ type tenure struct {
 	mode         mode
 	recovery     recovery
 	room         room
+	admission    admission
 	failback     failback
 	freeze       freeze
 

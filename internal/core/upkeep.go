@@ -81,6 +81,7 @@ func (n *Node) recordEnd(t *tenure) {
 	next := n.view.Term.Next()
 	t.recordProofs(next)
 	n.countFailure(t, next)
+	next.FirstStart = next.FirstStart && !t.admission.admitted
 	if t.move.To != "" {
 		next.Move = t.move
 	}

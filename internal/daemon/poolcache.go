@@ -26,6 +26,8 @@ const (
 // poolCache follows the pool's records, so that an election asks no question of etcd.
 type poolCache struct {
 	changed func() // called some time after a change
+	// searching lets one first start be weighed at a time, so that a folder of new services leaves CPU for the heartbeats.
+	searching sync.Mutex
 
 	mu      sync.Mutex
 	pool    *store.Pool // nil until the first read
@@ -35,8 +37,9 @@ type poolCache struct {
 	news    *time.Timer // set while changed is due
 	version uint64      // counts the changes
 	// The rest is worked out from pool.
-	placed map[string]placed // by lost node
-	loads  map[string]placement.Load
+	placed     map[string]placed // by lost node
+	loads      map[string]placement.Load
+	tolerances map[newcomer]placement.Tolerance
 }
 
 // placed is the choices for one version of the pool.
@@ -119,7 +122,7 @@ func (c *poolCache) apply(kv lease.KV) {
 
 func (c *poolCache) touch() {
 	c.version++
-	c.loads = nil
+	c.loads, c.tolerances = nil, nil
 	if c.news == nil {
 		c.news = time.AfterFunc(poolCacheSettle, func() {
 			c.mu.Lock()

@@ -216,6 +216,8 @@ func (s *Service) obey(order core.Order) {
 		s.askPosition(o.Term)
 	case core.AskPlacement:
 		s.askPlacement(o)
+	case core.AskTolerance:
+		s.askTolerance(o)
 	case core.ConfirmRoom:
 		s.confirmRoom(o)
 	case core.SetProbe:

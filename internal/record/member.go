@@ -34,6 +34,8 @@ const (
 	Demoting   Obstacle = "demoting"
 	BackingOff Obstacle = "backing_off"
 	NoRoom     Obstacle = "no_room"
+	// NoMargin: a first start here would break min_failures_tolerated, as Member.Trouble explains.
+	NoMargin Obstacle = "no_margin"
 	// HostNotReady: a takeover would fail here, for the reason in Member.Trouble.
 	HostNotReady Obstacle = "host_not_ready"
 )

@@ -23,11 +23,17 @@ type Offer struct {
 	BestEffort bool      `json:"best_effort,omitempty"`
 	Needs      Resources `json:"needs,omitzero"`
 	Capacity   Resources `json:"capacity,omitzero"`
+	// NoMargin stands in for Eligible while the first start is held back. So no release keeps room for the service, which a failover may need.
+	NoMargin bool `json:"no_margin,omitempty"`
 }
 
 // Offer returns the member's offer.
 func (m *Member) Offer() Offer {
-	return Offer{Format: Format, Eligible: m.Eligible, Priority: m.Priority, BestEffort: m.BestEffort, Needs: m.Needs, Capacity: m.Capacity}
+	held := m.Obstacle == NoMargin
+	return Offer{
+		Format: Format, Eligible: m.Eligible && !held, NoMargin: m.Eligible && held,
+		Priority: m.Priority, BestEffort: m.BestEffort, Needs: m.Needs, Capacity: m.Capacity,
+	}
 }
 
 // Assignment says where a service's term is held, or where it last was. It is written with the lock.
@@ -37,4 +43,6 @@ type Assignment struct {
 	// From is the node that gave the service up, and Unclean that it did so without a release.
 	From    string `json:"from,omitempty"`
 	Unclean bool   `json:"unclean,omitempty"`
+	// FirstStart is the term's IsFirstStart, when this was written.
+	FirstStart bool `json:"first_start,omitempty"`
 }

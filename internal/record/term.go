@@ -100,6 +100,8 @@ type Term struct {
 
 	// Needs is what the holder declared that the service needs.
 	Needs Resources `json:"needs,omitzero"`
+	// FirstStart: min_failures_tolerated applies, and no holder has got past it yet. See IsFirstStart.
+	FirstStart bool `json:"first_start,omitempty"`
 	// Demanded: since the term ended, a client has asked for the service.
 	Demanded bool `json:"demanded,omitempty"`
 
@@ -141,6 +143,12 @@ func (t *Term) Flapping() bool { return t != nil && t.Flaps >= FlapLimit }
 
 // FlapLimit is how many short-lived terms in a row are called flapping.
 const FlapLimit = 3
+
+// IsFirstStart reports whether the service is known never to have been let in to the pool. t may be nil.
+// A term that ended uncleanly may have been, and a missing mark holds nothing back.
+func (t *Term) IsFirstStart() bool {
+	return t == nil || t.FirstStart && !t.Story.Served && t.State != Ended
+}
 
 // IsHeld reports whether there is a running term. t may be nil.
 func (t *Term) IsHeld() bool { return t != nil && t.State == Held }

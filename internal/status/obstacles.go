@@ -44,6 +44,8 @@ func Hindrance(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) s
 	case record.NoRoom:
 		return fmt.Sprintf("has no room (the service needs %s, and others leave less of its %s)",
 			config.ShowSize(m.Needs.Memory), config.ShowSize(m.Capacity.Memory))
+	case record.NoMargin:
+		return "holds back the first start" + detail(m.Trouble)
 	case record.Leaving:
 		return "is stopping"
 	case record.NoDemand:
@@ -105,6 +107,8 @@ func WayOut(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) stri
 		return "Mend the service or its health check on " + either(s.Active() == "", "one node", m.Node) + "."
 	case record.NoRoom:
 		return "Stop or move another service on " + m.Node + ", raise its capacity.memory, or add a node; `baton plan` shows the memory in use."
+	case record.NoMargin:
+		return "Add a node or memory, stop another service, or lower min_failures_tolerated and reload. It then starts by itself; `baton plan` shows the pool."
 	case record.LinkDown:
 		return "Bring the link up on " + m.Node + "."
 	case record.HostNotReady:
@@ -143,7 +147,7 @@ func commandFor(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) 
 		return "baton leader --demand"
 	case record.Maintenance:
 		return "baton maintenance " + m.Node + " off"
-	case record.NoRoom:
+	case record.NoRoom, record.NoMargin:
 		return "baton plan"
 	default:
 		return ""

@@ -29,7 +29,8 @@
 //
 //   - seats/<service>/<node> (leased): whether the node is eligible, its priority, what the service
 //     needs there, and the node's capacity.
-//   - held/<node>/<service>: what the running term needs, and which node had the service before.
+//   - held/<node>/<service>: what the running term needs, which node had the service before, and
+//     whether it is a first start under min_failures_tolerated.
 //   - vacant/<service>: the same, while nobody holds a term.
 //
 // All but leader and data/<key> are JSON with a format number, of at most 256 KiB. Package record has their fields.

@@ -35,7 +35,7 @@ func (s *Store) assignmentWrites(c *record.Change) []lease.Op {
 		return nil
 	}
 	t := c.Term
-	assignment := record.Assignment{Format: record.Format, Needs: t.Needs}
+	assignment := record.Assignment{Format: record.Format, Needs: t.Needs, FirstStart: t.IsFirstStart()}
 	if !t.IsHeld() {
 		assignment.From, assignment.Unclean = t.Holder.Node, t.State == record.Ended
 		return []lease.Op{lease.Delete(s.heldKey(t.Holder.Node)), lease.Put(s.vacantKey(), encode(assignment))}
@@ -132,7 +132,7 @@ func (p *Pool) Apply(kv lease.KV) (taken string) {
 	case heldPrefix:
 		switch assignment, err := decode[record.Assignment](kv); {
 		case err == nil && s.Holder != node:
-			s.Holder, s.Assignment, taken = node, assignment, name
+			s.Holder, s.Assignment, s.Taken, taken = node, assignment, kv.CreateRevision, name
 		case err == nil:
 			s.Assignment.Needs = assignment.Needs
 		case s.Holder == node:

@@ -79,6 +79,7 @@ when_all_unfit: keep
 resources: {cpu: 1.5, memory: 512MiB}
 capacity: {cpu: 8, memory: 16GB}
 best_effort: true
+min_failures_tolerated: 1
 start_order: 10
 max_starts: 2
 app_version: "1.10"

@@ -17,6 +17,8 @@ type Service struct {
 	Assignment record.Assignment
 	// Since orders vacancies: it is the etcd revision at which this one began, or the one that the holder filled.
 	Since int64
+	// Taken is the etcd revision at which the holder took its term. A watch does not tell it.
+	Taken int64
 	// Fresh marks a holder that has only just taken over.
 	Fresh bool
 	// NotStarted is known only to a plan, which does not count on such a service having a node.
@@ -176,12 +178,15 @@ const memoryWeight = 4
 // strain is how full a node would be with the service. It is in whole
 // millionths, so that nodes of any architecture agree on a tie.
 func strain(offer Offer, load Load) int64 {
+	return fullness(load.Used.Plus(offer.Needs), offer.Capacity)
+}
+
+func fullness(used, capacity record.Resources) int64 {
 	share := func(used, capacity int64) int64 {
 		if capacity == 0 {
 			return 0
 		}
 		return int64(float64(used) / float64(capacity) * 1e6)
 	}
-	used := load.Used.Plus(offer.Needs)
-	return memoryWeight*share(used.Memory, offer.Capacity.Memory) + share(used.MilliCPU, offer.Capacity.MilliCPU)
+	return memoryWeight*share(used.Memory, capacity.Memory) + share(used.MilliCPU, capacity.MilliCPU)
 }

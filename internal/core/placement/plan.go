@@ -2,6 +2,7 @@ package placement
 
 import (
 	"maps"
+	"math"
 	"slices"
 )
 
@@ -77,7 +78,10 @@ type Tolerance struct {
 const MaxEffort = 10_000_000
 
 // Tolerate searches for the fewest failures that strand a protected service, within the given effort.
-func Tolerate(pool []Service, effort int) Tolerance {
+func Tolerate(pool []Service, effort int) Tolerance { return tolerate(pool, effort, math.MaxInt) }
+
+// tolerate is content to show that the pool can take most failures.
+func tolerate(pool []Service, effort, most int) Tolerance {
 	pool, moves := After(pool)
 	if names := stranded(moves); names != nil {
 		return Tolerance{Breaking: [][]string{}, Stranded: names}
@@ -97,6 +101,10 @@ func Tolerate(pool []Service, effort int) Tolerance {
 		s.cost += 1 + len(pool[i].Offers)
 	}
 	for count := 1; count < len(weakest); count++ {
+		if count > most {
+			bound.Failures, bound.LowerBound = most, true
+			break
+		}
 		if waves, names := s.lose(pool, nil, count); names != nil {
 			return Tolerance{Failures: count - 1, Breaking: waves, Stranded: names}
 		}
