@@ -222,7 +222,8 @@ func TestPlacementNeverOvercommitsMemory(t *testing.T) {
 
 	a.PowerOff()
 	p.waitStatus("s2", "to say that it has no room", func(s harness.Status) bool {
-		return strings.Contains(s.Blocked, "b has no room") && strings.Contains(s.Blocked, "c has no room") && strings.Contains(s.Blocked, "capacity.memory")
+		// Until a's lease has run out, the plan still counts on it.
+		return len(s.Members) == 2 && strings.Contains(s.Blocked, "b has no room") && strings.Contains(s.Blocked, "c has no room") && strings.Contains(s.Blocked, "capacity.memory")
 	})
 	p.Wait("the others to start", func() bool { return p.count("a") <= 1 })
 	if got := p.where(); !maps.Equal(got, map[string]string{"s0": "b", "s1": "c", "s2": "a"}) {

@@ -42,14 +42,15 @@ func runSwitchover(c *cli.Context, g group) error {
 
 func maintenanceCommand() *cli.Command {
 	return &cli.Command{
-		Name:        "maintenance",
-		Usage:       "drain a node and keep the role off it, also across reboots",
-		ArgsUsage:   "NODE on|off",
-		Description: "A node that was drained of the role gets it back afterwards, unless it was moved by hand meanwhile.",
-		Flags:       waitFlags(),
-		Before:      func(c *cli.Context) error { return wantChoice(c, 2, "on", "off") },
-		Action: withGroup(func(c *cli.Context, g group) error {
-			return g.do(c, control.Maintenance{Node: c.Args().First(), On: c.Args().Get(1) == "on"})
+		Name:      "maintenance",
+		Usage:     "drain a node and keep the role off it, also across reboots",
+		ArgsUsage: "NODE on|off",
+		Description: "A node that was drained of the role gets it back afterwards, unless it was moved by hand meanwhile. " +
+			"With --all its services spread over the other nodes, and one that fits nowhere stays.",
+		Flags:  poolFlags(),
+		Before: func(c *cli.Context) error { return wantChoice(c, 2, "on", "off") },
+		Action: oneOrAll(func(c *cli.Context) control.Request {
+			return control.Maintenance{Node: c.Args().First(), On: c.Args().Get(1) == "on"}
 		}),
 	}
 }
@@ -75,8 +76,8 @@ func pauseCommand() *cli.Command {
 	return &cli.Command{
 		Name:   "pause",
 		Usage:  "freeze the group: no hook runs and nothing fails over, and baton can be stopped or upgraded",
-		Flags:  waitFlags(),
-		Action: withGroup(func(c *cli.Context, g group) error { return g.do(c, control.Pause{}) }),
+		Flags:  poolFlags(),
+		Action: oneOrAll(func(*cli.Context) control.Request { return control.Pause{} }),
 	}
 }
 
@@ -84,8 +85,8 @@ func resumeCommand() *cli.Command {
 	return &cli.Command{
 		Name:   "resume",
 		Usage:  "thaw a paused group",
-		Flags:  waitFlags(),
-		Action: withGroup(func(c *cli.Context, g group) error { return g.do(c, control.Resume{}) }),
+		Flags:  poolFlags(),
+		Action: oneOrAll(func(*cli.Context) control.Request { return control.Resume{} }),
 	}
 }
 

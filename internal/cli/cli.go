@@ -33,7 +33,7 @@ func commands() []*cli.Command {
 	return complete([]*cli.Command{
 		certsCommand(), checkCommand(), completionCommand(), dataCommand(), demoCommand(), etcdCommand(),
 		fenceCommand(), historyCommand(), importCommand(), initCommand(), leaderCommand(), maintenanceCommand(), manCommand(), pauseCommand(),
-		pingCommand(), planCommand(), postgresqlCommand(), removeCommand(), resumeCommand(), runCommand(), setCommand(),
+		pingCommand(), planCommand(), postgresqlCommand(), rebalanceCommand(), removeCommand(), resumeCommand(), runCommand(), setCommand(),
 		simulateCommand(), statusCommand(), switchoverCommand(), versionCommand(),
 	})
 }

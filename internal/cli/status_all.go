@@ -23,24 +23,33 @@ import (
 
 // poolsOf returns how to reach each pool that the settings name: one, unless a folder's files differ.
 func poolsOf(c *cli.Context) ([]config.Etcd, error) {
+	pools, _, err := poolsAndFiles(c)
+	return pools, err
+}
+
+// poolsAndFiles is poolsOf, with the settings of the services that it came across.
+func poolsAndFiles(c *cli.Context) ([]config.Etcd, []config.Config, error) {
 	src, err := sources(c)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	folder, ok := folder.Open(src)
 	if !ok {
+		if cfg, err := config.Load(src); err == nil {
+			return []config.Etcd{cfg.Etcd}, []config.Config{cfg}, nil
+		}
 		// The endpoints are enough, so no service need be named.
 		src.Flags = append(src.Flags, config.Flag{Name: "--all", Key: "service", Value: "all"})
 		cfg, err := config.Load(src)
-		return []config.Etcd{cfg.Etcd}, err
+		return []config.Etcd{cfg.Etcd}, nil, err
 	}
 	if c.IsSet("service") {
 		cfg, err := loadConfig(c)
-		return []config.Etcd{cfg.Etcd}, err
+		return []config.Etcd{cfg.Etcd}, []config.Config{cfg}, err
 	}
 	files, err := readUsable(folder)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	var pools []config.Etcd
 	seen := map[string]bool{}
@@ -52,7 +61,7 @@ func poolsOf(c *cli.Context) ([]config.Etcd, error) {
 	if err := faults(files); err != nil {
 		printWarnings(c, strings.Split(err.Error(), "\n"))
 	}
-	return pools, nil
+	return pools, usable(files), nil
 }
 
 func runStatusAll(c *cli.Context) error {
