@@ -1,4 +1,17 @@
 // Package folder supervises a folder of services in one process.
+//
+// Symbolic links are followed, so a mounted ConfigMap works. A file whose disk does not answer
+// counts as bad, and a folder that cannot be read stops nothing. An empty one stops every service,
+// and the process waits for the next reload.
+//
+// Of two files with one service or address, a running service wins, and else the first by name.
+// An address passes to another file once its service has let it go, so two cannot swap in one reload.
+//
+// A removed service demotes at once. If etcd is away it then waits, to give up its term and delete
+// its keys, until the process is told to stop. If its file comes back, it starts again after that.
+//
+// A process runs one embedded etcd member at most, so the files that list this node as a member must
+// agree on node, etcd.tls and etcd.embedded. It fails if no service starts at first, or its last one fails.
 package folder
 
 import (
