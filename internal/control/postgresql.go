@@ -125,11 +125,12 @@ func (g *Group) restart(ctx context.Context, before *record.Snapshot, node strin
 	if err != nil {
 		return Result{}, err
 	}
-	if _, err := g.tell(ctx, m, record.Order{Action: record.RestartServer}); err != nil {
+	order, err := g.tell(ctx, m, record.Order{Action: record.RestartServer})
+	if err != nil {
 		return Result{}, err
 	}
 	return stands(g.await(ctx, before, func(s *record.Snapshot) verdict {
-		if now := s.Member(node); now != nil && (now.Database.Run == "" || now.Database.Run == m.Database.Run) {
+		if now := s.Member(node); now != nil && !hasRestarted(m, now, order) {
 			return waiting("PostgreSQL is restarting on %s%s", node, troubleOf(now))
 		}
 		if before.Active() == node && s.Active() != "" && s.Active() != node {
@@ -137,6 +138,14 @@ func (g *Group) restart(ctx context.Context, before *record.Snapshot, node strin
 		}
 		return recovered(before, s, node)
 	}))
+}
+
+// hasRestarted goes by the order if it can. The record lags, so a Run that is new to it may be the very server that is to be stopped.
+func hasRestarted(was, now *record.Member, order record.Order) bool {
+	if order.Reports && now.Instance == was.Instance {
+		return now.Database.Restarted == order.ID
+	}
+	return now.Database.Run != "" && now.Database.Run != was.Database.Run
 }
 
 // recovered waits until the node runs, and the group is as whole as it was before.

@@ -26,6 +26,10 @@ type Database struct {
 	Condemned bool `json:"condemned,omitempty"`
 	// Copies counts the fresh copies that this instance of baton has finished.
 	Copies int `json:"copies,omitempty"`
+	// Restarted is the last RestartServer order that this instance has carried out, once the new server answers.
+	Restarted Instance `json:"restarted,omitempty"`
+	// Stalled is why a primary's commits get nowhere, or "".
+	Stalled string `json:"stalled,omitempty"`
 	// Task is "copying" or "rewinding". Percent is how much of a copy is done, as far as that is known.
 	Task    string `json:"task,omitempty"`
 	Percent int    `json:"percent,omitempty"`
@@ -86,6 +90,8 @@ type Order struct {
 
 	Answered bool   `json:"answered,omitempty"`
 	Refusal  string `json:"refusal,omitempty"`
+	// Reports: the node will name the order in Database.Restarted, which an earlier release does not.
+	Reports bool `json:"reports,omitempty"`
 	// Running and Wanted are the settings that standbys must match: those in force, and those in the files.
 	Running map[string]int `json:"running,omitempty"`
 	Wanted  map[string]int `json:"wanted,omitempty"`

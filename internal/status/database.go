@@ -37,6 +37,8 @@ type Database struct {
 	// Synchronous: by the primary's account, commits wait for it.
 	Synchronous    bool     `json:"synchronous"`
 	PendingRestart []string `json:"pending_restart"`
+	// Stalled is why a primary's commits get nowhere, or "".
+	Stalled string `json:"stalled"`
 	// CopiedPercent is nil unless it is copying.
 	CopiedPercent *int `json:"copied_percent"`
 }
@@ -47,7 +49,7 @@ func DatabaseOf(s *record.Snapshot, m *record.Member) *Database {
 	if !d.Driven {
 		return nil
 	}
-	out := &Database{State: DatabaseWaiting, Timeline: d.Timeline, PendingRestart: d.PendingRestart.List()}
+	out := &Database{State: DatabaseWaiting, Timeline: d.Timeline, PendingRestart: d.PendingRestart.List(), Stalled: d.Stalled}
 	switch task := DatabaseState(d.Task); {
 	case task == DatabaseCopying:
 		out.State, out.CopiedPercent = task, &d.Percent
@@ -66,6 +68,24 @@ func DatabaseOf(s *record.Snapshot, m *record.Member) *Database {
 		}
 	}
 	return out
+}
+
+// ShownHealth is a member's health as active, for a person or an alert. A primary whose commits are
+// stalled keeps its verdict, since neither a restart nor a failover would help, but must not be called fit.
+func ShownHealth(m *record.Member) record.Health {
+	if m.Active == record.Fit && m.Database.Stalled != "" {
+		return record.Unfit
+	}
+	return m.Active
+}
+
+// stalled returns a problem if the active node's commits get nowhere.
+func stalled(s *record.Snapshot) []Problem {
+	m := s.Member(s.Active())
+	if m == nil || m.Database.Stalled == "" {
+		return nil
+	}
+	return []Problem{{Node: m.Node, Kind: CommitsStalled, Text: "On " + m.Node + ", commits are stalled: " + m.Database.Stalled + "."}}
 }
 
 func (r Report) databaseText() string {

@@ -155,7 +155,7 @@ func (r *Report) trustSelf(l core.Local) {
 		if m.Node != self.Node || m.Role == RoleWitness {
 			continue
 		}
-		m.Role, m.HealthActive, m.HealthStandby = l.Role, l.Member.Active, l.Member.Standby
+		m.Role, m.HealthActive, m.HealthStandby = l.Role, ShownHealth(&l.Member), l.Member.Standby
 		m.FitActive, m.Steps = fitActive(&l.Member, l.Role), l.Member.Steps.List()
 		m.PostgreSQL = DatabaseOf(l.Records, &l.Member)
 		m.FitStandby, m.FailedCheck = l.Member.Standby == record.Fit, l.Member.FailedCheck

@@ -12,7 +12,7 @@ import (
 // successors returns the nodes that could take over if the active one failed now.
 func successors(s *record.Snapshot) []string {
 	nodes := []string{}
-	if serving(s) == "" || s.Term.Frozen || Held(s) != "" {
+	if serving(s) == "" || s.Term.Frozen || Held(s) != "" || stalled(s) != nil {
 		return nodes
 	}
 	// Nobody yields to the active node once that has failed.
@@ -51,6 +51,8 @@ func (r *Report) margin() string {
 		return none + "nothing fails over without etcd."
 	case r.Frozen || r.Paused || r.State != string(record.Started):
 		return none + "failover is switched off."
+	case slices.ContainsFunc(r.Problems, func(p Problem) bool { return p.Kind == CommitsStalled }):
+		return none + "commits are stalled already."
 	case r.SpareNodes == 0:
 		return none + "no other node can take over."
 	case count == 0:

@@ -18,6 +18,7 @@ const (
 	DemotionFailed ProblemKind = "demotion_failed"
 	EarlierFailure ProblemKind = "earlier_failure"
 	EtcdTrouble    ProblemKind = "etcd"
+	CommitsStalled ProblemKind = "commits_stalled"
 	// Waiting is for the node that the summary is about.
 	Waiting ProblemKind = "waiting"
 )

@@ -123,7 +123,7 @@ func Build(service string, s *record.Snapshot) Report {
 	if r.Active == "" {
 		r.block(explain(s))
 	} else {
-		r.Problems = append([]Problem{}, slices.Concat(heldBy(s), suspectsWhileServing(s), standbyProblems(s), downProblems(s))...)
+		r.Problems = append([]Problem{}, slices.Concat(stalled(s), heldBy(s), suspectsWhileServing(s), standbyProblems(s), downProblems(s))...)
 	}
 	r.Data, r.Warnings, r.Margin = sharedData(s), warnings(s), r.margin()
 	return r
@@ -159,13 +159,16 @@ func member(s *record.Snapshot, m *record.Member) Member {
 	out := Member{
 		Node: m.Node, Role: role(s, m), Priority: m.Priority, Version: m.Version,
 		FitStandby:   m.Standby == record.Fit && !m.WitnessOnly,
-		HealthActive: m.Active, HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
+		HealthActive: ShownHealth(m), HealthStandby: m.Standby, InSync: !m.WitnessOnly && s.Term.IsInSync(m.Node),
 		Witness: isWitness(s, m), Obstacle: core.Obstacle(s, m), Maintenance: s.Control.Drains(m.Node), Frozen: m.Frozen,
 		FailedCheck: m.FailedCheck, CannotFreeze: m.CannotFreeze, Advice: append([]string{}, adviceOf(m)...),
 		Steps: m.Steps.List(), PostgreSQL: DatabaseOf(s, m), Fencing: fencingOf(s, m),
 	}
 	out.FitActive = fitActive(m, out.Role)
 	out.Note = cmp.Or(m.Waiting, m.Trouble)
+	if m.Database.Stalled != "" {
+		out.Note = "commits are stalled: " + m.Database.Stalled
+	}
 	if out.Role != core.RoleActive || m.Active != record.Fit { // the active need not be fit to be a standby
 		out.Note = cmp.Or(out.Note, m.HealthDetail)
 	}
@@ -181,7 +184,7 @@ func member(s *record.Snapshot, m *record.Member) Member {
 // fitActive covers the host as well as the service. What would fail a takeover does not harm a node that has the role.
 func fitActive(m *record.Member, role core.Role) bool {
 	hostFails := m.Obstacle == record.LinkDown || m.Obstacle == record.HostNotReady && role != core.RoleActive
-	return m.Active == record.Fit && !m.WitnessOnly && !hostFails
+	return ShownHealth(m) == record.Fit && !m.WitnessOnly && !hostFails
 }
 
 func role(s *record.Snapshot, m *record.Member) core.Role {

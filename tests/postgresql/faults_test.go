@@ -53,6 +53,8 @@ func TestSystemQuietOutages(t *testing.T) {
 	live(t, smartShutdown, pausedReplayUnderRemoteApply, typoAndNoStandby)
 }
 
+func TestSystemCheckpointAndOldBackup(t *testing.T) { live(t, busyCheckpointer, backupStartedByHand) }
+
 func (d day) wantSamePrimary() {
 	d.t.Helper()
 	if commit := d.WaitCommit(d.w); commit.Server != d.primary.Name {
@@ -108,6 +110,7 @@ func raisedAndLoweredLimits(d day) {
 	// The successor has the higher limit only for as long as it runs.
 	d.MustRun("switchover", "--to", d.standby.Name)
 	audit(d.t, d.Cluster, d.w)
+	backupRestoredElsewhere(day{d.Cluster, d.t, d.w, d.standby, d.primary, d.other})
 	d.pgCtl(d.standby, "stop")
 	answers(d.Cluster, d.standby, "select current_setting('max_connections'), pg_is_in_recovery()", "100|f")
 }
@@ -155,7 +158,7 @@ func newPassword(d day) {
 func backupRestoredElsewhere(d day) {
 	commits := len(d.w.Commits())
 	dir := d.other.Path("socket/elsewhere/data")
-	d.MustExec(d.primary, "pg_basebackup", "-h", d.primary.Host.IP4.String(), "-U", "replicator", "-d", "passfile="+pglab.Home(d.primary, "pgpass"), "-c", "fast", "-N", "-D", dir)
+	d.backUp(dir)
 	d.MustExec(d.other, "pg_ctl", "start", "-D", dir, "-l", dir+".log", "-o", "-p 5999 -k "+filepath.Dir(dir))
 	d.MustExec(d.other, "pg_ctl", "promote", "-D", dir)
 	rows := d.MustExec(d.other, "psql", "-XAtq", "-h", filepath.Dir(dir), "-p", "5999", "-c", "insert into commits values (-1); select count(*) from commits")
@@ -163,6 +166,7 @@ func backupRestoredElsewhere(d day) {
 		d.t.Errorf("the restored backup has %q rows, and should have over %d", rows, commits)
 	}
 	d.MustExec(d.other, "pg_ctl", "stop", "-m", "immediate", "-D", dir)
+	d.Must(os.RemoveAll(dir))
 }
 
 func stuckReceiver(d day) {
@@ -267,6 +271,7 @@ func pausedStandby(d day) {
 	if s := d.Status(); member(s, d.standby).FitStandby || member(s, d.standby).FitActive {
 		d.t.Fatalf("a stopped standby is called fit: %s", s.Raw)
 	}
+	d.wantStalled("baton resume")
 	d.MustRun("resume")
 }
 
@@ -275,7 +280,7 @@ func tooFewStandbys(d day) {
 	reload(d.Cluster, d.primary)
 	pid := receiver(d.Cluster, d.standby)
 	d.Must(syscall.Kill(pid, syscall.SIGSTOP))
-	waitAdvice(d.Cluster, "commits wait, since fewer standbys are in sync")
+	d.wantStalled("fewer standbys are in sync")
 	commits := len(d.w.Commits())
 	d.Stays(time.Second, "commits to wait", func() bool { return len(d.w.Commits()) == commits })
 	d.Must(syscall.Kill(pid, syscall.SIGCONT))
@@ -342,7 +347,7 @@ func typoAndNoStandby(d day) {
 	appendTo(d.Cluster, d.primary, "postgresql.conf", "work_men = 1MB")
 	first, second := receiver(d.Cluster, d.standby), receiver(d.Cluster, d.other)
 	d.Must(syscall.Kill(first, syscall.SIGSTOP), syscall.Kill(second, syscall.SIGSTOP))
-	waitAdvice(d.Cluster, "commits are stalled")
+	d.wantStalled("until the server can read its settings")
 	d.Must(os.WriteFile(path, good, 0o600))
 	d.wantSamePrimary()
 	d.Must(syscall.Kill(first, syscall.SIGCONT), syscall.Kill(second, syscall.SIGCONT))

@@ -52,6 +52,7 @@ func (s sink) database(l core.Local) {
 		s.put("postgresql_timeline", "The server's timeline. Absent unless it answers.", float64(d.Timeline))
 	}
 	if d.State == status.DatabasePrimary {
+		s.put("postgresql_commits_stalled", "1 while commits have got nowhere for over a second. Only on the primary.", bit(d.Stalled != ""))
 		s.put("postgresql_synchronous_standbys", "Standbys that stream, and that commits wait for. Only on the primary.", float64(len(l.Member.Database.Synchronous.List())))
 	}
 	if d.Lag != nil {

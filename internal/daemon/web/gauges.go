@@ -71,7 +71,7 @@ func (s sink) node(l core.Local, self *status.Local) {
 		s.putIfKnown("deadman_seconds", "Time until a health verdict lapses. Absent with no check.", left, "as", as)
 	}
 	if !l.Member.WitnessOnly {
-		verdict("active", l.Member.Active, self.ActiveDeadman)
+		verdict("active", status.ShownHealth(&l.Member), self.ActiveDeadman)
 		verdict("standby", l.Member.Standby, self.StandbyDeadman)
 		s.put("checks_failing", "1 while this node is fit although its checks keep failing now and then.", bit(l.Member.FailedCheck != ""))
 		s.put("host_ready", "0 while this node reports a fault of its host or link that would fail a takeover.",

@@ -23,6 +23,8 @@ import (
 type reached struct {
 	system   uint64 // 0 if nothing is known
 	position rules.LSN
+	// run is the server that came so far, or "" if an earlier release has written this.
+	run string
 }
 
 func (r reached) metBy(system uint64, position rules.LSN) bool {
@@ -43,12 +45,14 @@ func (s *server) readReached() (r reached, known bool) {
 	if _, err := fmt.Sscanf(string(text), "%s %d %d\n", &boot, &r.system, (*uint64)(&r.position)); err != nil || boot != thisBoot() {
 		return reached{}, false
 	}
+	_, run, _ := strings.Cut(string(text), "\n")
+	r.run = strings.TrimSpace(run)
 	return r, true
 }
 
 // noteReached may fail: the copy is then in doubt for longer, or is checked against an earlier position.
 func (s *server) noteReached(r reached) {
-	path, text := s.reachedPath(), fmt.Appendf(nil, "%s %d %d\n", thisBoot(), r.system, uint64(r.position))
+	path, text := s.reachedPath(), fmt.Appendf(nil, "%s %d %d\n%s\n", thisBoot(), r.system, uint64(r.position), r.run)
 	if os.MkdirAll(s.host.StateDir, 0o700) == nil && os.WriteFile(path+".new", text, 0o600) == nil {
 		_ = os.Rename(path+".new", path)
 	}
@@ -93,9 +97,11 @@ func (w *watcher) vouch(view resource.View, now *sight) bool {
 	var caughtUpAt rules.LSN
 	w.locked(func() { caughtUpAt = w.caughtUpAt })
 	was, known := w.readReached()
-	next := reached{w.system(), now.Replayed}
+	next := reached{now.system, now.Replayed, now.master.run()}
 	for _, sender := range now.Senders { // unlike the primary's own position, these are at the end of a record
-		next.position = max(next.position, sender.Replayed)
+		if sender.Replayed <= now.Flushed { // or else it has WAL from elsewhere
+			next.position = max(next.position, sender.Replayed)
+		}
 	}
 	switch {
 	case known && was.metBy(next.system, now.Flushed):

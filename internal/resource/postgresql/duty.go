@@ -41,6 +41,7 @@ type Duty struct {
 	activity   activity
 	requests   requests
 	copies     int // that this instance has finished
+	restarted  restart
 	// caughtUpAt is where the primary was when the worker last found that this node can follow it.
 	caughtUpAt rules.LSN
 	// interrupt ends the worker's wait for a primary that has been replaced.
@@ -59,6 +60,10 @@ type sight struct {
 	timeline uint32
 	// inDoubt is record.Copy's.
 	inDoubt bool
+	// system is the database's identifier.
+	system uint64
+	// stalled is why a primary's commits get nowhere, or "".
+	stalled string
 }
 
 type verdicts struct{ active, standby resource.Status }
@@ -218,12 +223,15 @@ func (w *watcher) round(ctx context.Context) time.Duration {
 	}
 	leads := view.Active && now.err == nil && !now.Recovering
 	w.trackCopy(ctx, view, &now) // first, so that no verdict lets a copy in doubt be elected
-	w.locked(func() { w.latest = now })
 	if leads {
 		w.watchPrimary(view, &now)
 	} else {
 		w.primary = primaryWatch{}
 	}
+	if now.stalled != "" && w.lastSight().stalled == "" {
+		w.warn("commits are stalled: %s", now.stalled)
+	}
+	w.locked(func() { w.latest = now })
 	v := verdicts{w.asActive(view, &now), w.asStandby(view, &now)}
 	for _, answer := range waiting {
 		answer <- v
@@ -242,7 +250,11 @@ func (w *watcher) round(ctx context.Context) time.Duration {
 	}
 	poke(w.work)
 	switch {
-	case w.hurried() && !w.follows(view, &now):
+	case leads && w.mustRelease(&now):
+		began := time.Now()
+		w.release(ctx)
+		return primaryPace - time.Since(began)
+	case w.hurried() && !w.follows(view, &now), view.Active && now.err != nil: // whatever starts there next must be checked at once
 		return hurriedPace
 	case view.Active:
 		return primaryPace
@@ -275,10 +287,13 @@ func (w *watcher) look(ctx context.Context, view resource.View) (now sight) {
 	if now.err == nil {
 		ctx, cancel := context.WithTimeout(ctx, view.Config.Health.Deadman)
 		defer cancel()
-		now.err = w.ask(ctx, &now)
+		if now.err = w.ask(ctx, &now); now.err == nil && !now.Recovering {
+			now.err = w.checkWritable(ctx, &now)
+		}
 	}
 	if now.err != nil {
 		w.hangUp()
+		w.stopPutBack(ctx, &now)
 	}
 	return now
 }
@@ -306,7 +321,10 @@ func (w *watcher) ask(ctx context.Context, now *sight) (err error) {
 		}
 		return err
 	}
-	now.facts, now.slots, now.timeline = last.facts, last.slots, last.timeline
+	now.facts, now.slots, now.timeline, now.system = last.facts, last.slots, last.timeline, last.system
+	if now.system == 0 || fresh {
+		now.system = w.system()
+	}
 	if fresh || now.Loaded != last.Loaded || time.Since(w.factsAt) > factsPace { // a reload that fails leaves Loaded as it is
 		w.factsAt = time.Now()
 		if now.facts, err = ask1[facts](ctx, w.conn, factsQuery); err != nil {

@@ -29,6 +29,7 @@ const (
 	hbaConf       = "pg_hba.conf"
 	defaultsConf  = "baton-defaults.conf"
 	groupConf     = "baton-group.conf"
+	backupConf    = "baton-backup.conf"
 )
 
 // Files in the node's own folder. It lies beside the data directory, so that neither a copy nor a rewind brings in another node's.
@@ -184,8 +185,8 @@ func (s *server) makeFolders() error {
 		if s.asOwner(func() error { return os.MkdirAll(dir, mode) }) == nil {
 			continue
 		}
-		if own := ownedOnTheWay(filepath.Dir(dir), user.UID); own != "" {
-			return fmt.Errorf("make %s, and give it to %s: baton does not, since that user owns %s and could lead it elsewhere", dir, s.User, own)
+		if open := openOnTheWay(dir, uint32(os.Geteuid()), maxLinks); open != "" {
+			return fmt.Errorf("make %s, and give it to %s: baton does not, since another user can change %s and could lead it elsewhere", dir, s.User, open)
 		}
 		if err := errors.Join(os.MkdirAll(filepath.Dir(dir), 0o755), os.Mkdir(dir, mode)); err != nil {
 			return fmt.Errorf("make %s, and give it to %s: %w", dir, s.User, err)
@@ -200,18 +201,37 @@ func (s *server) makeFolders() error {
 	return nil
 }
 
-// ownedOnTheWay returns a folder or link of that user's on the way to dir, or "".
-func ownedOnTheWay(dir string, uid uint32) string {
-	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		var info unix.Stat_t
-		if unix.Lstat(dir, &info) == nil && info.Uid == uid {
-			return dir
+// maxLinks is the kernel's limit too.
+const maxLinks = 40
+
+// openOnTheWay returns a folder or link on the way to path that somebody other than root and self can change, or "".
+func openOnTheWay(path string, self uint32, links int) string {
+	at, names := "/", strings.Split(path, "/")
+	for i, name := range names {
+		next := filepath.Join(at, name) // at has no link in it, so ".." means what it seems to
+		var folder, entry unix.Stat_t
+		err := errors.Join(unix.Lstat(at, &folder), unix.Lstat(next, &entry))
+		// In a sticky folder, others can add a name, but replace none.
+		guarded := folder.Mode&0o022 == 0 || folder.Mode&unix.S_ISVTX != 0 && err == nil
+		switch {
+		case !guarded:
+			return at
+		case err != nil:
+			return "" // the rest is made here
+		case entry.Uid != 0 && entry.Uid != self:
+			return next
+		case entry.Mode&unix.S_IFMT != unix.S_IFLNK:
+			at = next
+			continue
 		}
-		if target, err := filepath.EvalSymlinks(dir); err == nil && target != dir {
-			if own := ownedOnTheWay(target, uid); own != "" {
-				return own
-			}
+		target, err := os.Readlink(next)
+		if err != nil || links == 0 {
+			return next
 		}
+		if !filepath.IsAbs(target) {
+			target = at + "/" + target
+		}
+		return openOnTheWay(target+"/"+strings.Join(names[i+1:], "/"), self, links-1)
 	}
 	return ""
 }
@@ -296,6 +316,8 @@ func (s *server) usable() error {
 		return fmt.Errorf("%s holds no database yet; it is copied from the active node, or made on one node by `baton postgresql init`", s.DataDir)
 	case !s.isAdopted():
 		return s.notAdopted()
+	case s.exists(s.inData(putBackFile)):
+		return s.markedPutBack()
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"baton/internal/sys/account"
@@ -54,20 +55,31 @@ func TestOwnFilesOutliveAnInstallThatWasCutShort(t *testing.T) {
 	want(7, s.inHome(keptDir))
 }
 
-func TestAUsersLinkIsFoundOnTheWay(t *testing.T) {
-	link, uid := filepath.Join(t.TempDir(), "link"), uint32(os.Geteuid())
-	must(t, os.Symlink(t.TempDir(), link))
-	if got := ownedOnTheWay(filepath.Join(link, "not/yet"), uid); got != link {
-		t.Errorf("got %q, want %q", got, link)
+func TestWhatOthersCanChangeIsFoundOnTheWay(t *testing.T) {
+	top, self := t.TempDir(), uint32(os.Geteuid())
+	in := func(name string) string { return filepath.Join(top, name) }
+	for name, mode := range map[string]os.FileMode{".": 0o755, "..": 0o755, "shut": 0o755, "group": 0o775, "world": 0o757, "sticky": 0o777 | os.ModeSticky} {
+		must(t, os.MkdirAll(in(name), 0o700), os.Chmod(in(name), mode))
 	}
-	if got := ownedOnTheWay(filepath.Join(link, "not/yet"), uid+12345); got != "" {
-		t.Errorf("%s is taken for another user's", got)
+	must(t, os.Mkdir(in("sticky/mine"), 0o700), os.Mkdir(in("world/mine"), 0o700), os.Symlink("../shut", in("world/back")),
+		os.Symlink("shut", in("good")), os.Symlink(in("world/back"), in("by-world")), os.Symlink("loop", in("loop")))
+	for path, want := range map[string]string{
+		"shut/not/yet": "", "good/new": "", "sticky/mine/new": "",
+		"group/new": in("group"), "world/mine/new": in("world"), "sticky/new": in("sticky"), "by-world/new": in("world"), "loop/new": in("loop"),
+	} {
+		if got := openOnTheWay(in(path), self, maxLinks); got != want {
+			t.Errorf("%s: got %q, want %q", path, got, want)
+		}
+	}
+	_ = os.Lchown(in("good"), 12345, -1) // without root, it is not root's anyway
+	if info, err := os.Lstat(in("good")); err != nil || info.Sys().(*syscall.Stat_t).Uid != 0 && openOnTheWay(in("good/new"), 54321, maxLinks) == "" {
+		t.Errorf("another user's link is trusted: %v", err)
 	}
 }
 
 func TestOnlyACheckpointAtTheFloorMeetsIt(t *testing.T) {
 	c := parseControl("Database system identifier:           7\nLatest checkpoint location:           0/100\n")
-	for floor, want := range map[reached]bool{{7, 0xff}: true, {7, 0x100}: true, {7, 0x101}: false, {8, 0xff}: false} {
+	for floor, want := range map[reached]bool{{7, 0xff, ""}: true, {7, 0x100, ""}: true, {7, 0x101, ""}: false, {8, 0xff, ""}: false} {
 		if c.meets(floor) != want || parseControl("").meets(floor) {
 			t.Errorf("%+v is misjudged", floor)
 		}

@@ -88,10 +88,12 @@ func (w *worker) follow(ctx context.Context, view resource.View, now *sight) err
 // keepRunning starts or restarts the server, and reports whether it did. That needs no
 // active node: a group whose only in-sync node is down has none.
 func (w *worker) keepRunning(ctx context.Context, now *sight) (acted bool, err error) {
-	if w.usable() != nil {
+	master, runs := w.postmaster()
+	if err := w.usable(); errors.Is(err, errPutBack) && runs {
+		return true, w.asStandby(ctx, func() error { return w.stop(ctx, 0) })
+	} else if err != nil {
 		return false, nil
 	}
-	master, runs := w.postmaster()
 	hurryShutdown(master, &w.stopping)
 	down, silent := lasting(&w.down, !runs), lasting(&w.silent, runs && now.err != nil && !isStarting(now.err) && !errors.Is(now.err, errSquatter))
 	why := ""
@@ -141,11 +143,11 @@ func (w *worker) whyRestart(ctx context.Context, now *sight) (string, error) {
 		}
 	}
 	switch {
-	case w.take(&w.requests.restart):
+	case w.takeRestart(now):
 		return "that was asked for", nil
 	case now.facts.Name != w.host.Node:
 		return "it runs with the settings in " + now.facts.ConfigFile + ", and not with baton's", nil
-	case !now.Paused:
+	case !now.Startup.Paused:
 		return "", nil
 	}
 	c, err := w.control(ctx)
@@ -191,6 +193,7 @@ func (w *worker) survey(ctx context.Context, now *sight) (l rules.Local, err err
 	if l.System = w.system(); l.System == 0 {
 		return l, w.checkVacant()
 	}
+	l.PutBack = w.exists(w.inData(putBackFile))
 	if l.History, err = w.history(); err != nil {
 		return l, err
 	}

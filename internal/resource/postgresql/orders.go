@@ -18,12 +18,13 @@ import (
 
 // Database is the Report as other nodes and operators get it. It waits for nothing.
 func (d *Duty) Database() record.Database {
-	var run string
+	var run, stalled string
+	var restarted restart
 	var condemned bool
 	var copies int
 	d.locked(func() { // before the report, so that a new run never comes with the old one's state
 		if condemned, copies = d.requests.reinit, d.copies; d.latest.err == nil {
-			run = fmt.Sprint(d.latest.master.PID, "@", d.latest.master.Start)
+			run, stalled, restarted = d.latest.master.run(), d.latest.stalled, d.restarted
 		}
 	})
 	r := d.Report()
@@ -34,7 +35,10 @@ func (d *Duty) Database() record.Database {
 		PendingRestart: record.JoinWords(pending), Condemned: condemned, Copies: copies, Task: string(r.Work.Task),
 	}
 	if r.Answers {
-		db.Run = run
+		db.Run, db.Stalled = run, fmt.Sprintf("%.500s", stalled)
+		if run != restarted.run {
+			db.Restarted = restarted.order
+		}
 	}
 	if r.Streaming {
 		db.Lag = r.Lag
@@ -88,6 +92,7 @@ func (d *Duty) Answer(ctx context.Context, orders record.Orders) record.Orders {
 	case o.Action == record.RestartServer && !d.Report().Answers:
 		err = errors.New("its server does not answer, and baton starts such a one by itself; see `baton status`")
 	case o.Action == record.RestartServer:
+		o.Reports = true
 		err = d.try(ctx, d.ownSettings()) // a server that runs is better than one that cannot start
 	case o.Action != record.CopyAfresh:
 		err = fmt.Errorf("its baton does not know the order %.70q; upgrade it", o.Action)
@@ -107,7 +112,7 @@ func (d *Duty) Obey(o record.Order) error {
 	switch {
 	case o.Refusal != "":
 	case o.Action == record.RestartServer:
-		d.Restart()
+		d.Restart(o.ID)
 	case o.Action == record.CopyAfresh:
 		return d.Reinit()
 	}

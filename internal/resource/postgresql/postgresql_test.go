@@ -36,8 +36,16 @@ func TestAVerifierKnowsItsOwnPasswordOnly(t *testing.T) {
 	}
 }
 
+func TestASessionSetsOnlyWhatItsReleaseHas(t *testing.T) {
+	for version, timeouts := range map[string]int{"13.23": 0, "14.2": 1, "16.4 (Debian 16.4-1)": 1, "17beta1": 2, "18.0": 2, "": 0} {
+		if sql := quietSession(version); strings.Count(sql, "_timeout") != timeouts {
+			t.Errorf("%q: %s", version, sql)
+		}
+	}
+}
+
 func TestWhatWasReachedIsForgottenAtTheNextBoot(t *testing.T) {
-	s, want := &server{host: resource.Host{StateDir: filepath.Join(t.TempDir(), "steps")}}, reached{7, 1 << 40}
+	s, want := &server{host: resource.Host{StateDir: filepath.Join(t.TempDir(), "steps")}}, reached{7, 1 << 40, "12@34"}
 	s.noteReached(want)
 	got, known := s.readReached()
 	if !known || got != want || got.metBy(7, want.position-1) || got.metBy(8, want.position) || !got.metBy(7, want.position) {

@@ -20,6 +20,7 @@ const (
 // primaryWatch is what the watcher remembers of a server that leads. It starts afresh with each promotion.
 type primaryWatch struct {
 	progress rules.Progress
+	flow     rules.Flow
 	last     sample
 	// Each is since when something has been so, or zero: a write is under way, the
 	// server's list is not the file's, and the file's does not suit min_synchronous.
@@ -29,8 +30,11 @@ type primaryWatch struct {
 	short bool
 	// jammed: commits wait for one that the server cannot be made to let go, and another standby could take over.
 	jammed bool
-	// stalled: they wait for such a one, whether or not another could take over.
-	stalled bool
+	// deaf: the server does not take the file's list.
+	deaf bool
+	// empty is since when commits need wait for nobody. released are those that did all the same, at releasedAt.
+	empty, releasedAt time.Time
+	released          []string
 }
 
 // lasting notes whether something is so, and returns for how long it has been.
@@ -79,7 +83,12 @@ func (w *watcher) watchPrimary(view resource.View, now *sight) {
 	if !p.last.at.IsZero() {
 		elapsed = now.at.Sub(p.last.at)
 	}
-	w.group.StandbysSeen(p.progress.Look(elapsed, now.Flushed, now.Senders.Confirming(now.SynchronousCommit), slices.Compact(nodes), still))
+	confirming := now.Senders.Confirming(now.SynchronousCommit)
+	w.group.StandbysSeen(p.progress.Look(elapsed, now.Flushed, confirming, slices.Compact(nodes), still))
+	inForce, _ := rules.ParseWaitList(now.Names)
+	if why, is := p.flow.Look(elapsed, rules.Commits{List: inForce, Senders: confirming, Flushed: now.Flushed, Waiter: now.Waiter, Writing: now.Writing}); is {
+		now.stalled = w.whyStalled(after, now, why)
+	}
 	lasting(&p.writing, now.Writing && now.Flushed == p.last.Flushed)
 	p.last = now.sample
 }
@@ -96,7 +105,7 @@ func (w *watcher) keepMode(view resource.View, now *sight, promised []string) {
 		why = cmp.Or(why, "synchronous_standby_names is not what baton has set")
 	}
 	confirming := now.Senders.Confirming(now.SynchronousCommit)
-	p.stalled = deaf && stricter && !confirming.Reach(inForce, p.last.Flushed, 0)
+	p.deaf = deaf
 	p.jammed = deaf && stricter && len(promised) > 0 && !confirming.Reach(inForce, now.Flushed, 0)
 	if weak {
 		why = cmp.Or(why, "synchronous_commit is "+now.SynchronousCommit)

@@ -70,6 +70,9 @@ type postmaster struct {
 	phase string
 }
 
+// run tells one start of the server from the next.
+func (p postmaster) run() string { return fmt.Sprint(p.PID, "@", p.Start) }
+
 func (s *server) postmaster() (_ postmaster, runs bool) {
 	const phaseLine = 7
 	text, _ := s.read(s.inData(pidFile))

@@ -84,8 +84,8 @@ func (p *promotion) run(ctx context.Context) error {
 			return err
 		}
 		if done {
-			// The promotion has removed standby.signal.
-			return errors.Join(p.keepReadOnly(), p.streamFrom("", ""))
+			// The promotion has removed standby.signal. A primary has no use for the upstream, so clients do not wait for a reload.
+			return errors.Join(p.keepReadOnly(), p.write(p.inHome(upstreamConf), upstreamText("", "")))
 		}
 		if !clock.Sleep(ctx, pause(time.Since(began))) {
 			return ctx.Err()
@@ -121,10 +121,11 @@ func (p *promotion) advance(ctx context.Context) (done bool, err error) {
 		return false, nil
 	case err != nil:
 		return false, p.restart(ctx, err)
-	case !now.Recovering && !p.floor.metBy(p.system(), now.Flushed):
-		return false, p.putBack(now.Flushed)
 	case !now.Recovering:
-		return true, nil
+		if err := p.checkOrigin(ctx, p.conn, master, p.floor); err != nil || p.floor.metBy(p.system(), now.Flushed) {
+			return err == nil, err
+		}
+		return false, p.putBack(now.Flushed)
 	case now.Names != p.waitList().Setting() || !rules.WaitsForFlush(now.SynchronousCommit):
 		return false, p.mendMode(ctx, now)
 	}
@@ -218,7 +219,7 @@ func (p *promotion) hasten(ctx context.Context, now sample) error {
 		// The next look tells what came of it.
 		_ = p.conn.do(ask, "select pg_terminate_backend(pid) from pg_stat_activity where backend_type = 'client backend' and state <> 'idle' and pid <> pg_backend_pid()")
 	}
-	if !p.floor.metBy(p.system(), now.Flushed) {
+	if p.floor.system != 0 && !p.floor.metBy(p.system(), now.Flushed) {
 		if now.Startup.Starved && time.Since(p.movedAt) > primaryPace {
 			return p.putBack(now.Flushed)
 		}

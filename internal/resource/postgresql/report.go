@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"baton/internal/record"
 	"baton/internal/resource"
 	"baton/internal/resource/postgresql/rules"
 )
@@ -104,7 +105,7 @@ func (w *watcher) advise(view resource.View, now *sight) (lines []string) {
 	for _, name := range a.dropped {
 		add(true, "%s", droppedSlot(name))
 	}
-	add(errors.Is(now.err, errSquatter), "%v", now.err)
+	add(errors.Is(now.err, errSquatter) || errors.Is(now.err, errPutBack), "%v", now.err)
 	if now.err != nil {
 		return lines
 	}
@@ -112,9 +113,7 @@ func (w *watcher) advise(view resource.View, now *sight) (lines []string) {
 	add(now.facts.BrokenAccess != "", "the server cannot read pg_hba.conf, so baton cannot let a node in: %s", now.facts.BrokenAccess)
 	add(now.facts.Listen == "" || now.facts.Listen == "localhost", "no other host can reach the server; remove listen_addresses from its settings, and restart it")
 	add(len(now.facts.Unsafe) > 0, "a power loss can lose commits, or the database, while this is off: %s", strings.Join(now.facts.Unsafe, ", "))
-	add(now.Paused, "the replay is paused")
-	add(w.primary.stalled, "commits are stalled: they wait for a lost standby until the server can read its settings")
-	add(w.primary.short, "commits wait, since fewer standbys are in sync than min_synchronous asks for")
+	add(now.Startup.Paused, "the replay is paused")
 	slots := usersSlots(now.slots)
 	add(view.Active && len(slots) > 0, "these replication slots do not move with the primary, and are dropped when it does: %s", strings.Join(slots, ", "))
 	return lines
@@ -123,6 +122,7 @@ func (w *watcher) advise(view resource.View, now *sight) (lines []string) {
 // requests are what the worker has been asked to do. They wait while the group is paused, and end with baton.
 type requests struct {
 	restart, reinit bool
+	restartOrder    record.Instance
 	// configure: the server has read its files, which somebody may have changed.
 	configure bool
 	// settings are the group's, or nil until they are known.
@@ -136,9 +136,24 @@ func (d *Duty) take(request *bool) (was bool) {
 }
 
 // Restart asks for a restart of the server. A primary keeps its role: it is restarted in place, as after a crash.
-func (d *Duty) Restart() {
-	d.locked(func() { d.requests.restart = true })
+func (d *Duty) Restart(order record.Instance) {
+	d.locked(func() { d.requests.restart, d.requests.restartOrder = true, order })
 	d.hurry()
+}
+
+// restart is an order that the worker has taken up, and the server that it found.
+type restart struct {
+	order record.Instance
+	run   string
+}
+
+func (d *Duty) takeRestart(now *sight) (asked bool) {
+	d.locked(func() {
+		if asked, d.requests.restart = d.requests.restart, false; asked {
+			d.restarted = restart{d.requests.restartOrder, now.master.run()}
+		}
+	})
+	return asked
 }
 
 // Reinit asks for a standby to be copied afresh, once it has left the in-sync set. Its database is kept.

@@ -23,11 +23,13 @@ type sample struct {
 	Senders rules.Senders `json:"senders"`
 	// Writing: a process is writing the WAL, or waits to.
 	Writing bool `json:"writing"`
+	// Waiter is rules.Commits'.
+	Waiter string `json:"waiter"`
 
-	Paused bool `json:"paused"`
 	// Startup is the process that replays.
 	Startup struct {
-		PID int `json:"pid"`
+		PID    int  `json:"pid"`
+		Paused bool `json:"paused"`
 		// Starved: it waits for more WAL. Blocked: it waits for a query.
 		Starved bool `json:"starved"`
 		Blocked bool `json:"blocked"`
@@ -49,17 +51,18 @@ type sample struct {
 // sampleQuery is one statement, whose branches are safe if a promotion ends while it runs.
 const sampleQuery = `(select case when pg_is_in_recovery() then jsonb_build_object(
 	'recovering', true, 'replayed', pg_last_wal_replay_lsn(), 'flushed', greatest(pg_last_wal_receive_lsn(), pg_last_wal_replay_lsn()),
-	'startup', (select jsonb_build_object('pid', pid,
+	'startup', (select jsonb_build_object('pid', pid, 'paused', wait_event = 'RecoveryPause',
 		'starved', wait_event in ('RecoveryRetrieveRetryInterval', 'RecoveryWalStream'),
 		'blocked', wait_event like 'RecoveryConflict%' or wait_event_type in ('Lock', 'BufferPin'))
 		from pg_stat_get_activity(null) where backend_type = 'startup'),
-	'paused', exists (select from pg_stat_get_activity(null) where wait_event = 'RecoveryPause'),
 	'receiver', (select jsonb_build_object('host', sender_host, 'timeline', received_tli, 'end', latest_end_lsn, 'stopping', status = 'stopping',
 		'streaming', status = 'streaming' and latest_end_lsn is not null and (current_setting('wal_receiver_timeout') = '0'
 			or last_msg_receipt_time > now() - current_setting('wal_receiver_timeout')::interval)) from pg_stat_wal_receiver)
-) else jsonb_build_object(
+) else (select jsonb_build_object(
+	'writing', bool_or(lower(wait_event) in ('walwrite', 'walsync', 'walinitsync', 'walinitwrite')),
+	'waiter', (array_agg(` + waiter + ` order by query_start, pid) filter (where ` + isWaiter + `))[1]) from pg_stat_get_activity(null)
+) || jsonb_build_object(
 	'flushed', pg_current_wal_flush_lsn(),
-	'writing', exists (select from pg_stat_get_activity(null) where lower(wait_event) in ('walwrite', 'walsync', 'walinitsync', 'walinitwrite')),
 	'senders', (select jsonb_agg(jsonb_build_object('name', application_name, 'streaming', state = 'streaming', 'flushed', flush_lsn,
 		'replayed', replay_lsn, 'priority', sync_priority, 'state', sync_state)) from pg_stat_replication)
 ) end || jsonb_build_object('loaded', pg_conf_load_time(), 'names', current_setting('synchronous_standby_names'),
@@ -110,6 +113,8 @@ func (c *session) watch(ctx context.Context, limit time.Duration, holds func(sam
 type facts struct {
 	Version int          `json:"version"`
 	Limits  rules.Limits `json:"limits"`
+	// Wanted are the limits as the files have them.
+	Wanted map[string]string `json:"wanted"`
 	// Pending are the settings that wait for a restart.
 	Pending []string `json:"pending"`
 	// Unsafe are the settings that are off, though the driver's promises need them on.
@@ -123,13 +128,18 @@ type facts struct {
 	Name         string `json:"name"`
 }
 
-const factsQuery = `jsonb_build_object('version', current_setting('server_version_num')::int / 10000,
+// factsQuery reads each view once, since that builds every setting, or parses every file.
+const factsQuery = `(with files as materialized (select * from pg_file_settings),
+	settings as materialized (select name, setting, boot_val, pending_restart, name in
+		('max_connections', 'max_locks_per_transaction', 'max_prepared_transactions', 'max_wal_senders', 'max_worker_processes') as is_limit from pg_settings)
+	select jsonb_build_object('version', current_setting('server_version_num')::int / 10000,
 	'listen', current_setting('listen_addresses'),
 	'broken_access', (select format('line %s: %s', line_number, error) from pg_hba_file_rules where error is not null limit 1),
 	'config_file', current_setting('config_file'), 'name', current_setting('cluster_name'),
-	'limits', (select jsonb_object_agg(name, setting::int) from pg_settings where name in
-		('max_connections', 'max_locks_per_transaction', 'max_prepared_transactions', 'max_wal_senders', 'max_worker_processes')),
-	'pending', (select jsonb_agg(name order by name) from pg_settings where pending_restart),
-	'unsafe', (select jsonb_agg(name order by name) from pg_settings where name in ('fsync', 'full_page_writes') and setting = 'off'),
-	'broken', (select concat(sourcefile || ', line ' || sourceline || ': ', error) from pg_file_settings
-		where error is not null and error not like '%without restarting%' and error <> 'setting could not be applied' limit 1))`
+	'limits', (select jsonb_object_agg(name, setting::int) from settings where is_limit),
+	'wanted', (select jsonb_object_agg(name, coalesce((select setting from files where lower(name) = s.name order by seqno desc limit 1), boot_val))
+		from settings s where is_limit),
+	'pending', (select jsonb_agg(name order by name) from settings where pending_restart),
+	'unsafe', (select jsonb_agg(name order by name) from settings where name in ('fsync', 'full_page_writes') and setting = 'off'),
+	'broken', (select concat(sourcefile || ', line ' || sourceline || ': ', error) from files
+		where error is not null and error not like '%without restarting%' and error <> 'setting could not be applied' limit 1)))`

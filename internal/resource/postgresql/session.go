@@ -165,13 +165,25 @@ func (s *server) open(ctx context.Context) (*session, error) {
 		c.close()
 		return nil, fmt.Errorf("the server in %s on port %d does not run in %s; stop it, and keep it from starting", s.SocketDir, s.Port, s.DataDir)
 	}
-	// A later release would end a session that waits.
-	if err := c.do(ctx, "select set_config(name, '0', false) from pg_settings where name in ('idle_session_timeout', 'transaction_timeout');"+
-		"set log_statement = none; set log_min_duration_statement = -1; set log_duration = off"); err != nil {
+	if err := c.do(ctx, quietSession(c.conn.ParameterStatus("server_version"))); err != nil {
 		c.close()
 		return nil, err
 	}
 	return c, nil
+}
+
+// quietSession keeps the driver's session out of the log, and from the timeouts that later releases have.
+// It goes by the version, since a look in pg_settings would slow every promotion.
+func quietSession(serverVersion string) string {
+	sql, major := "set log_statement = none; set log_min_duration_statement = -1; set log_duration = off", 0
+	_, _ = fmt.Sscanf(serverVersion, "%d", &major) // 0 sets only what every release has
+	if major >= 14 {
+		sql += "; set idle_session_timeout = 0"
+	}
+	if major >= 17 {
+		sql += "; set transaction_timeout = 0"
+	}
+	return sql
 }
 
 func (s *server) identify(ctx context.Context) (identity, error) {

@@ -42,11 +42,13 @@ func (s *server) configure() (changed bool, err error) {
 		setting("hot_standby", "on")+setting("recovery_target_timeline", "latest")+
 		"include '"+syncConf+"'\ninclude '"+upstreamConf+"'\n"))
 	note(s.put(s.inData(defaultsConf), defaults))
-	if !s.exists(s.inData(groupConf)) {
-		note(s.put(s.inData(groupConf), groupText(nil)))
+	for name, text := range map[string]string{groupConf: groupText(nil), backupConf: backupText(facts{})} {
+		if !s.exists(s.inData(name)) {
+			note(s.put(s.inData(name), text))
+		}
 	}
 	note(s.edit(s.inData(mainConf), func(text string) string {
-		return rules.Frame(text, defaultsConf, groupConf, filepath.Join("..", filepath.Base(Home(s.DataDir)), nodeConf))
+		return rules.Frame(text, defaultsConf, groupConf, backupConf, filepath.Join("..", filepath.Base(Home(s.DataDir)), nodeConf))
 	}))
 	if s.exists(s.inData(autoConf)) {
 		var undone []string
@@ -70,6 +72,17 @@ func (s *server) insistOnFlush(found string) error {
 	text, _ = rules.Disable(text, []string{"synchronous_commit"})
 	s.warn("setting synchronous_commit back from %s to on, since a failover would lose commits; set it for a session, a user or a database", found)
 	return s.write(s.inData(autoConf), strings.TrimSuffix(text, "\n")+"\n"+setting("synchronous_commit", "on"))
+}
+
+// backupText lets a base backup start elsewhere, where node.conf is missing. It starts as a standby,
+// and a hot one needs the limits that this server runs with, which the files may not have.
+func backupText(f facts) string {
+	const head = "# baton rewrites this file. It matters only to a backup that is started outside the group.\n"
+	if !f.Limits.Exceed(f.Wanted) {
+		return head
+	}
+	return head + "# The server ran with higher limits than its files ask for, so the backup takes connections only once it is promoted.\n" +
+		setting("hot_standby", "off")
 }
 
 func groupText(settings map[string]string) string {

@@ -81,6 +81,9 @@ func (w *worker) pass(ctx context.Context, view resource.View, now sight) error 
 	err := w.storePassword(view)
 	if w.usable() == nil {
 		err = errors.Join(err, w.admit(view, &now), w.applySettings())
+		if now.err == nil {
+			err = errors.Join(err, w.write(w.inData(backupConf), backupText(now.facts)))
+		}
 	}
 	switch {
 	case view.Active && now.err == nil && !now.Recovering:
@@ -120,7 +123,7 @@ func (w *worker) admit(view resource.View, now *sight) error {
 
 // lead does a primary's chores.
 func (w *worker) lead(ctx context.Context, view resource.View, now *sight) error {
-	if w.take(&w.requests.restart) {
+	if w.takeRestart(now) {
 		return w.stopForRestart(ctx)
 	}
 	if err := errors.Join(w.keepReadOnly(), w.tendSlots(ctx, now)); err != nil {
@@ -177,6 +180,10 @@ func (w *worker) stopForRestart(ctx context.Context) error {
 	if err := c.do(ctx, "checkpoint"); err != nil {
 		return err
 	}
+	if view := w.group.View(); !view.Active || handsOffNow(view) { // a checkpoint may take minutes
+		w.warn("not restarting PostgreSQL, since the node's role has changed, or the group is paused")
+		return nil
+	}
 	w.info("stopping PostgreSQL, since a restart was asked for")
 	w.signal(fastShutdownSignal)
 	return nil
@@ -189,10 +196,12 @@ type slot struct {
 	Active  bool   `json:"active"`
 	// Lost: the WAL that it kept is gone.
 	Lost bool `json:"lost"`
+	// Synced: it is a copy of the primary's, which PostgreSQL 17 and later can keep, and let nobody drop.
+	Synced bool `json:"synced"`
 }
 
 const slotsQuery = `(select jsonb_agg(jsonb_build_object('name', slot_name, 'logical', slot_type = 'logical', 'active', active,
-	'lost', wal_status = 'lost') order by slot_name) from pg_replication_slots where not temporary)`
+	'lost', wal_status = 'lost', 'synced', to_jsonb(s)->'synced') order by slot_name) from pg_replication_slots s where not temporary)`
 
 func (s slot) isOurs() bool { return !s.Logical && strings.HasPrefix(s.Name, rules.SlotPrefix) }
 
@@ -219,7 +228,8 @@ func (w *worker) dropLeftSlots(ctx context.Context, now *sight) error {
 	}
 	noted, _ := w.read(w.inHome(slotsFile)) // it may never have led
 	return w.dropSlots(ctx, now, func(s slot) bool {
-		return s.isOurs() || slices.Contains(strings.Fields(noted), s.Name) || s.Logical && now.facts.Version < decodesOnStandby
+		left := !s.Synced && slices.Contains(strings.Fields(noted), s.Name)
+		return s.isOurs() || left || s.Logical && now.facts.Version < decodesOnStandby
 	})
 }
 

@@ -61,6 +61,14 @@ func (h History) leadsTo(other History) bool {
 	return h.Timeline == other.Forks[n].Timeline
 }
 
+// Began returns where a primary with this history and checkpoint began to write. After its next checkpoint, the answer is too late.
+func (h History) Began(checkpoint LSN) LSN {
+	if len(h.Forks) == 0 {
+		return checkpoint
+	}
+	return max(checkpoint, h.Forks[len(h.Forks)-1].At)
+}
+
 // Source is what the primary says of itself.
 type Source struct {
 	System  uint64
@@ -87,6 +95,8 @@ type Local struct {
 	HalfRewound, Rewound bool
 	// Condemned: an operator has asked for a fresh copy.
 	Condemned bool
+	// PutBack: it is an old backup that has run as a primary. No timeline shows where that went its own way.
+	PutBack bool
 }
 
 // Remedy is how a standby comes to follow the primary.
@@ -119,6 +129,8 @@ func Rejoin(l Local, s Source) Plan {
 		return Plan{Remedy: Refuse, Why: "it is another database"}
 	case l.Condemned:
 		return Plan{Remedy: Copy, Why: "an operator asked for it"}
+	case l.PutBack:
+		return Plan{Remedy: Copy, Why: "an older state of the database has run as a primary here"}
 	case !l.History.leadsTo(s.History):
 		// pg_rewind goes by timelines' numbers, which two promotions may share.
 		return Plan{Remedy: Copy, Why: "this node is on a timeline that the primary never saw"}

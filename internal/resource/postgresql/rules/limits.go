@@ -3,6 +3,7 @@ package rules
 import (
 	"maps"
 	"slices"
+	"strconv"
 )
 
 // Limits are the settings of which a hot standby needs at least the primary's values, by name.
@@ -29,6 +30,17 @@ func (l Limits) Lacking(needed Limits) Limits {
 		}
 	}
 	return lacking
+}
+
+// Exceed reports whether l has more of something than the files ask for. A value that is no number counts as none.
+func (l Limits) Exceed(files map[string]string) bool {
+	own := Limits{}
+	for name, text := range files {
+		if value, err := strconv.ParseInt(text, 0, 32); err == nil {
+			own[name] = int(value)
+		}
+	}
+	return len(own.Lacking(l)) > 0
 }
 
 // RestartOrder returns the order in which nodes take changed settings, so that no standby is ever short of the primary.
