@@ -60,7 +60,7 @@ func checkService(c *cli.Context, cfg config.Config, label string, trials etcdTr
 		printWarnings(c, []string{warning})
 	}
 	addresses, err := preflight.Check(cfg)
-	err = errors.Join(err, stackErr)
+	err = errors.Join(err, stackErr, preflight.ForUnit(c.Context, cfg))
 	for _, address := range addresses {
 		fmt.Fprintln(report, "floating address", address)
 	}

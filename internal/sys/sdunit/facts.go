@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/godbus/dbus/v5"
@@ -22,6 +23,11 @@ type Facts struct {
 	// The timeouts are zero if there is none. TimeoutStop applies to each of the StopCommands, and again to the signal.
 	TimeoutStart, TimeoutStop time.Duration
 	StopCommands              int
+	// Command is the first of ExecStart, with its arguments.
+	Command []string
+	// Groups are Group and SupplementaryGroups.
+	Groups              []string
+	AmbientCapabilities uint64
 }
 
 // Facts reads a unit's settings.
@@ -42,7 +48,12 @@ func (c *Conn) Facts(ctx context.Context, name string) (Facts, error) {
 		}
 		return time.Duration(micros) * time.Microsecond
 	}
+	var command []string
+	if starts, _ := all["ExecStart"].Value().([][]any); len(starts) > 0 && len(starts[0]) > 1 {
+		command, _ = starts[0][1].([]string)
+	}
 	return Facts{
+		Command: command, Groups: append(strings.Fields(text("Group")), list("SupplementaryGroups")...), AmbientCapabilities: number("AmbientCapabilities"),
 		UnitFileState: text("UnitFileState"), Type: text("Type"), KillMode: text("KillMode"), User: text("User"), Result: text("Result"),
 		RemainAfterExit: flag("RemainAfterExit"), SendSIGKILL: flag("SendSIGKILL"), NeedDaemonReload: flag("NeedDaemonReload"),
 		RefuseManualStart: flag("RefuseManualStart"), RefuseManualStop: flag("RefuseManualStop"),
