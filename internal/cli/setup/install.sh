@@ -18,10 +18,14 @@ fi
 
 # The distribution's server has the port, and would start at boot.
 if [ -n "$database" ] && ! $running && has_unit postgresql.service; then
-	used=$(cd / && runuser -u postgres -- psql -XAtwc "select exists (select from pg_stat_user_tables)
-		or exists (select from pg_database where not datistemplate and datname <> 'postgres')" 2>/dev/null) || true
-	if [ "$used" = t ] && systemctl is-active --quiet postgresql; then
-		die "PostgreSQL is serving data here; run \`systemctl stop postgresql\` first. To keep serving that data, name its folder as data_dir in this host's baton.yaml"
+	if systemctl is-active --quiet postgresql 'postgresql@*'; then
+		for socket in /var/run/postgresql/.s.PGSQL.*[0-9]; do
+			[ -S "$socket" ] || continue
+			used=$(cd / && runuser -u postgres -- psql -XAtw -p "${socket##*.}" -c "select exists (select from pg_stat_user_tables)
+				or exists (select from pg_database where not datistemplate and datname <> 'postgres')" 2>/dev/null) || true
+			[ "$used" = f ] || die "PostgreSQL may be serving data on port ${socket##*.}; stop it yourself first." \
+				"To keep serving that data, name its folder as data_dir in this host's baton.yaml"
+		done
 	fi
 	systemctl --quiet disable postgresql
 	systemctl stop postgresql 'postgresql@*'
