@@ -5,6 +5,8 @@
 #   docker compose logs -f client     # prints who answers, whenever that changes
 #   docker compose stop baton-a       # or kill, or pause; use baton-b if b answers
 #   docker compose down -v
+#
+# Set NET=10.1.2 if 172.30.77.0/24 is taken. After `docker network connect`, restart that node, since its interface may have a new name.
 
 x-baton: &baton
   build:

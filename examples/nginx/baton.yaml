@@ -6,3 +6,5 @@ vip:
   addresses: [192.0.2.100]
 stack:
   - systemd: nginx
+fence:
+  ports: [80, 443]

@@ -1,4 +1,4 @@
-# PostgreSQL on three hosts, with no outside etcd. docs/postgresql.md walks through it.
+# PostgreSQL on three hosts, with no outside etcd. `baton init --postgresql` writes such a file: see docs/tutorial-postgresql.md.
 service: postgresql
 etcd:
   embedded:

@@ -5,6 +5,7 @@ package packaging
 import (
 	"debug/elf"
 	"path/filepath"
+	"regexp"
 	"testing"
 )
 
@@ -48,6 +49,27 @@ func TestSystemOneCommandBuildsEverything(t *testing.T) {
 			"/usr/share/man/man8/baton.8.gz", "/usr/share/bash-completion/completions/baton", "/usr/share/zsh/site-functions/_baton",
 			"/usr/share/fish/vendor_completions.d/baton.fish", "/usr/share/doc/baton/examples/baton.yaml", "/etc/baton")
 	}
+}
+
+func TestSystemThePackageHasTheWholeManual(t *testing.T) {
+	t.Parallel()
+	unpacked := t.TempDir()
+	run(t, "dpkg-deb", "--extract", built(t, "baton_"+version+"_%s.deb"), unpacked)
+	manual := unpacked + "/usr/share/doc/baton"
+	expectNoDeadLink(t, manual)
+	run(t, "env", "-C", manual, "ls", "README.md", "docs/configuration.md", "examples/baton.rules", "examples/nginx/baton.yaml", "packaging/prometheus/alerts.yaml")
+	run(t, "test", "-x", manual+"/examples/redis/redis.sh")
+}
+
+func TestSystemAnotherModuleImportsTheClient(t *testing.T) {
+	t.Parallel()
+	lines := regexp.MustCompile("```sh\n(go mod edit [^`]*)```").FindStringSubmatch(run(t, "cat", repo+"/docs/applications.md"))
+	if lines == nil {
+		t.Fatal("the page has no replace line")
+	}
+	contains(t, run(t, "env", "-C", t.TempDir(), "sh", "-ec", `ln -s "$0" baton; mkdir app; cd app; go mod init example.com/app
+		cp ../baton/examples/follower/main.go .
+		`+lines[1]+`go build; go version -m app`, repo), "=>\t../baton")
 }
 
 func TestSystemGoInstallFromACloneRunsTheDemo(t *testing.T) {
