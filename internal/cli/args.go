@@ -6,8 +6,6 @@ import (
 	"strings"
 
 	"github.com/urfave/cli/v2"
-
-	"baton/internal/config"
 )
 
 // reorder rewrites args as "command flags -- arguments". urfave/cli stops
@@ -35,14 +33,13 @@ func reorder(commands []*cli.Command, args []string) ([]string, error) {
 	case line.help:
 		return append(path, "--help"), nil
 	case line.unknown != "":
-		return nil, usageErrorf("%s has no option %q; did you mean --%s? See `%s --help`",
-			name, line.unknown, config.Nearest(strings.TrimLeft(line.unknown, "-"), flagNames(command.Flags)), name)
+		return nil, usageErrorf("%s has no option %q%s See `%s --help`", name, line.unknown, suggestOption(command, line.unknown), name)
 	case line.incomplete != "":
 		return nil, usageErrorf("%s needs a value; see `%s --help`", line.incomplete, name)
 	case len(command.Subcommands) > 0 && command.Action == nil:
 		return nil, usageErrorf("%s needs one of: %s", name, strings.Join(commandNames(command.Subcommands), ", "))
 	case len(line.arguments) > 0 && command.ArgsUsage == "":
-		return nil, usageErrorf("%s takes no arguments; a file is named with -c FILE. See `%s --help`", name, name)
+		return nil, usageErrorf("%s takes no arguments%s See `%s --help`", name, suggestForArgument(command, name, args[line.arguments[0]]), name)
 	}
 	ordered := append(append(path, line.flags...), "--")
 	for _, i := range line.arguments {
@@ -56,7 +53,7 @@ func withoutCommand(commands []*cli.Command, args []string) ([]string, error) {
 	switch {
 	case len(line.arguments) > 0:
 		word := args[line.arguments[0]]
-		return nil, usageErrorf("unknown command %q; did you mean %s? `baton --help` lists them", word, config.Nearest(word, commandNames(commands)))
+		return nil, usageErrorf("unknown command %q%s `baton --help` lists the commands", word, suggestCommand(commands, word))
 	case line.help:
 		return []string{"--help"}, nil
 	case line.unknown == "--version", line.unknown == "-v", line.unknown == "-V":

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -31,9 +32,28 @@ func settingsFlags(own ...cli.Flag) []cli.Flag {
 	)
 }
 
+// needsOf returns the settings that a command such as "baton status" relies on, or none if all must be sound.
+// An operator must be able to look and steer with a file that someone has half edited.
+func needsOf(command string) []string {
+	name, sub, _ := strings.Cut(strings.TrimPrefix(command, "baton "), " ")
+	switch {
+	case name == "ping":
+		return []string{"service", "node", "run_dir"}
+	case name == "data":
+		return []string{"service", "etcd", "node", "app_version"}
+	case name == "etcd":
+		return []string{"service", "etcd", "node", "run_dir"}
+	case name == "postgresql" && sub != "init", slices.Contains([]string{
+		"status", "leader", "history", "plan", "switchover", "maintenance", "set", "pause", "resume", "fence", "remove", "rebalance",
+	}, name):
+		return []string{"service", "etcd"}
+	}
+	return nil
+}
+
 // sources returns where the settings come from. Loading them again is a reload.
 func sources(c *cli.Context) (config.Sources, error) {
-	src := config.Sources{File: c.String("config"), Environ: os.Environ()}
+	src := config.Sources{File: c.String("config"), Environ: os.Environ(), Needs: needsOf(c.Command.HelpName)}
 	// An unset shell variable must not select another service or node.
 	for _, name := range []string{"config", "node", "service", "endpoints"} {
 		if c.IsSet(name) && strings.TrimSpace(c.String(name)) == "" {
@@ -62,10 +82,25 @@ func loadConfig(c *cli.Context) (config.Config, error) {
 	if err != nil {
 		return config.Config{}, err
 	}
+	var cfg config.Config
 	if folder, ok := folder.Open(src); ok {
-		return serviceInFolder(folder, cmp.Or(c.String("service"), folder.Selected))
+		cfg, err = serviceInFolder(folder, cmp.Or(c.String("service"), folder.Selected))
+	} else {
+		cfg, err = config.Load(src)
 	}
-	return config.Load(src)
+	printOverlooked(c, cfg)
+	return cfg, err
+}
+
+// printOverlooked warns of the faults that this command can do without.
+func printOverlooked(c *cli.Context, configs ...config.Config) {
+	var all config.Problems
+	for i := range configs {
+		all = append(all, configs[i].Overlooked...)
+	}
+	if len(all) > 0 {
+		printWarnings(c, append(strings.Split(all.Error(), "\n"), "this command goes on, but baton will not start or reload until that is mended"))
+	}
 }
 
 func printWarnings(c *cli.Context, warnings []string) {

@@ -41,6 +41,7 @@ func poolsAndFiles(c *cli.Context) ([]config.Etcd, []config.Config, error) {
 		// The endpoints are enough, so no service need be named.
 		src.Flags = append(src.Flags, config.Flag{Name: "--all", Key: "service", Value: "all"})
 		cfg, err := config.Load(src)
+		printOverlooked(c, cfg)
 		return []config.Etcd{cfg.Etcd}, nil, err
 	}
 	if c.IsSet("service") {
@@ -58,6 +59,7 @@ func poolsAndFiles(c *cli.Context) ([]config.Etcd, []config.Config, error) {
 			seen[key], pools = true, append(pools, cfg.Etcd)
 		}
 	}
+	printOverlooked(c, usable(files)...)
 	if err := faults(files); err != nil {
 		printWarnings(c, strings.Split(err.Error(), "\n"))
 	}

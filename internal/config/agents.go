@@ -133,7 +133,7 @@ func parseAgent(n *yaml.Node) (a FenceAgent, err error) {
 		case "nodes":
 			a.Nodes, err = parseAgentNodes(value)
 		default:
-			err = fmt.Errorf("unknown key %s; did you mean %s? An agent takes %s", quote(part), Nearest(part, agentParts), strings.Join(agentParts, ", "))
+			err = fmt.Errorf("unknown key %s%s An agent takes %s", quote(part), Suggest(part, agentParts), strings.Join(agentParts, ", "))
 		}
 		return err
 	})

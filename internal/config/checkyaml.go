@@ -35,7 +35,7 @@ func (s shape) parseCheck(n *yaml.Node, old Check) (Check, error) {
 		var err error
 		switch part := strings.TrimSpace(name.Value); {
 		case !slices.Contains(partsOf[s], part):
-			err = fmt.Errorf("unknown key %s; did you mean %s? It takes %s", quote(part), Nearest(part, partsOf[s]), strings.Join(partsOf[s], ", "))
+			err = fmt.Errorf("unknown key %s%s It takes %s", quote(part), Suggest(part, partsOf[s]), strings.Join(partsOf[s], ", "))
 		case slices.Contains(seen, part):
 			err = fmt.Errorf("%s is given twice; remove one", part)
 		case isNull(value) || value.Kind == yaml.ScalarNode && strings.TrimSpace(value.Value) == "":

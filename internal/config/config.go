@@ -66,6 +66,8 @@ type Config struct {
 	Origins map[string]Origin `json:"origins,omitempty"`
 	// Notices are the warnings that arose while reading; see Warnings.
 	Notices []string `json:"notices,omitempty"`
+	// Overlooked are the faults that Sources.Needs let pass. No node may run with any.
+	Overlooked Problems `json:"-"`
 }
 
 // Etcd says how to reach etcd. Paths are absolute after Finish.

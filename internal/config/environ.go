@@ -52,8 +52,8 @@ func (l *loader) readEnviron(env map[string]string) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(env)) {
 		if !slices.Contains(known, name) && !notSettings.MatchString(name) {
-			nearest := Nearest(name, append(known, configVariable))
-			l.cfg.Notices = append(l.cfg.Notices, fmt.Sprintf("the variable %s is not a setting and is ignored; did you mean %s?", quote(name), nearest))
+			meant := nearestWithin(slips(strings.TrimPrefix(name, envPrefix)), name, append(known, configVariable))
+			l.cfg.Notices = append(l.cfg.Notices, fmt.Sprintf("the variable %s is not a setting and is ignored%s", quote(name), didYouMean(meant)))
 		}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
 	"go.yaml.in/yaml/v3"
 )
 
@@ -15,6 +14,8 @@ type Problem struct {
 	Origin Origin
 	Key    string // empty when the fault is in no single key
 	Cause  string
+	// meant is for an unknown key: it has that key and those that it may stand for, with spaces between.
+	meant string
 }
 
 func (p Problem) String() string {
@@ -99,44 +100,4 @@ func redact(s string) string {
 		s = before + "?***"
 	}
 	return s
-}
-
-// Nearest returns the candidate that is the fewest edits away from word.
-func Nearest(word string, candidates []string) string {
-	return nearestBy(candidates, func(c string) int { return distance(word, c) })
-}
-
-func nearestBy(candidates []string, cost func(string) int) string {
-	if len(candidates) == 0 {
-		return ""
-	}
-	return slices.MinFunc(candidates, func(a, b string) int { return cost(a) - cost(b) })
-}
-
-// distance counts an abbreviation as a single slip. Long words are cut, as the
-// cost is quadratic.
-func distance(word, candidate string) int {
-	word, candidate = strings.ToLower(word[:min(len(word), 64)]), strings.ToLower(candidate)
-	d := levenshtein.ComputeDistance(word, candidate)
-	if len(word) >= 3 && strings.HasPrefix(candidate, word) {
-		return min(d, 1)
-	}
-	return d
-}
-
-// nearestKey also finds a key that is spelt well but sits in the wrong section.
-func nearestKey(path string) string {
-	last := func(s string) string { return s[strings.LastIndex(s, ".")+1:] }
-	var names []string
-	for _, k := range keys {
-		for i, r := range k.name {
-			if r == '.' {
-				names = append(names, k.name[:i])
-			}
-		}
-		names = append(names, k.name)
-	}
-	return nearestBy(names, func(name string) int {
-		return min(2*distance(path, name), 2*distance(last(path), last(name))+3)
-	})
 }

@@ -255,6 +255,9 @@ type NamedCommand struct {
 	Command *hooks.Command
 }
 
+// IsCheck reports whether the key also takes the forms that run no command, such as {tcp: HOST:PORT}.
+func (c NamedCommand) IsCheck() bool { return c.Key == "health.active" || c.Key == "health.standby" }
+
 // Commands lists the health commands and hooks that are set. A standby check that is the active one's is left out.
 func (c Config) Commands() []NamedCommand {
 	return slices.DeleteFunc(c.commandFields(), func(f NamedCommand) bool {

@@ -24,6 +24,9 @@ type Sources struct {
 	File    string   // empty: BATON_CONFIG in Environ, or else DefaultFile
 	Environ []string // NAME=value, as from os.Environ
 	Flags   []Flag   // a later one wins
+	// Needs, unless empty, are the only keys and sections that the caller relies on.
+	// Faults that cannot bear on them are no error, and go in Config.Overlooked.
+	Needs []string
 }
 
 // Flag is one setting given on the command line.
@@ -36,6 +39,7 @@ type Flag struct {
 // Load reads, finishes and validates the settings. Its error is a Problems.
 func Load(src Sources) (Config, error) {
 	l := newLoader()
+	l.needs = src.Needs
 	env := Variables(src.Environ)
 	if !l.readFile(cmp.Or(src.File, env[configVariable])) {
 		return Config{}, l.problems
@@ -48,6 +52,7 @@ func Load(src Sources) (Config, error) {
 type loader struct {
 	cfg      Config
 	problems Problems
+	needs    []string
 	// failed holds the keys and sections that already have a problem, so that
 	// a misspelt "service" is not also reported as missing.
 	failed []string
@@ -70,10 +75,11 @@ func (l *loader) finish() (Config, error) {
 			l.problems = append(l.problems, p)
 		}
 	}
-	if len(l.problems) == 0 {
+	slices.SortStableFunc(l.problems, func(a, b Problem) int { return cmp.Compare(a.Origin.Line, b.Origin.Line) })
+	if !slices.ContainsFunc(l.problems, l.matters) {
+		l.cfg.Overlooked = l.problems
 		return l.cfg, nil
 	}
-	slices.SortStableFunc(l.problems, func(a, b Problem) int { return cmp.Compare(a.Origin.Line, b.Origin.Line) })
 	// A misspelt variable may be the very reason that a key is missing.
 	for _, notice := range l.cfg.Notices {
 		l.problems = append(l.problems, Problem{Cause: notice})
@@ -124,10 +130,9 @@ func (l *loader) readFile(named string) bool {
 
 func (l *loader) readDocument(path string, data []byte) bool {
 	l.cfg.File, l.cfg.Dir = path, filepath.Dir(path)
-	var root *yaml.Node
-	src, err := decodeText(data)
-	if err == nil {
-		root, err = parseYAML(src)
+	root, err := parseFile(data)
+	if err != nil && len(l.needs) > 0 {
+		root, err = l.parseSoundBlocks(data, err)
 	}
 	switch {
 	case err != nil:
@@ -141,6 +146,14 @@ func (l *loader) readDocument(path string, data []byte) bool {
 	}
 	l.fail(Origin{File: path}, "", err)
 	return false
+}
+
+func parseFile(data []byte) (*yaml.Node, error) {
+	src, err := decodeText(data)
+	if err != nil {
+		return nil, err
+	}
+	return parseYAML(src)
 }
 
 func (l *loader) readSection(prefix string, mapping *yaml.Node) {
@@ -159,6 +172,9 @@ func (l *loader) readSection(prefix string, mapping *yaml.Node) {
 		case repeated:
 			l.fail(at, path, fmt.Errorf("already set on line %d; keep one of the two", first))
 		case isNull(value):
+			if isKey {
+				l.noteDoubts(t, value, at)
+			}
 		case isKey:
 			l.set(t, value, at)
 		case value.Kind == yaml.MappingNode:
@@ -170,14 +186,14 @@ func (l *loader) readSection(prefix string, mapping *yaml.Node) {
 }
 
 func (l *loader) unknownKey(at Origin, path string) {
-	nearest := nearestKey(path)
+	shown := path
 	// In "password:secret" or "password=secret" the value is part of the key.
 	if end := strings.IndexAny(path, ":= "); end >= 0 {
-		nearest = nearestKey(path[:end])
-		path = path[:end+1] + "..."
+		path, shown = path[:end], path[:end+1]+"..."
 	}
-	l.fail(at, "", fmt.Errorf("unknown key %s; did you mean %s?", quote(path), nearest))
-	l.failed = append(l.failed, nearest)
+	meant, advice := adviseOnKey(path)
+	l.problems = append(l.problems, Problem{Origin: at, Cause: "unknown key " + quote(shown) + advice, meant: strings.Join(append(meant, path), " ")})
+	l.failed = append(l.failed, meant...)
 }
 
 func (l *loader) set(t target, value *yaml.Node, at Origin) {
@@ -187,6 +203,7 @@ func (l *loader) set(t target, value *yaml.Node, at Origin) {
 	} else if !isOption(t.part) {
 		l.given[t.name] = at
 	}
+	l.noteDoubts(t, value, at)
 	if t.part != "" {
 		value = &yaml.Node{Kind: yaml.MappingNode, Content: []*yaml.Node{scalarNode(t.part), value}}
 	}

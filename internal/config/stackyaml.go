@@ -70,7 +70,7 @@ func (s *Step) setPart(part string, line int, value *yaml.Node) (err error) {
 		return errors.New("address takes no value; write `- address`, and list the addresses in vip.addresses")
 	case !slices.Contains(stepParts, part):
 		word := keyWord(part)
-		return fmt.Errorf("unknown key %s; did you mean %s? A step takes %s", quote(word), Nearest(word, stepParts), strings.Join(stepParts, ", "))
+		return fmt.Errorf("unknown key %s%s A step takes %s", quote(word), Suggest(word, stepParts), strings.Join(stepParts, ", "))
 	case twice:
 		return fmt.Errorf("%s is given twice; start each step with a dash", part)
 	case isNull(value) || value.Kind == yaml.ScalarNode && strings.TrimSpace(value.Value) == "":

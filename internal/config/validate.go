@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -162,7 +163,7 @@ func (v *validator) commands() {
 		switch {
 		case f.Key == "health.standby" && v.Health.StandbyAsActive():
 		case f.Command.IsSet():
-			v.report(f.Key, checkCommand(*f.Command))
+			v.report(f.Key, cmp.Or(checkCommand(*f.Command), mistakenForCommand(*f.Command, f.IsCheck())))
 			if t := f.Command.Timeout; t != v.Hooks.Timeout && t != v.Health.Deadman {
 				v.between(f.Key, t, time.Millisecond)
 			}

@@ -45,7 +45,7 @@ func (s *Service) surveyNetworkEvery(pause time.Duration) {
 	look, cfg, interfaces := a.look, s.cfg, a.survey.Interfaces
 	s.workers.Go(func() {
 		lines, known := preflight.Unwatched(s.ctx, cfg, interfaces)
-		missing := preflight.Unreachable(cfg)
+		missing := append(preflight.Unreachable(cfg), preflight.Misnamed(s.ctx, cfg)...)
 		for _, problem := range missing {
 			lines = append(lines, problem.Key+": "+problem.Cause)
 		}

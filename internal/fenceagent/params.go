@@ -86,7 +86,10 @@ func (m *metadata) unknown(name string) string {
 	if len(names) == 0 {
 		return fmt.Sprintf("unknown parameter %q; the agent takes none", name)
 	}
-	return fmt.Sprintf("unknown parameter %q; did you mean %s?", name, config.Nearest(name, names))
+	if nearest := config.Nearest(name, names); nearest != "" {
+		return fmt.Sprintf("unknown parameter %q; did you mean %s?", name, nearest)
+	}
+	return fmt.Sprintf("unknown parameter %q; the agent's manual page lists those that it takes", name)
 }
 
 func (m *metadata) missing(given settings) (names []string) {

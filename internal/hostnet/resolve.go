@@ -62,7 +62,7 @@ func Resolve[A ~fields](given []A) ([]Placement, error) {
 		}
 		notReady = cmp.Or(notReady, r.ready(s))
 		a.Interface = s.Link.Name
-		resolved = append(resolved, Placement{Address: a, Down: s.Link.Trouble(), Blind: s.Link.Blind, Warning: NoRouteBack(s, routes)})
+		resolved = append(resolved, Placement{Address: a, Down: s.Link.Trouble(), Blind: s.Link.Blind, Warning: cmp.Or(s.namesNetwork(), NoRouteBack(s, routes))})
 	}
 	if notReady != nil {
 		return nil, notReady
@@ -83,6 +83,9 @@ func (r *resolver) refuse(s Site) error {
 	if !s.Prefix.IsValid() || ip.Is4In6() || !unicast {
 		return fmt.Errorf("%s cannot be a floating address; give an IPv4 or IPv6 unicast address", s.Prefix)
 	}
+	if s.subnetReservesEnds() && !s.subnet.Contains(ip.Next()) {
+		return fmt.Errorf("%s is the broadcast address of %s on %s; choose a free address of that network", ip, s.subnet, s.Link.Name)
+	}
 	for _, k := range r.Present[ip] {
 		if k.Marked {
 			continue
@@ -96,6 +99,19 @@ func (r *resolver) refuse(s Site) error {
 		}
 	}
 	return nil
+}
+
+// subnetReservesEnds says whether the first and last address of the host's subnet are out of bounds. They are not
+// for a floating address with a prefix of its own, nor on a link with no neighbours.
+func (s Site) subnetReservesEnds() bool {
+	return s.IP().Is4() && s.Prefix.IsSingleIP() && s.subnet.IsValid() && s.subnet.Bits() < 31 && !s.Link.Blind
+}
+
+func (s Site) namesNetwork() string {
+	if !s.subnetReservesEnds() || s.subnet.Addr() != s.IP() {
+		return ""
+	}
+	return fmt.Sprintf("%s is the network address of %s on %s, which many clients cannot reach; choose a free address of that network", s.IP(), s.subnet, s.Link.Name)
 }
 
 // ready fails if the host has no place for the address as yet.

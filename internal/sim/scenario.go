@@ -77,7 +77,7 @@ func parse(file, text string) (*Scenario, error) {
 var errNoNodes = errors.New("a scenario begins with its nodes, such as `nodes a b c`")
 
 func unknown(kind, word string, known []string) error {
-	return fmt.Errorf("unknown %s %q; did you mean %s? There are: %s", kind, word, config.Nearest(word, known), strings.Join(known, ", "))
+	return fmt.Errorf("unknown %s %q%s There are: %s", kind, word, config.Suggest(word, known), strings.Join(known, ", "))
 }
 
 func namesOf[T any](rows []T, name func(T) string) []string {

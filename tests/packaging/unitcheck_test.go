@@ -54,6 +54,10 @@ func TestSystemUnitCheck(t *testing.T) {
 	t.Log("an unknown unit")
 	m.expect("sed -i 's/alias/absent/; s/1h/200ms/' /etc/baton/baton.yaml; systemctl restart baton")
 	m.await("baton status", "knows no unit absent.service")
+	m.expect("baton check 2>&1", "warning: /etc/baton/baton.yaml:6: health.active: systemd knows no unit absent.service")
+	if said := m.expect("baton check --set health.active.systemd=alias 2>&1"); strings.Contains(said, "health.active") {
+		t.Errorf("check warns of a unit that is merely stopped:\n%s", said)
+	}
 
 	t.Log("D-Bus is away, and returns")
 	m.expect("sed -i s/absent/watched/ /etc/baton/baton.yaml; systemctl start watched; systemctl reload baton")

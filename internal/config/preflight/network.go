@@ -103,6 +103,9 @@ func Warnings(cfg config.Config) (warnings []string) {
 		}
 	}
 	unwatched, _ := Unwatched(context.Background(), cfg, interfaces)
+	for _, p := range slices.Concat(Misnamed(context.Background(), cfg), missingPrograms(cfg), missingUnits(cfg)) {
+		warnings = append(warnings, p.String())
+	}
 	return slices.Concat(warnings, unwatched, gateWarnings(cfg), httpWarnings(cfg))
 }
 

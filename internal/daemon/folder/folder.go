@@ -56,6 +56,7 @@ func Open(src config.Sources) (Folder, bool) {
 	}
 	dir, err := filepath.Abs(path)
 	f := Folder{Dir: dir, Selected: strings.TrimSpace(env["BATON_SERVICE"])}
+	f.sources.Needs = src.Needs
 	f.sources.Environ = slices.DeleteFunc(slices.Clone(src.Environ), func(entry string) bool { return strings.HasPrefix(entry, "BATON_SERVICE=") })
 	f.sources.Flags = slices.DeleteFunc(slices.Clone(src.Flags), func(flag config.Flag) bool { return flag.Name == "--service" })
 	return f, err == nil

@@ -42,6 +42,8 @@ func (a agent) checkParams(m Metadata) (found []resource.Finding) {
 		switch {
 		case !isKnown && len(names) == 0:
 			finding.Text = fmt.Sprintf("%s takes no parameters; remove %q", a.step.Agent, shown(name))
+		case !isKnown && config.Nearest(shown(name), names) == "":
+			finding.Text = fmt.Sprintf("%s has no parameter %q; it takes %s", a.step.Agent, shown(name), strings.Join(names, ", "))
 		case !isKnown:
 			nearest := config.Nearest(shown(name), names)
 			meant = append(meant, nearest)

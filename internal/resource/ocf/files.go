@@ -52,7 +52,7 @@ func find(ctx context.Context, a config.Agent) error {
 		if len(names) == 0 {
 			return fmt.Errorf("there is no agent in %s; install the package resource-agents", agentsDir())
 		}
-		return fmt.Errorf("there is no agent %s in %s; did you mean %s?", a, agentsDir(), config.Nearest(a.String(), names))
+		return fmt.Errorf("there is no agent %s in %s%s Each folder there is a provider, and holds its agents", a, agentsDir(), config.Suggest(a.String(), names))
 	})
 }
 
