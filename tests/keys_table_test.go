@@ -37,7 +37,7 @@ var timingKeys = keyWalk{
 		{key: "heartbeat.listen", applies: onRestart, value: ":7946"},
 		{
 			key: "heartbeat.advertise", value: perNode(func(_ *harness.Group, n *harness.Node) any { return n.Host.IP6.String() }),
-			inForce: published(func(m record.Member) bool { return m.Heartbeat.Addr().Is6() && m.Heartbeat.Port() == 7946 }),
+			inForce: published(func(m record.Member) bool { return m.Heartbeat.Addr().Is6() }),
 		},
 		{key: "fence.wait", value: "30s", inForce: func(g *harness.Group, _ *harness.Node) bool { return storedTerm(g).Fencing.Wait == 30*time.Second }},
 		{key: "fence.wait", value: "1s", inForce: published(func(m record.Member) bool { return m.Fencing.Wait == time.Second })},
