@@ -15,14 +15,17 @@ import (
 	"baton/internal/control"
 	"baton/internal/core/placement"
 	"baton/internal/record"
+	"baton/internal/status"
+	"baton/internal/status/pool"
 	"baton/internal/store"
+	"baton/lease"
 )
 
 func planCommand() *cli.Command {
 	return &cli.Command{
 		Name:        "plan",
 		Usage:       "say how many host failures the pool can absorb, and where services would go",
-		Description: "The pool is every service under etcd.prefix. Nothing is changed. etcd's own quorum is not counted.",
+		Description: "The pool is every service under etcd.prefix. Nothing is changed. The count includes etcd's quorum.",
 		Flags: settingsFlags(
 			&cli.StringSliceFlag{Name: "without", Usage: "show only the loss of `NODE`; repeat it for hosts that fail together", DefaultText: "each host"},
 			&cli.UintFlag{Name: "require", Usage: "exit 1 unless the pool can absorb `N` host failures", DefaultText: "none"},
@@ -35,8 +38,11 @@ func planCommand() *cli.Command {
 // plan is `baton plan --json`. Fields may be added, but none changed.
 type plan struct {
 	placement.Tolerance
-	Nodes  []plannedNode `json:"nodes"`
-	Losses []plannedLoss `json:"losses"`
+	// NodeFailures is what the nodes alone could absorb. Failures is less if Etcd can take fewer.
+	NodeFailures int           `json:"node_failures_tolerated"`
+	Etcd         status.Etcd   `json:"etcd"`
+	Nodes        []plannedNode `json:"nodes"`
+	Losses       []plannedLoss `json:"losses"`
 }
 
 type plannedNode struct {
@@ -50,6 +56,8 @@ type plannedNode struct {
 type plannedLoss struct {
 	Without []string         `json:"without"`
 	Moves   []placement.Move `json:"moves"`
+	// LosesEtcd: etcd would have no majority without these hosts, so the Moves would wait for it.
+	LosesEtcd bool `json:"loses_etcd"`
 }
 
 func runPlan(c *cli.Context) error {
@@ -60,17 +68,23 @@ func runPlan(c *cli.Context) error {
 	if len(pools) > 1 {
 		return usageErrorf("the folder's files differ in etcd.endpoints or etcd.prefix, so it has %d pools; choose one with --service NAME", len(pools))
 	}
-	pool, err := readPlanned(c.Context, pools[0])
+	client, err := store.Dial(pools[0], nil)
+	if err != nil {
+		return usageError{err}
+	}
+	defer client.Close()
+	services, err := readPlanned(c.Context, client, pools[0])
 	if err != nil {
 		return err
 	}
-	nodes, without := placement.Nodes(pool), slices.Compact(slices.Sorted(slices.Values(c.StringSlice("without"))))
+	nodes, without := placement.Nodes(services), slices.Compact(slices.Sorted(slices.Values(c.StringSlice("without"))))
 	for _, node := range without {
 		if !slices.Contains(nodes, node) {
 			return fmt.Errorf("there is no node %.80q in the pool; the nodes are: %s", node, someOf(nodes))
 		}
 	}
-	p := makePlan(pool, nodes, without)
+	p := makePlan(services, nodes, without)
+	p.countEtcd(pool.SurveyEtcd(c.Context, client, pools[0]), nodes)
 	if c.Bool("json") {
 		out := json.NewEncoder(c.App.Writer)
 		out.SetIndent("", "  ")
@@ -85,12 +99,7 @@ func runPlan(c *cli.Context) error {
 }
 
 // readPlanned returns the services that some node holds or runs baton for.
-func readPlanned(ctx context.Context, etcd config.Etcd) ([]placement.Service, error) {
-	client, err := store.Dial(etcd, nil)
-	if err != nil {
-		return nil, usageError{err}
-	}
-	defer client.Close()
+func readPlanned(ctx context.Context, client *lease.Client, etcd config.Etcd) ([]placement.Service, error) {
 	brief, cancel := context.WithTimeout(ctx, control.EtcdTimeout)
 	defer cancel()
 	records, err := store.ReadPool(brief, client, etcd.Prefix)
@@ -131,7 +140,7 @@ func makePlan(pool []placement.Service, nodes, without []string) plan {
 	}
 	lose := func(lost ...string) {
 		_, moves := placement.After(pool, lost...)
-		p.Losses = append(p.Losses, plannedLoss{lost, moves})
+		p.Losses = append(p.Losses, plannedLoss{Without: lost, Moves: moves})
 	}
 	for _, node := range nodes {
 		p.Nodes = append(p.Nodes, plannedNode{node, loads[node].Services, loads[node].Used.Memory, capacity[node]})
@@ -143,6 +152,26 @@ func makePlan(pool []placement.Service, nodes, without []string) plan {
 		lose(without...)
 	}
 	return p
+}
+
+func (p *plan) countEtcd(etcd status.Etcd, nodes []string) {
+	p.Etcd, p.NodeFailures = etcd, p.Failures
+	p.Failures = etcd.Cap(p.Failures, nodes)
+	p.LowerBound = p.LowerBound && p.Failures == p.NodeFailures
+	for i := range p.Losses {
+		p.Losses[i].LosesEtcd = etcd.LostWith(p.Losses[i].Without)
+	}
+}
+
+func (p *plan) etcdText() string {
+	var nodes []string
+	for _, n := range p.Nodes {
+		nodes = append(nodes, n.Node)
+	}
+	if p.Etcd.Counts(nodes) {
+		return control.Clean(p.Etcd.Summary)
+	}
+	return "etcd's own quorum is not counted: it shows no more than one member, on no node's host. Nothing fails over without it."
 }
 
 func (p *plan) brokenAlready() bool { return len(p.Breaking) == 0 && len(p.Stranded) > 0 }
@@ -165,12 +194,15 @@ func (p *plan) verdict() string {
 	for _, wave := range p.Breaking {
 		waves = append(waves, control.Clean(strings.Join(wave, " and ")))
 	}
+	if p.Failures < p.NodeFailures {
+		count += ": one more may cost etcd its majority"
+	}
 	return fmt.Sprintf("The pool can absorb %s. Losing %s would leave no node for %s.", count, strings.Join(waves, ", then "), someOf(p.Stranded))
 }
 
 func (p *plan) print(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "%s\netcd's own quorum is not counted: nothing fails over without it.\n\nNODE\tSERVICES\tMEMORY\n", p.verdict())
+	fmt.Fprintf(w, "%s\n%s\n\nNODE\tSERVICES\tMEMORY\n", p.verdict(), p.etcdText())
 	for _, n := range p.Nodes {
 		memory := "no limit"
 		if n.Capacity != 0 {
@@ -181,6 +213,10 @@ func (p *plan) print(out io.Writer) error {
 	fmt.Fprint(w, "\nWITHOUT\tSERVICE\tGOES TO\n")
 	for _, loss := range p.Losses {
 		lost := control.Clean(strings.Join(loss.Without, ","))
+		if loss.LosesEtcd {
+			fmt.Fprintf(w, "%s\t-\tnowhere: etcd would lose its majority\n", lost)
+			continue
+		}
 		if len(loss.Moves) == 0 {
 			fmt.Fprintf(w, "%s\t-\tnothing moves\n", lost)
 		}

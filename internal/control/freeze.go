@@ -102,12 +102,12 @@ func frozen(s *record.Snapshot, result, undo string) verdict {
 		return verdict{failed: Error{Failed, fmt.Errorf("%s %w: %s. Do not stop baton there; mend that, and try again", Clean(t.Holder.Node), errCannotFreeze, Clean(whyNotFrozen(s)))}}
 	case t.Frozen && m != nil && m.Frozen:
 		return done("%s. %s keeps the role (term %d), and nothing fails over until `%s`.", result, m.Node, t.Number, undo)
-	case s.Active() == "":
+	case status.Serves(s) == "":
 		return waiting("%s", status.Blocked(s))
 	case m == nil:
 		return waiting("no baton is running on %s to confirm that the role is frozen; start `baton run` there", t.Holder.Node)
 	}
-	return waiting("%s has yet to freeze its term, which it does once no hook is running; do not stop baton there", t.Holder.Node)
+	return waiting("%s has yet to freeze its term, which it does once no hook is running%s; do not stop baton there", t.Holder.Node, busyWith(s, t.Holder.Node))
 }
 
 func resumed(s *record.Snapshot) verdict {
@@ -132,7 +132,7 @@ func thawing(s *record.Snapshot) string {
 	case s.Term.Frozen && m == nil:
 		return "the role is frozen on " + node + ", where no baton is running. Start `baton run` there. " + status.FenceAdvice(node)
 	case s.Term.Frozen || m != nil && m.Frozen:
-		return node + " has yet to thaw its term"
+		return node + " has yet to thaw its term" + busyWith(s, node)
 	}
 	return ""
 }

@@ -22,7 +22,7 @@ func (r Maintenance) run(ctx context.Context, g *Group, s *record.Snapshot) (Res
 	}
 	ask := func(s *record.Snapshot) (*record.Change, error) { return core.SetMaintenance(s, r.Node, r.On) }
 	s = g.letCatchUp(ctx, s, ask)
-	d := drain{node: r.Node, began: time.Now()}
+	d := drain{node: r.Node, began: time.Now(), follow: func(s *record.Snapshot) move { return g.followMove(ctx, s, r.Node) }}
 	judge := d.returned
 	if r.On {
 		judge = d.drained
@@ -35,6 +35,8 @@ type drain struct {
 	node   string
 	began  time.Time
 	moving bool // the role was seen to be on its way
+	follow func(*record.Snapshot) move
+	back   move // the role's way home
 }
 
 func (d *drain) drained(s *record.Snapshot) verdict {
@@ -49,13 +51,13 @@ func (d *drain) drained(s *record.Snapshot) verdict {
 	case s.Active() == d.node && core.Relief(s) == nil:
 		return waiting("%s serves on, because %s", d.node, noSuccessor(s))
 	case s.Active() == d.node:
-		return waiting("%s is to hand over", d.node)
+		return waiting("%s is to hand over%s", d.node, busyWith(s, d.node))
 	case d.moving && s.State() == record.Error:
 		return failed("%s is in maintenance. %s", d.node, whereabouts(s))
 	case holds(s, d.node), d.moving && s.Active() == "" && status.Held(s) == "":
 		return waiting("%s", status.Blocked(s))
 	case suspect != nil && suspect.DemotionFailed:
-		return failed("%s is in maintenance, but failed to demote, so its service may still be active: stop it there. %s", d.node, whereabouts(s))
+		return failed("%s is in maintenance, but %s %s", d.node, status.NotStopped(s, *suspect), whereabouts(s))
 	}
 	return done("%s is in maintenance. %s", d.node, whereabouts(s))
 }
@@ -64,6 +66,9 @@ func (d *drain) returned(s *record.Snapshot) verdict {
 	over := d.node + " is out of maintenance"
 	t, member := s.Term, s.Member(d.node)
 	due := t != nil && (t.Home == d.node || d.moving && t.Heir() == d.node)
+	if t != nil && d.moving {
+		d.back.note(t)
+	}
 	switch {
 	case s.Control.Drains(d.node):
 		return failed("somebody has put %s in maintenance again meanwhile", d.node)
@@ -71,9 +76,8 @@ func (d *drain) returned(s *record.Snapshot) verdict {
 		return done("%s, and has the role back (term %d)", over, t.Number)
 	case d.moving && s.Active() == "" && status.Held(s) == "":
 		return waiting("%s", status.Blocked(s))
-	case d.moving && !due:
-		back := move{to: d.node}
-		return failed("%s, but failed to take the role back%s. %s", over, back.cause(s), whereabouts(s))
+	case d.moving && !due && t != nil:
+		return failed("%s, but has not got the role back: %s. %s", over, d.back.failure(s), whereabouts(s))
 	case !due && s.Active() != "" && s.Active() != d.node:
 		return done("%s. The role stays on %s.", over, s.Active())
 	case !due || s.Active() == "" || s.Active() == d.node:
@@ -86,6 +90,8 @@ func (d *drain) returned(s *record.Snapshot) verdict {
 	if obstacle := core.Refusal(s, member, false); obstacle != "" && (!catchingUp(s, member) || time.Since(d.began) > catchUp) {
 		return done("%s. The role goes back to it once it is fit and in sync; now it %s.", over, status.Hindrance(s, member, obstacle))
 	}
-	d.moving = true
+	if !d.moving {
+		d.moving, d.back = true, d.follow(s)
+	}
 	return waiting("the role is going back from %s to %s", s.Active(), d.node)
 }

@@ -29,6 +29,8 @@ func reason(s *record.Snapshot, node string, err error) string {
 		return "the group is paused. Type `baton resume` first."
 	case errors.Is(err, core.ErrFrozen) && s.Control.Freezes():
 		return "the service is set to ignored. Type `baton set started` first."
+	case errors.Is(err, core.ErrFrozen) && s.Member(s.Term.Holder.Node) != nil:
+		return fmt.Sprintf("the role is still frozen on %s%s. Try again once `baton status` shows that it has thawed.", s.Term.Holder.Node, busyWith(s, s.Term.Holder.Node))
 	case errors.Is(err, core.ErrFrozen):
 		return fmt.Sprintf("the role is frozen on %s until baton there takes it up again. Start `baton run` on it. %s", s.Term.Holder.Node, status.FenceAdvice(s.Term.Holder.Node))
 	case errors.Is(err, core.ErrNotStarted):
@@ -40,7 +42,7 @@ func reason(s *record.Snapshot, node string, err error) string {
 	case errors.Is(err, core.ErrNoSuccessor):
 		return noSuccessor(s)
 	case errors.Is(err, core.ErrNotRunning):
-		return fmt.Sprintf("baton is not running on %s, or cannot reach etcd from there. Start `baton run` on it.", node)
+		return fmt.Sprintf("baton is not running on %s, or cannot reach etcd from there. %s Start `baton run` on it.", node, status.Down(s, node))
 	case errors.Is(err, core.ErrStillAlive):
 		return fmt.Sprintf("baton is still running on %s. Stop it there first; a node that has died drops out within %v.", node, s.Member(node).Lifespan())
 	case errors.Is(err, core.ErrUnproven):
@@ -55,10 +57,10 @@ func reason(s *record.Snapshot, node string, err error) string {
 func cannotTake(s *record.Snapshot, m *record.Member, obstacle record.Obstacle) string {
 	text := m.Node + " " + status.Hindrance(s, m, obstacle) + ". "
 	switch obstacle {
-	case record.OutOfSync, record.Outranked:
-		return text + fmt.Sprintf("Wait until `baton status` shows it in sync, or give up the writes that it lacks with `baton switchover --to %s --force`.", m.Node)
 	case record.NotFit:
-		return text + "Mend the service or its health check there."
+		if m.Instance != 0 && m.Active != record.Starting {
+			return text + "Mend the service or its health check there."
+		}
 	case record.WitnessOnly:
 		return text + "It never takes the role."
 	case record.Leaving:
@@ -81,18 +83,32 @@ func noSuccessor(s *record.Snapshot) string {
 			reasons = append(reasons, fmt.Sprintf("%s held it last: name it with `baton switchover --to %s`.", m.Node, m.Node))
 		}
 	}
-	if len(reasons) == 0 {
-		reasons = []string{"Start `baton run` on another node, or stop the service with `baton set stopped`."}
+	alone := len(reasons) == 0
+	for _, node := range s.Nodes() {
+		if s.Member(node) == nil {
+			reasons = append(reasons, status.Down(s, node))
+		}
+	}
+	if alone {
+		reasons = append(reasons, "Start `baton run` on another node, or stop the service with `baton set stopped`.")
 	}
 	return "no other node can take the role. " + strings.Join(reasons, " ")
 }
 
 // whereabouts says where the role is now.
 func whereabouts(s *record.Snapshot) string {
-	if active := s.Active(); active != "" {
+	if active := status.Serves(s); active != "" {
 		return fmt.Sprintf("%s is active (term %d).", active, s.Term.Number)
 	}
 	return "Nobody is serving. " + status.Blocked(s)
+}
+
+// busyWith is what a node says that it is waiting for, in brackets, or "".
+func busyWith(s *record.Snapshot, node string) string {
+	if m := s.Member(node); m != nil && m.Waiting != "" {
+		return " (it is " + m.Waiting + ")"
+	}
+	return ""
 }
 
 func holds(s *record.Snapshot, node string) bool {

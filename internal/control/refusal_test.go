@@ -26,7 +26,16 @@ func TestRefusalsGiveTheNextStepAndWriteNothing(t *testing.T) {
 		{Switchover{}, "already handing over to b", "Try again", func(s *snapshot) { s.Term.Move.To = "b" }},
 		{Switchover{}, "paused", "`baton resume`", func(s *snapshot) { s.Control.Paused = true }},
 		{Switchover{}, "set to stopped", "`baton set started`", func(s *snapshot) { s.Control.State = record.Stopped }},
-		{Switchover{}, "frozen on a", "`baton fence a --confirm`", func(s *snapshot) { s.Term.Frozen = true }},
+		{Switchover{}, "frozen on a", "`baton fence a --confirm`", func(s *snapshot) { s.Term.Frozen, s.Members = true, s.Members[1:] }},
+		{Switchover{}, "b is down", "`baton run`", func(s *snapshot) { s.Members = s.Members[:1] }},
+		{Switchover{To: "b"}, "on a, become_clustered failed", "Mend that", func(s *snapshot) {
+			s.Term.InSync, s.Members[0].ClusterHookFails, s.Members[0].Trouble = []string{"a"}, true, "become_clustered failed"
+		}},
+		{Switchover{To: "b"}, "unfit as standby: no stream", "Mend that", func(s *snapshot) {
+			s.Term.InSync, s.Members[1].Standby, s.Members[1].HealthDetail = []string{"a"}, record.Unfit, "no stream"
+		}},
+		{Switchover{To: "b"}, "b never gets in sync", "--force", func(s *snapshot) { s.Members[1].Async = true }},
+		{Switchover{To: "b"}, "b is starting", "Wait for the first health check", func(s *snapshot) { s.Members[1].Active = record.Starting }},
 		{Maintenance{Node: "a", On: true}, "no other node", "`baton set stopped`", func(s *snapshot) { s.Members = s.Members[:1] }},
 		{SetState{record.Started}, "error state: no disk", "`baton set disabled`", func(s *snapshot) { s.Term.Release(""); s.Term.Error = "no disk" }},
 		{RemoveNode{"b"}, "still running on b", "Stop it", nil},
@@ -38,7 +47,7 @@ func TestRefusalsGiveTheNextStepAndWriteNothing(t *testing.T) {
 		{Switchover{}, "set to ignored", "`baton set started`", func(s *snapshot) { s.Control.State = record.Ignored }},
 		{Switchover{}, "not settled", "nothing to move yet", func(s *snapshot) { s.Term.Serving = false }},
 		{Switchover{To: "b"}, "b ", "never takes the role", func(s *snapshot) { s.Members[1].WitnessOnly = true }},
-		{Maintenance{Node: "a", On: true}, "frozen on a", "`baton run`", func(s *snapshot) { s.Term.Frozen = true }},
+		{Maintenance{Node: "a", On: true}, "frozen on a (it is waiting for its gate)", "Try again", func(s *snapshot) { s.Term.Frozen, s.Members[0].Waiting = true, "waiting for its gate" }},
 		{SetState{record.Error}, `"error" is not one of`, "started, stopped", nil},
 		{SetState{}, `"" is not one of`, "started, stopped", nil},
 		{Fence{Node: "z", Confirm: true}, `no node "z"`, "a, b", nil},

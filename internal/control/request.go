@@ -9,6 +9,7 @@ import (
 	"baton/internal/control/follow"
 	"baton/internal/record"
 	"baton/internal/sys/clock"
+	"baton/lease"
 )
 
 // maxTries bounds how often a request is decided anew because the records changed under it.
@@ -52,6 +53,9 @@ func (g *Group) write(ctx context.Context, change *record.Change) (*record.Snaps
 		return nil, err
 	}
 	s, err := g.Store.WriteTerm(ctx, change, 0)
+	if errors.Is(err, lease.ErrPermission) { // etcd's last word, so nothing can follow
+		return nil, fmt.Errorf("%w; nothing was changed", err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%w\n%w", err, errUnsettled)
 	}
@@ -117,6 +121,9 @@ func (g *Group) await(ctx context.Context, s *record.Snapshot, judge func(*recor
 			}
 			return p.waiting == "", nil
 		})
+		if errors.Is(err, context.Canceled) {
+			return Result{}, fmt.Errorf("%w, because the caller did: %s", errTimedOut, Clean(p.waiting))
+		}
 		if err != nil {
 			return Result{}, fmt.Errorf("%w after %v (--timeout): %s", errTimedOut, g.Timeout, Clean(p.waiting))
 		}

@@ -52,7 +52,7 @@ func (w wish) judge(s *record.Snapshot) verdict {
 		return waiting("%s", thawing(s))
 	case w.state != record.Started:
 		return w.stopped(s, result)
-	case s.Active() != "":
+	case status.Serves(s) != "":
 		return done("%s. %s", result, whereabouts(s))
 	case len(s.Members) == 0:
 		return failed("the service is set to started. %s", whereabouts(s))
@@ -70,9 +70,13 @@ func (w wish) stopped(s *record.Snapshot, result string) verdict {
 	case t == nil || len(t.Unproven) == 0:
 		return done("%s. Nobody is active until `baton set started`.", result)
 	}
-	node := t.Unproven[0].Node
-	doubt := node + " is not proven stopped, so its service may still be active. " + status.FenceAdvice(node)
+	doubt := status.NotStopped(s, t.Unproven[0])
 	if w.state == record.Stopped {
+		for _, m := range s.Members {
+			if m.CanFence && m.Obstacle == record.BackingOff && m.Node != t.Unproven[0].Node {
+				doubt = m.Node + " " + status.Hindrance(s, &m, m.Obstacle) + ". " + doubt
+			}
+		}
 		return waiting("%s", doubt)
 	}
 	if slices.ContainsFunc(t.Unproven, func(u record.Suspect) bool { return u.Node == w.wasActive }) {

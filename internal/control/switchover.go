@@ -34,7 +34,7 @@ func (r Switchover) run(ctx context.Context, g *Group, s *record.Snapshot) (Resu
 		}
 		change, err := ask(s)
 		if change != nil {
-			m = move{to: change.Term.Move.To, term: change.Term.Number}
+			m = g.followMove(ctx, s, change.Term.Move.To)
 		}
 		return change, err
 	}
@@ -74,6 +74,50 @@ type move struct {
 	term uint64
 	// ended is why the target's own term ended, once that has been seen.
 	ended string
+	// from is the node that hands over, if any, and unclean how its term ended, if not by a release.
+	from, unclean string
+	// history, unless nil, reads the terms that came and went between two looks.
+	history func() []record.Term
+}
+
+func (g *Group) followMove(ctx context.Context, s *record.Snapshot, to string) move {
+	return move{to: to, term: s.Term.Number, from: s.Active(), history: func() []record.Term {
+		ctx, cancel := context.WithTimeout(ctx, EtcdTimeout)
+		defer cancel()
+		terms, _, _ := g.Store.History(ctx) // without it, the latest records must do
+		return terms
+	}}
+}
+
+// note takes what a term's record says of the move.
+func (m *move) note(t *record.Term) {
+	switch {
+	case t.Number > m.term && t.Holder.Node == m.to && !t.IsHeld():
+		m.ended = t.Story.Ended
+	case t.Number != m.term || t.Holder.Node != m.from || t.State != record.Ended:
+	case t.Suspect(m.from) != nil && t.Suspect(m.from).DemotionFailed:
+		m.unclean = m.from + " failed to demote (" + t.Story.Ended + ")"
+	case m.unclean == "":
+		m.unclean = m.from + " did not hand over cleanly (" + t.Story.Ended + ")"
+	}
+}
+
+// failure says why the role is not where it was sent. It blames the target only for what the target did.
+func (m *move) failure(s *record.Snapshot) string {
+	if m.history != nil {
+		for _, t := range m.history() {
+			m.note(&t)
+		}
+	}
+	switch {
+	case m.unclean != "" && m.ended == "":
+		return "the move to " + m.to + " failed, because " + m.unclean
+	case m.unclean != "":
+		return m.unclean + ", and then " + m.to + " failed to take over" + m.cause(s)
+	case s.Term.Number == m.term:
+		return "the move to " + m.to + " was withdrawn" + m.cause(s)
+	}
+	return m.to + " failed to take over" + m.cause(s)
 }
 
 func (m *move) judge(s *record.Snapshot) verdict {
@@ -84,12 +128,11 @@ func (m *move) judge(s *record.Snapshot) verdict {
 	case t == nil:
 		return waiting("etcd has lost the term's record")
 	case s.Active() == m.to:
-		return done("%s is active (term %d)%s", m.to, t.Number, failbackNote(s))
+		return done("%s is active (term %d)%s", m.to, t.Number, cmp.Or(m.demotionNote(s), failbackNote(s)))
 	case s.Active() != "" && t.Move.To == m.to:
 		return waiting("%s is demoting, to hand over to %s", t.Holder.Node, m.to)
-	case t.Number > m.term && t.Holder.Node == m.to && !t.IsHeld():
-		m.ended = t.Story.Ended
 	}
+	m.note(t)
 	// The role goes back by itself, and the report should say where it ended up.
 	othersFailed := t.Number > m.term && t.Holder.Node != m.to && !t.IsHeld()
 	if s.Active() == "" && !othersFailed && (t.IsHeld() || status.Held(s) == "") {
@@ -98,10 +141,15 @@ func (m *move) judge(s *record.Snapshot) verdict {
 		}
 		return waiting("%s", status.Blocked(s))
 	}
-	if t.Number == m.term {
-		return failed("the move to %s was withdrawn%s. %s", m.to, m.cause(s), whereabouts(s))
+	return failed("%s. %s", m.failure(s), whereabouts(s))
+}
+
+// demotionNote warns that the move was made past a failed demotion, as behind a gate.
+func (m *move) demotionNote(s *record.Snapshot) string {
+	if u := s.Term.Suspect(m.from); u != nil && u.DemotionFailed {
+		return ". Note: " + status.NotStopped(s, *u)
 	}
-	return failed("%s failed to take over%s. %s", m.to, m.cause(s), whereabouts(s))
+	return ""
 }
 
 func (m *move) cause(s *record.Snapshot) string {
@@ -114,6 +162,8 @@ func (m *move) cause(s *record.Snapshot) string {
 		cause = "the group was paused, or its state was changed"
 	case s.Term.Number > m.term+1 && target.Trouble == "":
 		cause = s.Term.Story.Began // the target's term came and went unseen, and the next quotes how it ended
+	case s.Term.Number > m.term && core.Refusal(s, target, true) == "":
+		cause = cmp.Or(target.Trouble, s.Term.Holder.Node+" took the term first") // every new term leaves the others out of sync
 	case core.Refusal(s, target, false) != "" && (target.Trouble == "" || s.Term.Number == m.term):
 		cause = m.to + " " + status.Hindrance(s, target, core.Refusal(s, target, false))
 	case s.Term.Number == m.term:

@@ -84,6 +84,9 @@ func (n *Node) proveStopped(t *tenure) bool {
 		case n.cfg.CanFence:
 			if !n.service.busy() {
 				t.waiting = obstruction{"running trigger_fence for " + s.Node, s.Node}
+				if n.cfg.FenceAgents {
+					t.waiting.text = "running the fence agents for " + s.Node
+				}
 				n.run(RunHook{Hook: TriggerFence, FenceTarget: s.Node, Reason: fmt.Sprintf("%s is not proven stopped after its term %d", s.Node, s.Term)})
 			}
 			targeted = targeted || n.service.running.FenceTarget == s.Node

@@ -138,7 +138,7 @@ func (n *Node) ownObstacle() record.Obstacle {
 
 // publish keeps the member key equal to member(), and settles who may have it.
 func (n *Node) publish() {
-	aboutToDelete := n.shutdown.asked && !n.isWitness() && !n.migrating() && !n.mustFinishJoining()
+	aboutToDelete := n.shutdown.asked && n.role != RoleDemoting && !n.isWitness() && !n.migrating() && !n.mustFinishJoining()
 	if n.view.actual == nil || aboutToDelete {
 		return
 	}

@@ -64,6 +64,9 @@ func (n *Node) takeOver(t *tenure) {
 		n.become(RoleActive, "the service is promoted")
 		n.countStandbys(t)
 	}
+	if t.phase == promoted && !n.linkUp() {
+		t.waiting.text = "waiting for its link, to raise the address"
+	}
 }
 
 func (n *Node) promote(t *tenure, part Part) {

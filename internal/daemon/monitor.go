@@ -7,6 +7,7 @@ import (
 	"baton/internal/control"
 	"baton/internal/core"
 	"baton/internal/daemon/web"
+	"baton/internal/guard"
 	"baton/internal/record"
 	"baton/internal/status"
 	"baton/internal/status/pool"
@@ -78,6 +79,19 @@ func (s *Service) Steer(ctx context.Context, change web.Change) (control.Result,
 // ReadPool reads the service's pool from etcd, but for the records that are known.
 func (s *Service) ReadPool(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error) {
 	return pool.Take(ctx, s.shared.etcd, s.Config().Etcd, known)
+}
+
+// GuardCounts reads from run_dir what the guard has done unasked.
+func (s *Service) GuardCounts(ctx context.Context) (guard.Counts, error) {
+	var counts guard.Counts
+	err := bounded.OnDisk(ctx, "counts in "+s.Config().RunDir, func() (err error) {
+		counts, err = s.runDir.files.Counts()
+		return err
+	})
+	if err != nil {
+		return guard.Counts{}, err
+	}
+	return counts, nil
 }
 
 // hasHook reports whether there is anything to do when the core asks for a hook.

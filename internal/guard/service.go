@@ -131,7 +131,7 @@ func (svc *service) obey(order rules.Order) {
 		svc.carryOut(o.ID, svc.claims.inTurn(svc.releaseClaim()))
 	case rules.StartHook:
 		spec := svc.spec
-		svc.carryOut(o.ID, func(ctx context.Context) error { return svc.execute(ctx, o.Job, spec) })
+		svc.carryOut(o.ID, func(ctx context.Context) error { return svc.executeAndCount(ctx, o.Job, spec) })
 	case rules.Cancel:
 		if cancel := svc.cancels[o.ID]; cancel != nil {
 			cancel()
@@ -142,6 +142,7 @@ func (svc *service) obey(order rules.Order) {
 		svc.report(o.Job, logLine{Level: o.Level, Text: o.Text})
 	case rules.Unasked:
 		if o.Possible {
+			svc.count(Counts{Demotions: 1})
 			svc.log.Warn("the guard is demoting the service", "term", o.Term, "why", o.Why)
 		} else {
 			svc.log.Warn("the guard cannot demote the service, because only a callback can", "why", o.Why)

@@ -66,7 +66,7 @@ func (d DownNode) text() string {
 func downProblems(s *record.Snapshot) (found []Problem) {
 	for _, d := range downNodes(s) {
 		p := Problem{Node: d.Node, Kind: NodeDown, Text: d.text(), Advice: "Bring " + d.Node + " back, with baton running."}
-		if _, refused := core.Forget(s, d.Node); refused == nil && serving(s) != "" {
+		if _, refused := core.Forget(s, d.Node); refused == nil && Serves(s) != "" {
 			p.Command = "baton remove node " + d.Node
 			p.Advice += " If it is gone for good, type `" + p.Command + "`."
 		}

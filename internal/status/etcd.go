@@ -82,6 +82,15 @@ func (e *Etcd) Cap(failures int, nodes []string) int {
 	return failures
 }
 
+// LostWith reports whether the loss of these nodes' hosts would leave etcd no majority. A member is taken to be on the node of its name.
+func (e *Etcd) LostWith(nodes []string) bool {
+	left := e.Healthy
+	for _, m := range e.Members {
+		left -= count(m.Healthy && slices.Contains(nodes, m.Name))
+	}
+	return left < e.Healthy && left < e.Quorum
+}
+
 // SetEtcd adds what is known of etcd itself. Call it once.
 func (r *Report) SetEtcd(e Etcd) {
 	e.Summary = e.summary()

@@ -17,8 +17,8 @@ func FenceAdvice(node string) string {
 	return fmt.Sprintf("If you have made sure that %s is off, type `%s`.", node, fenceCommand(node))
 }
 
-// serving is s.Active, but for a holder that has begun to demote: its address is off, though its term says so only afterwards.
-func serving(s *record.Snapshot) string {
+// Serves is s.Active, but for a holder that has begun to demote: its address is off, though its term says so only afterwards.
+func Serves(s *record.Snapshot) string {
 	if retiring(s) != nil {
 		return ""
 	}

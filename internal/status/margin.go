@@ -12,7 +12,7 @@ import (
 // successors returns the nodes that could take over if the active one failed now.
 func successors(s *record.Snapshot) []string {
 	nodes := []string{}
-	if serving(s) == "" || s.Term.Frozen || Held(s) != "" || stalled(s) != nil {
+	if Serves(s) == "" || s.Term.Frozen || Held(s) != "" || stalled(s) != nil {
 		return nodes
 	}
 	// Nobody yields to the active node once that has failed.

@@ -100,7 +100,7 @@ type Member struct {
 // Build reports on a snapshot.
 func Build(service string, s *record.Snapshot) Report {
 	r := Report{
-		Service: service, Active: serving(s), State: string(s.State()), Members: []Member{}, Unproven: unproven(s),
+		Service: service, Active: Serves(s), State: string(s.State()), Members: []Member{}, Unproven: unproven(s),
 		Paused: s.Control.Paused, Maintenance: append([]string{}, s.Control.Maintenance...), Successors: successors(s),
 		Differing: differing(s), Presumed: []string{}, Addresses: addresses(s), Down: downNodes(s),
 	}

@@ -28,12 +28,12 @@ func (r Report) Text() string {
 		}
 	}
 	lines(r.Local.text(), r.headline(), r.addressText())
+	lines(r.standing()...)
+	lines(r.Data.text())
 	if r.Active == "" {
 		lines(cmp.Or(r.Summary, r.Blocked)) // an older release's report has only Blocked
 		b.WriteString(problemsText(r.Problems, func(Problem) bool { return true }))
 	}
-	lines(r.standing()...)
-	lines(r.Data.text())
 	b.WriteString(r.nodesText() + r.databaseText() + r.stepsText())
 	var etcd string
 	if r.Etcd != nil && (r.Active != "" || r.Etcd.Ailing()) {
@@ -167,7 +167,8 @@ func (r Report) standing() []string {
 	}
 	list.add(r.MovingTo != "", "The role is moving to %s.", r.MovingTo)
 	for _, node := range r.Maintenance {
-		list.add(node != r.Home, "%s is in maintenance until `baton maintenance %s off`.", node, node)
+		told := r.Active == "" && slices.ContainsFunc(r.Problems, func(p Problem) bool { return p.Node == node && p.Kind == ProblemKind(record.Maintenance) })
+		list.add(node != r.Home && !told, "%s is in maintenance until `baton maintenance %s off`.", node, node)
 		list.add(node == r.Home, "%s is in maintenance, and gets the role back after `baton maintenance %s off`.", node, node)
 	}
 	list.add(r.Home != "" && r.Home != r.MovingTo && !slices.Contains(r.Maintenance, r.Home), "The role goes back to %s once it is fit and in sync.", r.Home)

@@ -12,6 +12,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Nobody serves {{ $labels.service }}. `baton status` says why, and what to type."
+      # With every baton down there is no series to compare. The first half remembers each service for a day.
+      - alert: BatonAllDown
+        expr: >
+          (
+            max by (service) (last_over_time(baton_active[1d]))
+            unless on (service) baton_active
+            unless on (service) (last_over_time(baton_state{state=~"stopped|disabled|ignored"}[1d]) == 1)
+          ) or absent(baton_active)
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "No baton answers for {{ or $labels.service \"any service\" }}. Check the hosts, then baton's log."
       - alert: BatonTwoActive
         expr: sum by (service) (baton_active) > 1
         for: 2m # nodes are scraped at different moments, so a failover can look like this briefly
@@ -30,6 +42,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot use etcd, so it cannot take {{ $labels.service }} over. Its /status has the error."
+      - alert: BatonEtcdMemberDown
+        expr: baton_etcd_healthy_members < baton_etcd_members
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds a member of etcd out of order, so {{ $labels.service }} can take fewer failures. `baton status` names it."
       - alert: BatonNoSpareNode
         expr: baton_spare_nodes == 0 and baton_active == 1 unless baton_paused == 1
         for: 5m
@@ -77,6 +95,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.hook }} of {{ $labels.service }} failed on {{ $labels.instance }}. Its output is in baton's log."
+      - alert: BatonGuardDemoted
+        expr: increase(baton_guard_demotions_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The guard had to demote {{ $labels.service }} on {{ $labels.instance }}, where baton died or stalled. Its log says why."
+      - alert: BatonSelfFenced
+        expr: increase(baton_hook_runs_total{hook="self_fence"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "self_fence of {{ $labels.service }} ran on {{ $labels.instance }}, because a demotion failed. Its output is in baton's log."
       - alert: BatonFlapping
         expr: >
           max by (service) (baton_term - baton_term offset 15m) > 3

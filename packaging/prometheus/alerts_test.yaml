@@ -70,3 +70,52 @@ tests:
           - {labels: '{alertname="BatonCannotFreeze",service="db"}', value: 1}
           - {labels: '{alertname="BatonSettingsDiffer",service="db"}', value: 1}
           - {labels: '{alertname="BatonLeftPaused",service="held"}', value: 1}
+
+  - name: a first failure counts, also one while baton was down, and so does a dead member of etcd
+    interval: 1m
+    input_series:
+      - {series: 'baton_active{service="db",instance="a"}', values: 1x10}
+      - {series: 'baton_hook_failures_total{service="db",instance="b",hook="data_changed"}', values: 0x8 1x1}
+      - {series: 'baton_hook_runs_total{service="db",instance="b",hook="self_fence"}', values: 0x8 1x1}
+      - {series: 'baton_hook_runs_total{service="db",instance="a",hook="become_active"}', values: 0x8 1x1}
+      - {series: 'baton_guard_demotions_total{service="db",instance="b"}', values: 0x6 stale _ 1x1}
+      - {series: 'baton_etcd_members{service="db",instance="a"}', values: 3x10}
+      - {series: 'baton_etcd_healthy_members{service="db",instance="a"}', values: 3x6 2x3}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 6m, exp_samples: []}
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="BatonHookFailed"}', value: 1}
+          - {labels: '{alertname="BatonSelfFenced"}', value: 1}
+          - {labels: '{alertname="BatonGuardDemoted"}', value: 1}
+          - {labels: '{alertname="BatonEtcdMemberDown"}', value: 1}
+
+  - name: every baton of one service goes down, and then of all; a stopped service may go
+    interval: 1m
+    input_series:
+      - {series: 'baton_active{service="db",instance="a"}', values: 1x5 stale}
+      - {series: 'baton_active{service="db",instance="b"}', values: 0x5 stale}
+      - {series: 'baton_active{service="web",instance="a"}', values: 1x15 stale}
+      - {series: 'baton_active{service="old",instance="a"}', values: 0x5 stale}
+      - {series: 'baton_state{service="old",instance="a",state="stopped"}', values: 1x5 stale}
+    promql_expr_test:
+      - expr: count by (alertname, service) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="BatonAllDown",service="db"}', value: 1}
+      - expr: count by (alertname, service) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="BatonAllDown",service="db"}', value: 1}
+          - {labels: '{alertname="BatonAllDown",service="web"}', value: 1}
+          - {labels: '{alertname="BatonAllDown"}', value: 1}
+
+  - name: no baton has ever been scraped
+    input_series: []
+    alert_rule_test:
+      - alertname: BatonAllDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No baton answers for any service. Check the hosts, then baton's log."}

@@ -1,14 +1,23 @@
 package web
 
 import (
+	"context"
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"baton/internal/core"
+	"baton/internal/guard/rules"
 	"baton/internal/record"
 	"baton/internal/sys/clock"
 )
 
 var verdicts = [...]string{core.AsActive: "active", core.AsStandby: "standby"}
+
+const (
+	runsHelp     = "Hook runs that have finished; for self_fence, that have begun."
+	failuresHelp = "Hook runs that failed, timed out or were killed."
+)
 
 type counters struct {
 	transitions, runs, failures, checks *prometheus.CounterVec
@@ -21,8 +30,8 @@ func newCounters() *counters {
 	}
 	return &counters{
 		transitions: counter("baton_transitions_total", "Changes of this node's role.", "to"),
-		runs:        counter("baton_hook_runs_total", "Hook runs that have finished.", "hook"),
-		failures:    counter("baton_hook_failures_total", "Hook runs that failed, timed out or were killed.", "hook"),
+		runs:        counter("baton_hook_runs_total", runsHelp, "hook"),
+		failures:    counter("baton_hook_failures_total", failuresHelp, "hook"),
 		checks:      counter("baton_check_failures_total", "Health checks that failed or timed out.", "as"),
 		durations: prometheus.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "baton_hook_duration_seconds", Help: "How long hooks ran.", Buckets: []float64{.01, .05, .25, 1, 2.5, 5, 10, 30, 120},
@@ -36,6 +45,29 @@ func (c *counters) forget(service string) {
 	}
 }
 
+// guardCounters are read at each scrape. A hung run_dir delays that by guardCountsLimit, and leaves them out.
+type guardCounters struct{ server *Server }
+
+const guardCountsLimit = time.Second
+
+// Describe names nothing, because two of the names are also those of the counters.
+func (guardCounters) Describe(chan<- *prometheus.Desc) {}
+
+func (g guardCounters) Collect(out chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(g.server.ctx, guardCountsLimit)
+	defer cancel()
+	for _, e := range g.server.all() {
+		counts, err := e.GuardCounts(ctx)
+		if err != nil {
+			continue
+		}
+		s, hook := sink{out, e.name}, string(rules.SelfFence)
+		s.send(prometheus.CounterValue, "guard_demotions_total", "Demotions that the guard began unasked, as for a dead or frozen supervisor.", float64(counts.Demotions))
+		s.send(prometheus.CounterValue, "hook_runs_total", runsHelp, float64(counts.SelfFences), "hook", hook)
+		s.send(prometheus.CounterValue, "hook_failures_total", failuresHelp, float64(counts.FailedSelfFences), "hook", hook)
+	}
+}
+
 // Meter counts what one service does. It is for that service's loop alone.
 type Meter struct {
 	counters *counters
@@ -43,10 +75,11 @@ type Meter struct {
 	isSet    func(core.Hook) bool
 
 	running core.RunHook
+	counts  bool // even if it succeeds
 	began   core.Time
 }
 
-// Meter returns a meter for a service, which counts only hooks that isSet accepts.
+// Meter returns a meter for a service, which counts the hooks that isSet accepts, and any that fails, as by a step of the stack.
 // Without a server it is nil, and counts nothing.
 func (s *Server) Meter(service string, isSet func(core.Hook) bool) *Meter {
 	if s == nil {
@@ -56,7 +89,7 @@ func (s *Server) Meter(service string, isSet func(core.Hook) bool) *Meter {
 	for _, role := range roles[1:] {
 		s.counters.transitions.WithLabelValues(service, string(role))
 	}
-	for _, hook := range []core.Hook{core.BecomeActive, core.BecomeStandby, core.BecomeClustered, core.BecomeDeclustered, core.TriggerFence, core.Restart} {
+	for _, hook := range []core.Hook{core.BecomeActive, core.BecomeStandby, core.BecomeClustered, core.BecomeDeclustered, core.TriggerFence, core.Restart, core.DataChanged} {
 		s.counters.runs.WithLabelValues(service, string(hook))
 		s.counters.failures.WithLabelValues(service, string(hook))
 	}
@@ -71,7 +104,7 @@ func (m *Meter) Step(event core.Event, orders []core.Order) {
 	if m == nil {
 		return
 	}
-	if done, ok := event.(core.HookDone); ok && m.running.Hook != "" && done.ID == m.running.ID {
+	if done, ok := event.(core.HookDone); ok && m.running.Hook != "" && done.ID == m.running.ID && (m.counts || !done.OK) {
 		hook := string(m.running.Hook)
 		m.running = core.RunHook{}
 		m.counters.runs.WithLabelValues(m.service, hook).Inc()
@@ -86,9 +119,7 @@ func (m *Meter) Step(event core.Event, orders []core.Order) {
 		case core.Transition:
 			m.counters.transitions.WithLabelValues(m.service, string(o.To)).Inc()
 		case core.RunHook:
-			if m.isSet(o.Hook) && o.Part != core.AheadOfAddress {
-				m.running, m.began = o, clock.Now()
-			}
+			m.running, m.began, m.counts = o, clock.Now(), m.isSet(o.Hook) && o.Part != core.AheadOfAddress
 		}
 	}
 }

@@ -41,12 +41,16 @@ type sink struct {
 
 // put sends a gauge. labels are names and values in turn.
 func (s sink) put(name, help string, value float64, labels ...string) {
+	s.send(prometheus.GaugeValue, name, help, value, labels...)
+}
+
+func (s sink) send(kind prometheus.ValueType, name, help string, value float64, labels ...string) {
 	all := prometheus.Labels{"service": s.service}
 	for i := 0; i < len(labels); i += 2 {
 		all[labels[i]] = labels[i+1]
 	}
 	desc := prometheus.NewDesc("baton_"+name, help, nil, all)
-	metric, err := prometheus.NewConstMetric(desc, prometheus.GaugeValue, value)
+	metric, err := prometheus.NewConstMetric(desc, kind, value)
 	if err != nil {
 		metric = prometheus.NewInvalidMetric(desc, err)
 	}

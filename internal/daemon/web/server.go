@@ -20,6 +20,7 @@ import (
 	"baton/internal/config"
 	"baton/internal/control"
 	"baton/internal/core"
+	"baton/internal/guard"
 	"baton/internal/record"
 	"baton/internal/status"
 	"baton/internal/status/pool"
@@ -47,6 +48,8 @@ type Service interface {
 	History(ctx context.Context) ([]record.Term, error)
 	// Etcd says how etcd's members are, or nil. It may wait a second for a silent one.
 	Etcd(ctx context.Context) *status.Etcd
+	// GuardCounts reads from run_dir what the guard has done unasked.
+	GuardCounts(ctx context.Context) (guard.Counts, error)
 	// ReadPool reads the service's pool from etcd, but for the records that are known.
 	ReadPool(ctx context.Context, known map[string]*record.Snapshot) (pool.Pool, error)
 }
@@ -95,7 +98,7 @@ func Listen(address string, log *slog.Logger) (*Server, error) {
 	}
 	s.listener.tls = s.tlsConfig()
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.registry.MustRegister(gauges{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.checks, s.counters.durations)
+	s.registry.MustRegister(gauges{s}, guardCounters{s}, s.counters.transitions, s.counters.runs, s.counters.failures, s.counters.checks, s.counters.durations)
 	s.http = &http.Server{
 		Handler: s.routes(), MaxHeaderBytes: maxHeaderBytes, ReadTimeout: readTimeout, WriteTimeout: writeTimeout,
 		ConnContext: withConn, ConnState: s.listener.follow,

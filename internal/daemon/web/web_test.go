@@ -17,6 +17,7 @@ import (
 
 	"baton/internal/config"
 	"baton/internal/core"
+	"baton/internal/guard"
 	"baton/internal/record"
 	"baton/internal/status"
 	"baton/internal/status/pool"
@@ -52,6 +53,8 @@ func (f *fakeService) History(context.Context) ([]record.Term, error) {
 }
 
 func (f *fakeService) Etcd(context.Context) *status.Etcd { return nil }
+
+func (f *fakeService) GuardCounts(context.Context) (guard.Counts, error) { return guard.Counts{}, nil }
 
 func view(role core.Role, deadline core.Time) core.Local {
 	m := record.Member{Active: record.Fit, Standby: record.Fit}

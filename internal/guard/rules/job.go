@@ -15,9 +15,9 @@ import (
 	"baton/internal/sys/printable"
 )
 
-// selfFence is the last resort after a failed demotion. It proves nothing by
+// SelfFence is the last resort after a failed demotion. It proves nothing by
 // itself: it is there so that the next demotion succeeds, or the host goes down.
-const selfFence core.Hook = "self_fence"
+const SelfFence core.Hook = "self_fence"
 
 // ErrPastDeadline is why a hook that needs a term was not started.
 var ErrPastDeadline = errors.New("it was not started, because the node's deadline has passed")
@@ -35,7 +35,7 @@ type Job struct {
 }
 
 // Stops reports whether the job is one that stops the service.
-func (j *Job) Stops() bool { return j.Hook == core.BecomeStandby || j.Hook == selfFence }
+func (j *Job) Stops() bool { return j.Hook == core.BecomeStandby || j.Hook == SelfFence }
 
 // MayStart reports whether j's command may start. Only what stops the service, or is a standby's, may past the deadline.
 func (m *Machine) MayStart(now core.Time, j *Job) bool {
@@ -181,8 +181,8 @@ func (m *Machine) recordDemotion(j *job, err error) {
 		return
 	}
 	failure := m.report(j, err)
-	j.Hook, j.Command = selfFence, m.settings.SelfFence
-	j.Context.Hook, j.Context.Reason = string(selfFence), "the demotion failed: "+failure
+	j.Hook, j.Command = SelfFence, m.settings.SelfFence
+	j.Context.Hook, j.Context.Reason = string(SelfFence), "the demotion failed: "+failure
 	m.emit(Log{Job: j.Job, Level: slog.LevelWarn, Text: "running self_fence, because the demotion failed"})
 	m.emit(StartHook{ID: m.await(j, running), Job: j.Job})
 }
@@ -201,9 +201,9 @@ func (m *Machine) report(j *job, err error) (failure string) {
 		failure = printable.Clean(err.Error(), 2*hooks.MaxLastWords)
 	}
 	switch {
-	case j.ID != 0 && j.Hook != selfFence:
+	case j.ID != 0 && j.Hook != SelfFence:
 		m.emit(Tell{core.HookDone{ID: j.ID, OK: err == nil, Detail: failure, InStack: stack.IsFailure(err)}})
-	case err != nil && j.Hook == selfFence:
+	case err != nil && j.Hook == SelfFence:
 		m.emit(Log{Job: j.Job, Level: slog.LevelWarn, Text: "self_fence failed: " + err.Error()})
 	case err != nil:
 		m.emit(Log{Level: slog.LevelError, Text: fmt.Sprint(j.Hook, " failed: ", failure)})
