@@ -36,7 +36,7 @@ func TestFailedDemotionIsBlamedAndCountedAndSoIsTheGuards(t *testing.T) {
 	t.Parallel()
 	g := harness.New(t, harness.Options{Nodes: 2, Manual: true, Settings: withHTTP()})
 	a := g.Node("a")
-	a.Set(harness.Settings{"hooks.self_fence": "false"})
+	g.Set(harness.Settings{"hooks.self_fence": "false", "hooks.trigger_fence": nil})
 	g.StartWithActive(a)
 	waitRoute(g, a, "/metrics", 200, `baton_hook_failures_total{hook="data_changed",service="svc"} 0`,
 		`baton_hook_runs_total{hook="self_fence",service="svc"} 0`, `baton_guard_demotions_total{service="svc"} 0`)

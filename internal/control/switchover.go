@@ -144,10 +144,13 @@ func (m *move) judge(s *record.Snapshot) verdict {
 	return failed("%s. %s", m.failure(s), whereabouts(s))
 }
 
-// demotionNote warns that the move was made past a failed demotion, as behind a gate.
+// demotionNote warns that the move was made past a failed demotion, by a gate or a fence.
 func (m *move) demotionNote(s *record.Snapshot) string {
 	if u := s.Term.Suspect(m.from); u != nil && u.DemotionFailed {
 		return ". Note: " + status.NotStopped(s, *u)
+	}
+	if m.unclean != "" {
+		return ". Note: " + m.unclean + "."
 	}
 	return ""
 }
