@@ -100,5 +100,4 @@ func TestEveryCountIncludesEtcdAndALostMajorityShowsWhoWasLastHeard(t *testing.T
 	if !strings.Contains(r.Stdout, a.Name+" was last heard") || strings.Contains(r.Stdout, "is active") || !strings.Contains(r.Stdout, "baton etcd recover") {
 		t.Errorf("got %v", r)
 	}
-	t.Log(r.Stdout)
 }

@@ -103,7 +103,7 @@ func (r *Report) SetEtcd(e Etcd) {
 		}
 		r.noFailover()
 	}
-	r.Problems = append(r.Problems, e.problems(r.Local == nil || r.Local.EtcdError == "")...)
+	r.Problems = append(r.Problems, e.problems(r.Local == nil)...)
 	r.FailuresTolerated = e.Cap(r.FailuresTolerated, r.nodes())
 	r.Margin = r.margin()
 }
@@ -116,6 +116,7 @@ func (r *Report) nodes() (names []string) {
 }
 
 // problems blames the members that are silent. The others only lack a leader for want of those.
+// works says that the report has just been read from etcd, whatever this host sees of the members.
 func (e *Etcd) problems(works bool) (found []Problem) {
 	lost := e.Healthy < e.Quorum
 	if lost && works && len(e.Members) == 1 {
@@ -153,7 +154,7 @@ func (e *Etcd) summary() string {
 	default:
 		text = fmt.Sprintf("etcd: %d of %d members serve, and %d must.", e.Healthy, count, e.Quorum)
 	}
-	if len(e.Failing) > 0 {
+	if len(e.Failing) > 0 && e.Healthy >= e.Quorum { // without a majority, the good ones fail too
 		text += fmt.Sprintf(" %d of %d endpoints answer; mend %s.", e.Endpoints-len(e.Failing), e.Endpoints, strings.Join(e.Failing, ", "))
 	}
 	return text

@@ -73,14 +73,14 @@ func BuildLocal(service string, l core.Local, now core.Time) Report {
 	} else {
 		r = Build(service, l.Records)
 		self.SnapshotAge = seconds(now - l.RecordsAt)
-		if l.EtcdErr != nil {
-			r.Warnings = append(r.Warnings, fmt.Sprintf("%s's requests to etcd fail, so what it says of other nodes is %v old: %v",
-				self.Node, (now-l.RecordsAt).Round(time.Second), l.EtcdErr))
-		}
 	}
 	r.Local = self
 	r.trustSelf(l)
 	r.doubtOthers(l, now)
+	if l.Records != nil && l.EtcdErr != nil {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("%s's requests to etcd fail, so what it says of other nodes is %v old: %v",
+			self.Node, (now-l.RecordsAt).Round(time.Second), l.EtcdErr))
+	}
 	if l.EtcdErr != nil || r.Active == "" {
 		r.noFailover()
 	}
@@ -93,6 +93,9 @@ func cutOff(l core.Local) bool { return l.EtcdErr != nil && !errors.Is(l.EtcdErr
 
 func etcdProblem(l core.Local) Problem {
 	node := l.Member.Node
+	if !cutOff(l) {
+		return Problem{Node: node, Kind: EtcdTrouble, Text: "etcd has yet to answer " + node + ", and nobody takes over without it."}
+	}
 	return Problem{
 		Node: node, Kind: EtcdTrouble, Text: node + " cannot use etcd, and nobody takes over without it.",
 		Advice: "Bring etcd's majority back, or mend " + node + "'s way to it. `baton status` on another node may know more.",
@@ -121,6 +124,7 @@ func (r *Report) doubtOthers(l core.Local, now core.Time) {
 	if !lost {
 		return
 	}
+	r.Warnings = []string{} // they were about a term that may be over
 	for i := range r.Members {
 		if m := &r.Members[i]; m.Node == r.Active {
 			m.Role, m.Note = RoleUnknown, "it was active when last heard"

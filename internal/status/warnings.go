@@ -35,7 +35,7 @@ func leaseRule(s *record.Snapshot) []string {
 	}
 	rule := fmt.Sprintf("There is no witness, so the lease rule applies: a failover takes about %v, and an etcd outage stops the service.", 2*s.Term.Timings.LeaseTTL)
 	firewall := "Heartbeats are not getting through between " + s.Active() + " and " + strings.Join(deaf, ", ") +
-		". That is normal just after a takeover or a start. If it lasts, let UDP pass both ways; heartbeat.listen fixes the port."
+		". That is normal just after a takeover, a start or a node's death. If it lasts, let UDP pass both ways; heartbeat.listen fixes the port."
 	switch {
 	case len(s.Term.Witnesses) > 0 && len(deaf) > 0:
 		return []string{firewall}
