@@ -67,6 +67,8 @@ type Config struct {
 	Pooled bool
 	// MinFailuresTolerated, unless 0, needs a driver that answers AskTolerance too.
 	MinFailuresTolerated int
+	// QueuesStarts: the driver may hold a promotion back for those of other services.
+	QueuesStarts bool
 	// TakesData: there is a data_changed hook.
 	TakesData bool
 

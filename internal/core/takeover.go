@@ -74,6 +74,9 @@ func (n *Node) promote(t *tenure, part Part) {
 	if n.stack.Steps != "" {
 		t.waiting.text = "starting the stack"
 	}
+	if n.cfg.QueuesStarts {
+		t.waiting.text += ", or waiting for its turn to (max_starts)"
+	}
 	s := &n.service
 	s.mayBeActive, s.term, s.failures, n.gate = true, t.number, 0, gate{}
 	n.replica.keeping, n.replica.seen = nil, false

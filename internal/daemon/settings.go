@@ -70,7 +70,7 @@ func (s *Service) coreConfig() core.Config {
 		FailsBack: cfg.FailbackAfter.Finite, FailbackAfter: cfg.FailbackAfter.Value,
 		MaxRestart: restarts, LimitsRelocation: cfg.MaxRelocate.Finite, MaxRelocate: cfg.MaxRelocate.Value,
 
-		Pooled: true, MinFailuresTolerated: cfg.MinFailuresTolerated, TakesData: s.hasHook(core.DataChanged) && !cfg.WitnessOnly,
+		Pooled: true, QueuesStarts: !s.process.alone, MinFailuresTolerated: cfg.MinFailuresTolerated, TakesData: s.hasHook(core.DataChanged) && !cfg.WitnessOnly,
 
 		FreshKey:  s.freshKey,
 		Inherited: s.runDir.inherited,
