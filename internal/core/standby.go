@@ -53,7 +53,7 @@ func (n *Node) endPredecessorsTerm() bool {
 		return n.endFrozenAfterReboot()
 	}
 	// An address that the settings have lost is left to the kernel, whose lifetime runs from the old deadline.
-	if rec := n.view.Term; rec.Addresses.Without(n.address.inForce) != "" && !n.dueOrWake(n.started+rec.Timings.LeaseTTL) {
+	if n.mayHaveStrayAddress() && !n.dueOrWake(n.started+n.view.Term.Timings.LeaseTTL) {
 		return false
 	}
 	if !n.awaitGateForEnd() {

@@ -38,3 +38,14 @@ func TestALaterInstanceEndsItsPredecessorsTermAndWinsWithNoFence(t *testing.T) {
 	r.await("it serves", r.serves)
 	r.want(r.etcd.Term.Number == 8 && !r.ran(TriggerFence) && !r.ran(BecomeStandby), "the next term, with no fence and no demotion")
 }
+
+func TestALaterInstanceLetsTheOldDeadlinePassWhileAStrayAddressMayLinger(t *testing.T) {
+	earlier := heldBy("a")
+	earlier.Holder.Instance++
+	earlier.Serving = false // so the record names no address yet
+	r := newRig(t, earlier)
+	r.cfg.Inherited.StrayFor = 2 * ttl
+	r.run(ttl - ms)
+	r.want(r.etcd.Term.Number == 7 && r.etcd.Term.IsHeld(), "the term runs on")
+	r.await("it serves", r.serves)
+}
