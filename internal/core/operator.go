@@ -21,6 +21,7 @@ func ConfirmOff(s *record.Snapshot, node string) *record.Change {
 		return nil
 	}
 	change := &record.Change{IfTermRev: s.TermRev, Term: s.Term.Next()}
+	change.Term.Recovered = s.Term.Recovered // the word on one node says nothing of a later holder
 	if holds {
 		change.Term.End("an operator confirmed that " + node + " is off")
 		change.Lock = record.DropLock

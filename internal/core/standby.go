@@ -31,6 +31,7 @@ func (n *Node) stepStandby() {
 	case !n.settled():
 	case n.view.regressed():
 		n.restoreTerm()
+	case n.awaitsMemories():
 	case rec.IsHeld() && n.endIfHolderGone():
 	case n.updateOwnSuspect():
 	case !rec.IsHeld() && !n.giveUpIfNoRoom():

@@ -33,7 +33,10 @@ func (n *Node) noteRegression(old *record.Snapshot) {
 		n.witness.forget()
 		return
 	}
+	// An operator who recovers etcd with a pause doubts the nodes' memories too.
+	pausedByRecovery := v.Term != nil && v.Term.Recovered && v.Control.Paused
 	v.Term, v.Control, v.Lock, v.doubted = remembered, old.Control, record.Lock{}, remembered.Number
+	v.Control.Paused = v.Control.Paused || pausedByRecovery
 }
 
 // lockMayBeLive reports whether etcd has a lock that somebody may be serving under. A backup
@@ -69,6 +72,13 @@ func (n *Node) restoreTerm() {
 	if n.awaitReadAt(v.regressedSince+v.Term.Timings.LeaseTTL) && !n.lockMayBeLive() {
 		n.write(record.Change{Term: v.Term, Lock: record.DropLock, Key: n.missingKey(), Control: n.rememberedControl()})
 	}
+}
+
+// awaitsMemories holds a standby back from a recovered record, which may be out of date. A node that
+// remembers a later one writes that back within L, and this node may have no memory of its own.
+func (n *Node) awaitsMemories() bool {
+	rec := n.view.Term
+	return rec != nil && rec.Recovered && !n.awaitReadAt(n.view.unchangedSince+2*rec.Timings.LeaseTTL)
 }
 
 // rememberedControl keeps a pause or a maintenance from being lost with the term.

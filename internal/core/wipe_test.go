@@ -43,3 +43,28 @@ func TestARestoredLockIsNotTakenForALiveOneWhileEtcdKeepsRenewingIt(t *testing.T
 	r.await("it serves", r.serves)
 	r.want(r.hooks[0].FenceTarget == "b" && r.etcd.Term.Number == 8, "it fences b, and the number grows")
 }
+
+func TestARecoveredRecordIsLeftAloneUntilOthersCouldCorrectIt(t *testing.T) {
+	for _, stale := range []*record.Term{releasedBy("b"), heldBy("a")} {
+		t.Run(string(stale.State), func(t *testing.T) {
+			stale.Recovered, stale.Holder.Instance = true, 1
+			r := newRig(t, stale)
+			took := r.await("it writes the term", func() bool { return !r.etcd.Term.Recovered })
+			r.want(near(took, 2*ttl), "after 2 L")
+			r.await("it serves", r.serves)
+			r.want(r.etcd.Term.Number == stale.Number+1, "in the next term")
+		})
+	}
+}
+
+func TestThePauseOfARecoveryOutlastsAMemoryThatHasNone(t *testing.T) {
+	r, older := newRig(t, releasedBy("b")), releasedBy("c")
+	r.cfg.WitnessOnly = true
+	r.run(time.Minute)
+	remembered := r.etcd.Term.Number
+	older.Number, older.Recovered = 6, true
+	r.restore(older)
+	r.etcd.Control.Paused = true
+	r.run(time.Minute)
+	r.want(r.etcd.Term.Number == remembered && r.etcd.Control.Paused, "the later term is back, and the pause stays")
+}

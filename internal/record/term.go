@@ -105,6 +105,9 @@ type Term struct {
 	// Demanded: since the term ended, a client has asked for the service.
 	Demanded bool `json:"demanded,omitempty"`
 
+	// Recovered: this record is from one etcd member's copy, or a snapshot, and no node has written it since.
+	Recovered bool `json:"recovered,omitempty"`
+
 	Move Move `json:"move,omitzero"`
 	// Fallback handed this term over, and gets the role back if it never serves.
 	Fallback string `json:"fallback,omitempty"`
@@ -211,6 +214,7 @@ func (t *Term) Suspect(node string) *Suspect {
 func (t *Term) Next() *Term {
 	next := *t
 	next.Writes++
+	next.Recovered = false
 	next.Witnesses = slices.Clone(t.Witnesses)
 	next.Unproven = slices.Clone(t.Unproven)
 	next.Presumed = slices.Clone(t.Presumed)
@@ -223,7 +227,7 @@ func (t *Term) Next() *Term {
 // cannot tell a restored record, and must not make one look as new as the record that was lost.
 func (t *Term) Amend() *Term {
 	next := t.Next()
-	next.Writes = t.Writes
+	next.Writes, next.Recovered = t.Writes, t.Recovered
 	return next
 }
 
