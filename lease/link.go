@@ -34,6 +34,7 @@ type link struct {
 	conn     *grpc.ClientConn
 	cluster  atomic.Uint64 // 0 until a ping has shown it
 	member   atomic.Uint64 // likewise
+	revision atomic.Int64  // as of the latest ping
 	login    login
 
 	standing
@@ -167,6 +168,7 @@ func (l *link) answering() bool { return l.isUp() && !l.endpoint.overdue.Load() 
 func (l *link) noteCluster(header *pb.ResponseHeader) {
 	if id := header.GetClusterId(); id != 0 {
 		l.member.Store(header.GetMemberId())
+		l.revision.Store(header.GetRevision())
 		if was := l.cluster.Swap(id); was != 0 && was != id {
 			l.fail(errHungUp)
 		}

@@ -1,8 +1,11 @@
 package lease
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"strings"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -48,14 +51,49 @@ func (c admin) RemoveMember(ctx context.Context, id uint64) error {
 	})
 }
 
-func (c admin) AddMember(ctx context.Context, peerURL string) error {
+func (c admin) AddMember(ctx context.Context, peerURL string, learner bool) error {
 	return c.reconfigure(ctx, func(ctx context.Context, cluster pb.ClusterClient) error {
-		_, err := cluster.MemberAdd(ctx, &pb.MemberAddRequest{PeerURLs: []string{peerURL}})
+		_, err := cluster.MemberAdd(ctx, &pb.MemberAddRequest{PeerURLs: []string{peerURL}, IsLearner: learner})
 		if said(err, rpctypes.ErrGRPCPeerURLExist) || said(err, rpctypes.ErrGRPCMemberExist) {
 			return nil
 		}
 		return err
 	})
+}
+
+func (c admin) HandOver(ctx context.Context, from, to uint64) {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	for _, e := range c.endpoints {
+		if l := e.healthy(); l != nil && l.member.Load() == from {
+			_, _ = invoke(ctx, l, pb.NewMaintenanceClient(l.conn).MoveLeader, &pb.MoveLeaderRequest{TargetID: to}) // an election does the same, only slower
+		}
+	}
+}
+
+func (c admin) Snapshot(ctx context.Context, w io.Writer) error {
+	// A member that has caught up, so that the snapshot lacks no write from before the call.
+	finding, cancel := context.WithTimeout(ctx, defaultTimeout)
+	defer cancel()
+	l, err := call(finding, c.Client, readCall, func(ctx context.Context, l *link) (*link, error) { return l, l.catchUp(ctx) })
+	if err != nil {
+		return err
+	}
+	var writeErr error
+	err = l.do(ctx, func(ctx context.Context) error {
+		stream, err := pb.NewMaintenanceClient(l.conn).Snapshot(ctx, &pb.SnapshotRequest{})
+		for err == nil && writeErr == nil {
+			var part *pb.SnapshotResponse
+			if part, err = stream.Recv(); err == nil {
+				_, writeErr = w.Write(part.GetBlob())
+			}
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		return err
+	})
+	return cmp.Or(writeErr, err)
 }
 
 // reconfigure tries one endpoint at a time until ctx ends, since etcd refuses

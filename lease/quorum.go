@@ -26,6 +26,7 @@ type sighting struct {
 	listed, trusted bool
 	answered        bool
 	cluster, member uint64 // 0 where etcd did not tell
+	revision        int64
 	fault           error
 	members         []etcdadmin.Member
 }
@@ -102,7 +103,7 @@ func (c *Client) stateOf(m etcdadmin.Member, cluster uint64, seen []sighting) et
 		state.Listed = state.Listed || s.listed && (here || itself)
 		switch {
 		case s.answered && (itself || here && s.member == 0):
-			state.Answering, state.Fault = true, s.fault
+			state.Answering, state.Revision, state.Fault = true, s.revision, s.fault
 		case state.Answering || !here:
 		case s.answered:
 			state.Fault = errOtherMember
@@ -148,7 +149,7 @@ func (l *link) sight(ctx context.Context) sighting {
 	if s.fault = l.ping(ctx); s.fault != nil {
 		return s
 	}
-	s.answered, s.cluster, s.member = true, l.cluster.Load(), l.member.Load()
+	s.answered, s.cluster, s.member, s.revision = true, l.cluster.Load(), l.member.Load(), l.revision.Load()
 	if errors.Is(explainRPC(l.touch(requireLeader(ctx))), ErrNoLeader) {
 		s.fault = ErrNoLeader
 	}

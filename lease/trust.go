@@ -19,6 +19,7 @@ import (
 //
 // The exception is an etcd that somebody has given a peer address, such as one rebuilt from a
 // single member. It will do while nothing else on the list answers, or has ever shown another store.
+// An embedded etcd will do while nothing else answers: a member of a superseded cluster stops by itself.
 type trust struct {
 	client *Client
 
@@ -30,6 +31,7 @@ type trust struct {
 	eager bool
 	// waited is set once the slower endpoints have had time to answer, and sawStray once one has shown another store.
 	waited, sawStray bool
+	embedded         bool
 	changed          chan struct{} // closed at each change
 	strays           []string
 	onStrays         func()
@@ -115,7 +117,7 @@ func (t *trust) decide() {
 				other.endpoint.doubt.raise() // it may be gone, and its cluster with it
 			}
 		}
-		l.trusted.Store(l.group != 0 && l.group == t.inUse && l.mixed == nil && (l.majority || !t.sawStray))
+		l.trusted.Store(l.group != 0 && l.group == t.inUse && l.mixed == nil && (l.majority || t.embedded || !t.sawStray))
 	}
 	slices.Sort(strays)
 	if !slices.Equal(strays, t.strays) {
@@ -132,7 +134,9 @@ func (t *trust) suffices(l *link) bool {
 	return l.majority || t.mayStandAlone(l) && t.waited && !slices.ContainsFunc(t.links, rival)
 }
 
-func (t *trust) mayStandAlone(l *link) bool { return l.ownName && !t.sawStray }
+func (t *trust) mayStandAlone(l *link) bool {
+	return l.group != 0 && t.embedded || l.ownName && !t.sawStray
+}
 
 // up returns a group's links to members that are not known to be down.
 func (t *trust) up(g group) []*link {
@@ -227,6 +231,8 @@ func (t *trust) admit(ctx context.Context, l *link) error {
 	}
 	return nil
 }
+
+func (c admin) SetEmbedded() { c.trust.change(func() { c.trust.embedded = true }) }
 
 func (c admin) Strays() []string {
 	c.trust.mu.Lock()

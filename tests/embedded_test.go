@@ -201,6 +201,9 @@ func TestEmbeddedMemberWithoutItsDataIsReplaced(t *testing.T) {
 	waitEtcdWhole(g, active)
 	wantEtcdRefusal(t, g.Run("etcd", "replace", "c"), 1, "is alive")
 	wantEtcdRefusal(t, g.Run("etcd", "replace", "d"), 2, "not in etcd.embedded.members")
+	wantEtcdRefusal(t, g.Run("etcd", "replace", "d", "--set", "etcd.embedded.members="+etcdPairs(g.Nodes...)+",d=192.0.2.99"), 1, "`baton etcd add d 192.0.2.99:2379`")
+	wantEtcdRefusal(t, c.Run("etcd", "recover", "--confirm"), 1, "etcd has a majority")
+	wantEtcdRefusal(t, g.Run("remove", "service", harness.Service, "--confirm"), 1, "If this is its only service")
 
 	g.Undisturbed(0, func() {
 		c.Stop()

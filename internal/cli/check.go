@@ -15,6 +15,7 @@ import (
 	"baton/internal/config/preflight"
 	"baton/internal/control"
 	"baton/internal/etcdadmin"
+	"baton/internal/etcdmember"
 	"baton/internal/resource/kinds"
 	"baton/internal/store"
 	"baton/lease"
@@ -94,8 +95,8 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 	}
 	defer client.Close()
 
-	failed := 0
-	for _, status := range store.Admin(client).Probe(ctx) {
+	failed, statuses := 0, store.Admin(client).Probe(ctx)
+	for _, status := range statuses {
 		fault := endpointFault(status)
 		if fault != nil {
 			failed++
@@ -113,7 +114,9 @@ func checkEtcd(c *cli.Context, cfg config.Config, label string, trials etcdTrial
 	if trial.mixed != nil {
 		return trial.mixed
 	}
-	if failed > 0 {
+	if failed > 0 && len(e.Embedded.Members) > 0 {
+		err = etcdmember.Unusable(cfg, statuses, failed)
+	} else if failed > 0 {
 		err = fmt.Errorf("%d of %d etcd endpoints cannot be used; mend the cause given for each, or correct etcd.endpoints", failed, len(e.Endpoints))
 	}
 	if failed == len(e.Endpoints) {

@@ -72,7 +72,7 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		fmt.Fprintln(stderr, "baton:", line)
 	}
 	refusal, _ := errors.AsType[control.Error](err)
-	if errors.As(err, new(usageError)) || errors.As(err, new(config.Problems)) || refusal.Kind == control.Unconfirmed {
+	if errors.As(err, new(usageError)) || errors.As(err, new(control.BadArgument)) || errors.As(err, new(config.Problems)) || refusal.Kind == control.Unconfirmed {
 		return exitUsage
 	}
 	return exitFailed

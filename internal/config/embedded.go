@@ -154,6 +154,25 @@ func (v *validator) embedded() {
 		v.refuse(true, membersKey, "more than the limit of %d members; list three or five, and the other nodes are their clients", MaxEtcdMembers)
 		return
 	}
+	v.members()
+}
+
+// NewEtcdMember checks a member that is to join the given ones, as if the settings listed them all.
+func (c Config) NewEtcdMember(node, address string, others []EtcdMember) (EtcdMember, error) {
+	address, err := normalizeMember(address)
+	if err != nil {
+		return EtcdMember{}, err
+	}
+	m, v := EtcdMember{node, address}, validator{Config: c}
+	v.Etcd.Embedded.Members = append(slices.Clone(others), m)
+	if v.members(); len(v.found) > 0 {
+		return EtcdMember{}, errors.New(v.found[0].Cause)
+	}
+	return m, nil
+}
+
+func (v *validator) members() {
+	e := v.Etcd
 	owners, local, remote := map[string]string{}, false, false
 	for i, m := range e.Embedded.Members {
 		v.report(membersKey, CheckName(m.Node))

@@ -103,6 +103,8 @@ func (g *Group) Do(ctx context.Context, r Request) (result Result, err error) {
 	s, err := g.Records(ctx)
 	if err == nil {
 		result, err = r.run(ctx, g.allowForSteps(s).noting(r, s), s)
+	} else if _, removes := r.(RemoveService); removes && errors.Is(err, lease.ErrUnreachable) && g.isEmbedded() {
+		err = fmt.Errorf("%w\n%s", err, g.lastServiceAdvice())
 	}
 	if err != nil {
 		first, _ := errors.AsType[Error](err) // the first cause gives the kind; without one, it is Failed

@@ -56,7 +56,9 @@ func (RemoveService) run(ctx context.Context, g *Group, s *record.Snapshot) (Res
 	ctx, cancel := context.WithTimeout(ctx, EtcdTimeout)
 	defer cancel()
 	for hasRecords(s) {
-		if err := inUse(s); err != nil {
+		if err := inUse(s); err != nil && len(s.Members) > 0 && g.isEmbedded() {
+			return Result{}, fmt.Errorf("%w\n%s", err, g.lastServiceAdvice())
+		} else if err != nil {
 			return Result{}, err
 		}
 		left, err := g.Store.Remove(ctx, s, knownNodes(s))
@@ -68,6 +70,15 @@ func (RemoveService) run(ctx context.Context, g *Group, s *record.Snapshot) (Res
 		}
 	}
 	return resultf("service %s is removed", g.Config.Service), nil
+}
+
+func (g *Group) isEmbedded() bool { return len(g.Config.Etcd.Embedded.Members) > 0 }
+
+// lastServiceAdvice is the way out of a circle: the service must have stopped, and an embedded etcd stops with it.
+func (g *Group) lastServiceAdvice() string {
+	return "this etcd is embedded, and runs only while baton does. If this is its only service, stop baton on every node, and delete " +
+		g.Config.Etcd.Embedded.DataDir + " on each member: that removes all of the records.\n" +
+		"To keep other services, move the etcd.embedded block to the file of one of them, restart the members one at a time, and run this again"
 }
 
 // inUse returns why a service must not be removed, or nil.

@@ -44,7 +44,10 @@ func (s *Service) followEtcd() {
 	if s.leaseTTL() != s.cfg.LeaseTTL {
 		advice = append(advice, store.LengthenedWarning(s.cfg.LeaseTTL, s.leaseTTL()))
 	}
-	if strays := store.Admin(s.shared.etcd).Strays(); len(strays) > 0 {
+	if strays := store.Admin(s.shared.etcd).Strays(); len(strays) > 0 && len(s.cfg.Etcd.Embedded.Members) > 0 {
+		advice = append(advice, fmt.Sprintf("the etcd member at %s is in another cluster than the rest, and is not used; stop baton there, move its data_dir away, and run `baton etcd add` or `baton etcd replace`",
+			strings.Join(strays, ", ")))
+	} else if len(strays) > 0 {
 		advice = append(advice, fmt.Sprintf("etcd at %s has another store than the other endpoints, and is not used; join it to their cluster, or take it out of etcd.endpoints",
 			strings.Join(strays, ", ")))
 	}

@@ -5,6 +5,7 @@ package etcdadmin
 
 import (
 	"context"
+	"io"
 	"time"
 )
 
@@ -41,10 +42,17 @@ type Client interface {
 	// Quorum asks each member how it is, also one that no endpoint leads to. It needs no majority, and
 	// writes nothing. It waits for a silent member until ctx ends, and at most 2 s. Call store.Quorum.
 	Quorum(ctx context.Context) Quorum
-	// AddMember makes sure that a member has this peer URL.
-	AddMember(ctx context.Context, peerURL string) error
+	// AddMember makes sure that a member has this peer URL. A new one is a learner if that is asked for.
+	AddMember(ctx context.Context, peerURL string, learner bool) error
+	// HandOver asks the member from, if it leads and an endpoint leads to it, to let the member to lead.
+	HandOver(ctx context.Context, from, to uint64)
 	// RemoveMember makes sure that the member is gone.
 	RemoveMember(ctx context.Context, id uint64) error
+	// Snapshot writes all of etcd's data in etcd's own format: its file, then the SHA-256 of that.
+	Snapshot(ctx context.Context, w io.Writer) error
+	// SetEmbedded says that baton runs the members, and so sees to it that none starts as an etcd of its own.
+	// A cluster with fewer members than the endpoints is then one that grows, shrinks or was recovered.
+	SetEmbedded()
 }
 
 // Alarm is a condition under which etcd refuses writes.

@@ -12,6 +12,7 @@ type MemberState struct {
 	Node      string // whose embedded member it is; empty for an outside etcd
 	Listed    bool   // one of this client's endpoints leads to it
 	Answering bool   // if only to say that it has no leader
+	Revision  int64  // of its copy of the data; 0 if it did not tell
 	Fault     error  // why it does not serve; nil if it answers, and has a leader
 }
 

@@ -9,12 +9,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"baton/internal/config"
+	"baton/internal/etcdmember/image"
 	"baton/internal/sys/clock"
 )
 
@@ -28,13 +28,22 @@ const (
 	ownerLock, waiterLock = "owner.lock", "waiter.lock"
 )
 
-// identity says whose data a directory holds. The other members' addresses are
-// no part of it, since a replacement may change them.
+// identity says whose data a directory holds.
 type identity struct {
-	Format  int      `json:"format"`
-	Node    string   `json:"node"`
-	PeerURL string   `json:"peer_url"`
+	Format  int    `json:"format"`
+	Node    string `json:"node"`
+	PeerURL string `json:"peer_url"`
+	// Members are the names in the file that it last started with. The first release opens the data only with those.
 	Members []string `json:"members"`
+	// Peers has the peer URL, by name, of each member that its cluster has had.
+	Peers    map[string]string `json:"peers,omitempty"`
+	Recovery image.Recovery    `json:"recovery,omitempty"`
+	// Expelled: its data was set aside, since its cluster goes on without it.
+	Expelled bool `json:"expelled,omitempty"`
+}
+
+func (id identity) knows(node string) bool {
+	return slices.Contains(id.Members, node) || id.Peers[node] != ""
 }
 
 func (s spec) identity() identity {
@@ -57,12 +66,17 @@ func (d dataDir) hasData() bool {
 	return len(entries) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist)
 }
 
-func (d dataDir) verify(want identity) error {
-	var have identity
+func (d dataDir) identity() (id identity, err error) {
 	text, err := config.ReadFile(d.path(identityFile), maxIdentityBytes)
 	if err == nil {
-		err = json.Unmarshal(text, &have)
+		err = json.Unmarshal(text, &id)
 	}
+	return id, err
+}
+
+// verify leaves the list of members alone, since a cluster may grow and shrink. See judgeStrangers.
+func (d dataDir) verify(want identity) error {
+	have, err := d.identity()
 	afresh := fmt.Sprintf("move it away and run `baton etcd replace %s`", want.Node)
 	switch {
 	case have.Format > format:
@@ -71,9 +85,6 @@ func (d dataDir) verify(want identity) error {
 		return fmt.Errorf("%s holds etcd data, but no readable %s to say whose (%w); correct etcd.embedded.data_dir, or %s", d, identityFile, err, afresh)
 	case have.Node != want.Node:
 		return fmt.Errorf("%s belongs to the member %q, not to %q; correct node or etcd.embedded.data_dir, or %s", d, have.Node, want.Node, afresh)
-	case !slices.Equal(have.Members, want.Members):
-		return fmt.Errorf("%s belongs to a cluster of %s, not of %s; restore etcd.embedded.members as `baton etcd members` shows them, or move it away on every host to form a new cluster",
-			d, strings.Join(have.Members, ", "), strings.Join(want.Members, ", "))
 	case have.PeerURL != want.PeerURL:
 		return fmt.Errorf("%s belongs to a member at %s, not at %s; restore the address and etcd.tls, or %s", d, have.PeerURL, want.PeerURL, afresh)
 	}
@@ -82,11 +93,20 @@ func (d dataDir) verify(want identity) error {
 
 // label is durable before etcd writes anything, so there is never data without it.
 func (d dataDir) label(id identity) error {
-	file, err := os.OpenFile(d.path(identityFile), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	draft := d.path(identityFile + ".new")
+	file, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
 	}
 	if err := errors.Join(json.NewEncoder(file).Encode(id), file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	return d.rename(identityFile+".new", identityFile)
+}
+
+// rename is durable when it returns.
+func (d dataDir) rename(from, to string) error {
+	if err := os.Rename(d.path(from), d.path(to)); err != nil {
 		return err
 	}
 	dir, err := os.Open(string(d))
@@ -94,6 +114,15 @@ func (d dataDir) label(id identity) error {
 		return err
 	}
 	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// setAside takes etcd's folder out of use, if there is one, and returns where it is kept.
+func (d dataDir) setAside() (string, error) {
+	name := "member.old-" + time.Now().UTC().Format("20060102-150405.000")
+	if err := d.rename("member", name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return "", err
+	}
+	return d.path(name), nil
 }
 
 // claim makes the directory this process's. Meanwhile it holds waiterLock,

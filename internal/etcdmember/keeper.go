@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"baton/internal/config"
+	"baton/internal/config/preflight"
 	"baton/internal/sys/clock"
 )
 
@@ -38,6 +39,9 @@ const (
 // that an earlier instance's guard no longer needs that instance's member.
 func Keep(cfg config.Config, log *slog.Logger) (stop func()) {
 	if _, listed := cfg.Etcd.Embedded.Member(cfg.Node); !listed {
+		if _, doubt := preflight.Unlisted(cfg); doubt != nil {
+			log.Warn("this node runs no etcd member", "service", cfg.Service, "node", cfg.Node, "why", doubt)
+		}
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(context.Background())

@@ -3,7 +3,6 @@ package etcdmember
 import (
 	"context"
 	"crypto/tls"
-	"fmt"
 	"time"
 )
 
@@ -29,6 +28,10 @@ func (m *member) maintain(ctx context.Context) {
 		case <-ticker.C:
 		}
 		now := time.Now()
+		if m.server.Etcd.IsLearner() {
+			m.promote(ctx)
+			continue
+		}
 		// If the active's host fails while it leads etcd, the failover waits for an
 		// election. A few ticks' delay keep the hand-over clear of the takeover's own writes.
 		if both++; !m.server.IsLeader() || m.active(ctx) != m.Node {
@@ -48,6 +51,18 @@ func (m *member) maintain(ctx context.Context) {
 	}
 }
 
+// promote is the learner's own job: one that can ask is alive and in touch with the leader. etcd would
+// promote one that caught up and then died, and with one voter that would cost the majority.
+func (m *member) promote(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	if err := m.server.Promote(ctx); err != nil {
+		m.log.Debug("this node's etcd member has no vote yet", "err", err)
+		return
+	}
+	m.log.Info("this node's etcd member has caught up, and now votes")
+}
+
 func (m *member) active(ctx context.Context) string {
 	return m.server.Peek(ctx, m.Etcd.Prefix+"/"+m.Service+"/leader")
 }
@@ -58,7 +73,7 @@ func (m *member) active(ctx context.Context) string {
 func (m *member) handOver(ctx context.Context) bool {
 	peers := map[string]string{}
 	for _, peer := range m.server.Peers() {
-		if peer.Started && peer.Name != m.Node {
+		if peer.Started && !peer.Learner && peer.Name != m.Node {
 			peers[peer.Name] = peer.URL
 		}
 	}
@@ -94,7 +109,11 @@ func (m *member) tidy(ctx context.Context) {
 func (m *member) review() {
 	configured := m.spec.server().Members
 	for _, peer := range m.server.Peers() {
-		if peer.Started && configured[peer.Name] != peer.URL {
+		switch listed := configured[peer.Name]; {
+		case !peer.Started || listed == peer.URL:
+		case listed == "":
+			m.log.Warn("etcd has a member that etcd.embedded.members lacks; add it to the file and restart baton, so that this node can use it", "member", peer.Name, "peer_url", peer.URL)
+		default:
 			m.log.Warn("etcd has a member at another address than etcd.embedded.members gives; correct the file and restart baton, or run `baton etcd replace`", "member", peer.Name, "peer_url", peer.URL)
 		}
 	}
@@ -104,19 +123,4 @@ func (m *member) review() {
 	if pair, err := tls.LoadX509KeyPair(m.Etcd.TLS.Cert, m.Etcd.TLS.Key); err == nil && time.Until(pair.Leaf.NotAfter) < renewWithin {
 		m.log.Warn("this node's certificate is running out; renew it with `baton certs`", "file", m.Etcd.TLS.Cert, "expires", pair.Leaf.NotAfter)
 	}
-}
-
-// checkCertificate catches another node's certificate, which only the others would complain of.
-func (s spec) checkCertificate() error {
-	if !s.Etcd.TLS.IsSet() {
-		return nil
-	}
-	pair, err := tls.LoadX509KeyPair(s.Etcd.TLS.Cert, s.Etcd.TLS.Key)
-	if err == nil {
-		err = pair.Leaf.VerifyHostname(s.self().Host())
-	}
-	if err != nil {
-		return fmt.Errorf("%s does not serve for %s: %w; install the files that `baton certs %s` makes", s.Etcd.TLS.Cert, s.self().Host(), err, s.Node)
-	}
-	return nil
 }

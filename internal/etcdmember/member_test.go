@@ -2,11 +2,16 @@ package etcdmember
 
 import (
 	"errors"
+	"log/slog"
 	"os"
+	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"baton/internal/config"
+	"baton/internal/etcdadmin"
+	"baton/internal/etcdmember/image"
 )
 
 func specOfC(t *testing.T) spec {
@@ -15,31 +20,145 @@ func specOfC(t *testing.T) spec {
 	}}}
 }
 
-func TestAMemberWithoutDataStartsOnlyWhenThatIsSafe(t *testing.T) {
-	roster := func(c slot) answer {
-		return answer{slots: []slot{{Name: "a", PeerURLs: []string{"http://a:2"}}, {Name: "b", PeerURLs: []string{"http://b:2"}}, c}}
+func served(node string) slot {
+	return slot{Name: node, PeerURLs: []string{"http://" + node + ":2"}, ClientURLs: []string{"http://" + node + ":1"}}
+}
+
+func rosterWith(slots ...slot) answer { return answer{node: "a", slots: slots} }
+
+func recovered(a answer, r image.Recovery) answer {
+	a.cluster = r.Cluster()
+	return a
+}
+
+func wantRefusal(t *testing.T, name string, err error, words string) {
+	t.Helper()
+	if (err == nil) != (words == "") || err != nil && !strings.Contains(err.Error(), words) {
+		t.Errorf("%s: got %v, want %q", name, err, words)
 	}
-	here, elsewhere := []string{"http://c:2"}, []string{"http://old:2"}
-	forming, invited := roster(slot{Name: "c", PeerURLs: here}), roster(slot{PeerURLs: here})
+}
+
+func TestAMemberWithoutDataStartsOnlyWhenThatIsSafe(t *testing.T) {
+	a, b, here := served("a"), served("b"), served("c").PeerURLs
+	forming, invited := rosterWith(a, b, slot{Name: "c", PeerURLs: here}), rosterWith(a, b, slot{PeerURLs: here})
 	empty, silent := answer{empty: true, slots: forming.slots}, answer{err: errors.New("no route")}
+	learner, moved, old := slot{PeerURLs: here, Learner: true}, served("old"), rosterWith(a, b, served("c"))
+	moved.Name = "c"
 	for name, c := range map[string]struct {
 		a, b    answer
-		join    bool
+		joins   int // members
 		refusal string
 	}{
-		"all are new":            {a: empty, b: empty},
-		"the others were sooner": {a: forming, b: empty},
-		"replaced":               {a: invited, b: silent, join: true},
-		"cut off":                {a: silent, b: silent, refusal: "must hear"},
-		"two of three wiped":     {a: empty, b: silent, refusal: "must hear"},
-		"one remembers it":       {a: invited, b: roster(slot{"c", here, here}), refusal: "baton etcd replace c"},
-		"known at another place": {a: silent, b: roster(slot{"c", elsewhere, elsewhere}), refusal: "baton etcd replace c"},
-		"another list":           {a: empty, b: roster(slot{Name: "d", PeerURLs: here}), refusal: "one list"},
+		"all are new":              {a: empty, b: empty},
+		"the others were sooner":   {a: forming, b: empty},
+		"replaced":                 {a: invited, b: silent, joins: 3},
+		"cut off":                  {a: silent, b: silent, refusal: "must hear"},
+		"two of three wiped":       {a: empty, b: silent, refusal: "must hear"},
+		"one remembers it":         {a: invited, b: old, refusal: "run `baton etcd replace c`"},
+		"one alone is left":        {a: old, b: empty, refusal: "`baton etcd recover` on a"},
+		"known at another place":   {a: silent, b: rosterWith(a, b, moved), refusal: "baton etcd replace c"},
+		"another list":             {a: empty, b: rosterWith(a, b, slot{Name: "d", PeerURLs: here}), refusal: "one list"},
+		"not added yet":            {a: rosterWith(a), b: empty, refusal: "baton etcd add c c:1"},
+		"the second of one":        {a: rosterWith(a, learner), b: empty, joins: 2},
+		"a learner, on one word":   {a: rosterWith(a, b, learner), b: silent, refusal: "must hear"},
+		"beside an unlisted voter": {a: rosterWith(a, b, served("d"), learner), b: rosterWith(a, b, served("d"), learner), joins: 4},
+		"after a recovery":         {a: recovered(rosterWith(a, learner), 5), b: old, joins: 2},
 	} {
-		join, err := specOfC(t).judge([]answer{c.a, c.b})
-		if join != c.join || (err == nil) != (c.refusal == "") || err != nil && !strings.Contains(err.Error(), c.refusal) {
-			t.Errorf("%s: got %v, %v", name, join, err)
+		got, err := specOfC(t).judge([]answer{c.a, c.b})
+		if wantRefusal(t, name, err, c.refusal); len(got.roster) != c.joins {
+			t.Errorf("%s: joins %v", name, got.roster)
 		}
+	}
+}
+
+func TestOnlyALaterRecoveryWithoutItSupersedesAMember(t *testing.T) {
+	alone, with := rosterWith(served("a")), rosterWith(served("a"), served("c"))
+	for name, c := range map[string]struct {
+		own   image.Recovery
+		other answer
+		want  string
+	}{
+		"left out":               {other: recovered(alone, 5), want: "new cluster"},
+		"left out again":         {own: 4, other: recovered(alone, 5), want: "new cluster"},
+		"expected, with no data": {other: recovered(rosterWith(served("a"), slot{PeerURLs: served("c").PeerURLs}), 5), want: "new cluster"},
+		"joined, in old times":   {other: recovered(with, 5)},
+		"the other is the old":   {own: 5, other: alone},
+		"the other was wiped":    {other: answer{cluster: 1<<64 - 1, slots: alone.slots}},
+	} {
+		wantRefusal(t, name, specOfC(t).superseded(identity{Recovery: c.own}, []answer{c.other}), c.want)
+	}
+}
+
+func TestClustersOfOneDoNotStartUnderACommonList(t *testing.T) {
+	as := func(node string, a answer) answer { a.node = node; return a }
+	alone, grown := identity{Members: []string{"c"}}, identity{Members: []string{"c"}, Peers: map[string]string{"a": "http://a:2"}}
+	empty, silent := answer{empty: true, slots: []slot{{PeerURLs: served("c").PeerURLs}}}, answer{err: errors.New("no route")}
+	for name, c := range map[string]struct {
+		id   identity
+		a, b answer
+		want string
+	}{
+		"a rival":       {alone, rosterWith(served("a")), empty, "a may have another"},
+		"silence":       {alone, empty, silent, "b may have another"},
+		"about to grow": {alone, empty, empty, ""},
+		"has grown":     {grown, silent, silent, ""},
+	} {
+		wantRefusal(t, name, specOfC(t).judgeStrangers(c.id, []answer{as("a", c.a), as("b", c.b)}), c.want)
+	}
+}
+
+func TestRecoveryIsRefusedWhileABetterWayIsInSight(t *testing.T) {
+	silent, peer := answer{node: "b", err: errors.New("no route")}, rosterWith(served("a"))
+	for name, c := range map[string]struct {
+		voters   string
+		other    answer
+		revision int64
+		want     string
+	}{
+		"alone":                 {"abc", silent, 0, ""},
+		"a majority has data":   {"abc", peer, 0, "enough members"},
+		"two of five":           {"abcde", peer, 7, ""},
+		"the other is ahead":    {"abcde", peer, 8, "a has a newer copy"},
+		"it was done elsewhere": {"abc", recovered(peer, 5), 0, "baton etcd add c c:1"},
+	} {
+		r := &Recovery{spec: specOfC(t), image: &image.Image{Revision: 7, Voters: map[string]string{}}, answers: []answer{c.other}}
+		for _, node := range c.voters {
+			r.image.Voters[string(node)] = "url"
+		}
+		if err := os.MkdirAll(r.spec.dir().path("member/wal/0"), 0o700); err != nil {
+			t.Fatal(err)
+		}
+		other := etcdadmin.MemberState{Member: etcdadmin.Member{Name: "a"}, Revision: c.revision}
+		wantRefusal(t, name, r.judge(etcdadmin.Quorum{Members: []etcdadmin.MemberState{other}}), c.want)
+	}
+}
+
+func TestRootLeavesARecoveryThatTheMembersUserOwns(t *testing.T) {
+	r := &Recovery{spec: specOfC(t), image: &image.Image{Values: map[string][]byte{"k": []byte("v")}}}
+	dir, owner := r.spec.dir(), os.Geteuid()
+	if os.Chown(string(dir), 1234, 1234) == nil {
+		owner = 1234
+	}
+	if err := os.MkdirAll(dir.path("member/wal/old"), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := r.Run(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	err := filepath.Walk(dir.path(offered), func(path string, info os.FileInfo, err error) error {
+		if err == nil && int(info.Sys().(*syscall.Stat_t).Uid) != owner {
+			t.Errorf("%s is not user %d's", path, owner)
+		}
+		return err
+	})
+	m := &member{spec: r.spec, log: slog.New(slog.DiscardHandler)}
+	if err := errors.Join(err, m.adoptRecovered(), m.adoptRecovered(), dir.verify(m.identity())); err != nil {
+		t.Fatal(err)
+	}
+	kept, _ := filepath.Glob(dir.path("member.old-*/wal/old"))
+	got, err := image.ReadStore(dir.path("member/" + image.StoreFile))
+	if err != nil || string(got.Values["k"]) != "v" || len(kept) != 1 {
+		t.Errorf("got %v, %v, and the old data in %v", got, err, kept)
 	}
 }
 
@@ -49,7 +168,7 @@ func TestDataOfAnotherMemberIsRefused(t *testing.T) {
 		`{"format":1,"node":"c","peer_url":"http://c:2","members":["a","b","c"]}`: "",
 		`{"format":1,"node":"b","peer_url":"http://b:2","members":["a","b","c"]}`: `belongs to the member "b"`,
 		`{"format":1,"node":"c","peer_url":"http://x:2","members":["a","b","c"]}`: "baton etcd replace c",
-		`{"format":1,"node":"c","peer_url":"http://c:2","members":["c"]}`:         "a cluster of c,",
+		`{"format":1,"node":"c","peer_url":"http://c:2","members":["c"]}`:         "",
 		`{"format":2,"members":{}}`: "later release",
 		``:                          "no readable baton.json",
 	} {

@@ -4,16 +4,21 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
+	"reflect"
+	"sync"
 	"syscall"
 	"time"
 
 	"go.etcd.io/etcd/server/v3/storage/wal"
 
 	"baton/internal/config"
+	"baton/internal/etcdmember/certs"
+	"baton/internal/etcdmember/image"
 	"baton/internal/etcdmember/upkeep"
 	"baton/internal/sys/hostlock"
 	"baton/internal/sys/logging"
@@ -28,7 +33,7 @@ func init() {
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGPIPE)
 	signal.Ignore(syscall.SIGTTOU)
 	_ = os.WriteFile("/proc/self/comm", []byte(ProcessName), 0)
-	wal.SegmentSizeBytes = 8 << 20 // etcd reserves two and keeps five; its own 64 MB suit a busier cluster
+	wal.SegmentSizeBytes = image.SegmentBytes
 	if err := serve(bufio.NewReader(os.Stdin)); err != nil {
 		fmt.Println(err)
 		os.Exit(1)
@@ -41,6 +46,7 @@ type member struct {
 	spec
 	log    *slog.Logger
 	server *upkeep.Server
+	label  identity
 }
 
 func serve(orders *bufio.Reader) error {
@@ -91,20 +97,37 @@ func (m *member) run(ctx context.Context, etcdLog *slog.Logger) error {
 		return err
 	}
 	defer lock.Close()
-	cfg := m.spec.server()
-	cfg.Logger = etcdLog
-	if err := m.checkCertificate(); err != nil {
+	if err := certs.CheckMember(m.Etcd, m.Node); err != nil {
 		return err
 	}
 	if err := m.awaitAddress(ctx); err != nil {
 		return err
 	}
-	if m.dir().hasData() {
-		err = m.dir().verify(m.identity())
-	} else if cfg.Join, err = m.awaitAdmission(ctx); err == nil {
-		err = m.dir().label(m.identity())
+	for {
+		if err := m.adoptRecovered(); err != nil {
+			return err
+		}
+		err := m.runOnce(ctx, etcdLog)
+		if out, ok := errors.AsType[expulsion](err); ok {
+			err = m.expel(out)
+		}
+		if ctx.Err() != nil || err != nil && !errors.Is(err, errRecovered) {
+			return err
+		}
 	}
-	if err != nil {
+}
+
+// runOnce runs the member until ctx ends, it fails, or its data is to be exchanged.
+func (m *member) runOnce(outer context.Context, etcdLog *slog.Logger) error {
+	ctx, end := context.WithCancelCause(outer)
+	var watchers sync.WaitGroup
+	defer watchers.Wait()
+	defer end(nil)
+	watchers.Go(func() { end(m.dir().awaitRecovered(ctx)) })
+
+	cfg := m.spec.server()
+	cfg.Logger = etcdLog
+	if err := m.prepare(ctx, &cfg); err != nil {
 		return err
 	}
 	server, err := embedded.Start(cfg)
@@ -113,15 +136,48 @@ func (m *member) run(ctx context.Context, etcdLog *slog.Logger) error {
 	}
 	m.server = upkeep.Of(server)
 	defer m.server.Kill()
+	watchers.Go(func() { end(m.watchCluster(ctx)) })
 	if server.Ready(ctx) == nil {
 		m.log.Info("this node's etcd member serves", "address", m.self().Address)
 		m.maintain(ctx)
 	}
-	if ctx.Err() == nil {
-		return fmt.Errorf("etcd has stopped it, as it does once a member has been replaced; if `baton etcd members` shows %s as waiting, move %s away, and it joins afresh", m.Node, m.dir())
-	}
-	if m.server.IsLeader() {
+	switch {
+	case ctx.Err() == nil:
+		return m.whyStopped(ctx)
+	case outer.Err() == nil:
+		return context.Cause(ctx)
+	case m.server.IsLeader():
 		m.handOver(context.Background())
 	}
 	return nil
+}
+
+// prepare returns once etcd may start, with the data labelled.
+func (m *member) prepare(ctx context.Context, cfg *embedded.Config) error {
+	have, _ := m.dir().identity() // it matters only beside data, and verify says what is wrong
+	next := m.identity()
+	if m.dir().hasData() {
+		if err := m.dir().verify(next); err != nil {
+			return err
+		}
+		if m.label = have; have.Expelled {
+			return expulsion{"it was left out of its cluster before"}
+		}
+		if err := m.awaitClearance(ctx); err != nil {
+			return err
+		}
+		next.Peers, next.Recovery = have.Peers, have.Recovery
+	} else {
+		admitted, err := m.awaitAdmission(ctx, have.Expelled)
+		if err != nil {
+			return err
+		}
+		if next.Recovery = admitted.recovery; admitted.roster != nil {
+			cfg.Join, cfg.Members = true, admitted.roster
+		}
+	}
+	if m.label = next; reflect.DeepEqual(have, next) {
+		return nil
+	}
+	return m.dir().label(next)
 }

@@ -33,5 +33,7 @@
 //     whether it is a first start under min_failures_tolerated.
 //   - vacant/<service>: the same, while nobody holds a term.
 //
-// All but leader and data/<key> are JSON with a format number, of at most 256 KiB. Package record has their fields.
+// <etcd.prefix>/.etcd/<peer URL> holds the bare name of a member that was added to an embedded etcd.
+//
+// All but that, leader and data/<key> are JSON with a format number, of at most 256 KiB. Package record has their fields.
 package store

@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net/url"
 	"slices"
+	"time"
 
 	"baton/internal/config"
 	"baton/internal/etcdadmin"
@@ -25,9 +27,14 @@ func Quorum(ctx context.Context, client *lease.Client, e config.Etcd) etcdadmin.
 	}
 	for i := range q.Members {
 		m := &q.Members[i]
-		if m.Name = MemberName(m.Member, e); len(e.Embedded.Members) > 0 {
-			m.Node = m.Name
+		if len(e.Embedded.Members) == 0 {
+			continue
 		}
+		if m.Name == "" && q.CanFail() >= 0 {
+			m.Name = noted(ctx, client, e, m.PeerURL)
+		}
+		m.Name = cmp.Or(m.Name, listedAt(e, m.PeerURL))
+		m.Node = m.Name
 	}
 	slices.SortFunc(q.Members, func(a, b etcdadmin.MemberState) int {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.PeerURL, b.PeerURL))
@@ -35,12 +42,36 @@ func Quorum(ctx context.Context, client *lease.Client, e config.Etcd) etcdadmin.
 	return q
 }
 
-// MemberName names a member that has yet to start from the settings. It is empty if they lack it.
-func MemberName(m etcdadmin.Member, e config.Etcd) string {
-	for _, listed := range e.Embedded.Members {
-		if m.Name == "" && m.PeerURL == e.PeerURL(listed) {
-			return listed.Node
+func listedAt(e config.Etcd, peerURL string) string {
+	for _, m := range e.Embedded.Members {
+		if e.PeerURL(m) == peerURL {
+			return m.Node
 		}
 	}
-	return m.Name
+	return ""
+}
+
+// nameKey holds the name of a member that was added. etcd itself learns that only when the member starts.
+func nameKey(e config.Etcd, peerURL string) string {
+	return e.Prefix + "/.etcd/" + url.QueryEscape(peerURL)
+}
+
+// NoteMember records which node's member is expected at a peer URL. An empty node deletes the note.
+func NoteMember(ctx context.Context, client *lease.Client, e config.Etcd, peerURL, node string) error {
+	op := lease.Put(nameKey(e, peerURL), []byte(node))
+	if node == "" {
+		op = lease.Delete(nameKey(e, peerURL))
+	}
+	_, err := client.Txn(ctx, lease.Txn{Then: []lease.Op{op}})
+	return err
+}
+
+func noted(ctx context.Context, client *lease.Client, e config.Etcd, peerURL string) string {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	response, _ := client.Txn(ctx, lease.Txn{Then: []lease.Op{lease.Get(nameKey(e, peerURL))}}) // the settings may name it
+	if kv, _ := response.Find(nameKey(e, peerURL)); config.CheckName(string(kv.Value)) == nil {
+		return string(kv.Value)
+	}
+	return ""
 }

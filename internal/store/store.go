@@ -36,10 +36,14 @@ const MaxMembers = 256
 
 // Dial returns a client for the configured etcd. It does not wait for the network.
 func Dial(e config.Etcd, log *slog.Logger) (*lease.Client, error) {
-	return lease.New(lease.Config{
+	client, err := lease.New(lease.Config{
 		Endpoints: e.Endpoints, CA: e.TLS.CA, Cert: e.TLS.Cert, Key: e.TLS.Key,
 		Username: e.Username, PasswordFile: e.PasswordFile, Logger: log,
 	})
+	if err == nil && len(e.Embedded.Members) > 0 {
+		Admin(client).SetEmbedded()
+	}
+	return client, err
 }
 
 // Admin returns the calls of client that package lease does not export.

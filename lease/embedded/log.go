@@ -29,8 +29,8 @@ func newZap(log *slog.Logger, stopping *atomic.Bool) *zap.Logger {
 
 // routine matches what etcd calls errors, and are none: a read whose client has
 // left, as a hedged one does; a check that comes too early on a new member, and
-// is repeated; and the listeners of a member that stops before it was ready.
-var routine = regexp.MustCompile(`readonly txn.*context cancel|^failed to update storage version.*missing term|^setting up serving.*server is stopping`)
+// is repeated; a learner that is asked about too early; and the listeners of a member that stops before it was ready.
+var routine = regexp.MustCompile(`readonly txn.*context cancel|^failed to update storage version.*missing term|^rejecting promote learner|^setting up serving.*server is stopping`)
 
 type logWriter struct{ log *slog.Logger }
 

@@ -106,7 +106,7 @@ func Warnings(cfg config.Config) (warnings []string) {
 	for _, p := range slices.Concat(Misnamed(context.Background(), cfg), missingPrograms(cfg), missingUnits(cfg)) {
 		warnings = append(warnings, p.String())
 	}
-	return slices.Concat(warnings, unwatched, gateWarnings(cfg), httpWarnings(cfg))
+	return slices.Concat(warnings, unwatched, gateWarnings(cfg), embeddedWarnings(cfg), httpWarnings(cfg))
 }
 
 // Unwatched warns of each interface whose silent failure would move nothing, since neither etcd, nor the

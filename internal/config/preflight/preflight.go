@@ -36,6 +36,7 @@ func Check(cfg config.Config) ([]hostnet.Placement, error) {
 	c := checker{cfg: cfg}
 	addresses := c.all()
 	c.agents()
+	c.embedded()
 	if err := append(c.found, Unreachable(cfg)...).Err(); err != nil {
 		return nil, err
 	}

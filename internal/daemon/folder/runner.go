@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"baton/internal/config"
+	"baton/internal/config/preflight"
 	"baton/internal/daemon"
 )
 
@@ -63,6 +64,9 @@ func (r *Runner) supervise(u *unit) error {
 	u.service.Store(service)
 	if u.leaving {
 		go u.tell()
+	}
+	if _, doubt := preflight.Unlisted(cfg); doubt != nil {
+		r.log.Warn("this node runs no etcd member", "service", cfg.Service, "node", cfg.Node, "why", doubt)
 	}
 	if r.member == nil && hasMember(cfg) {
 		// It outlives this service, since the others need it too.

@@ -68,11 +68,11 @@ func Open(dir, service string) (a *Authority, made bool, err error) {
 	return a, made, nil
 }
 
-// Issue fills the node's folder with the three files, unless it exists, and
+// Issue fills the node's folder with the three files, unless it has a certificate or a key, and
 // returns when its certificate expires. host is empty for a mere client.
 func (a *Authority) Issue(node, host string, names config.TLS) (expires time.Time, made bool, err error) {
 	dir := filepath.Join(a.dir, node)
-	if _, err := os.Lstat(dir); errors.Is(err, fs.ErrNotExist) {
+	if isMissing(filepath.Join(dir, names.Cert)) && isMissing(filepath.Join(dir, names.Key)) {
 		if err := a.issue(dir, node, host, names); err != nil {
 			return time.Time{}, false, err
 		}
@@ -85,7 +85,7 @@ func (a *Authority) Issue(node, host string, names config.TLS) (expires time.Tim
 		_, err = pair.Leaf.Verify(x509.VerifyOptions{Roots: roots, DNSName: host, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}})
 	}
 	if err != nil {
-		return time.Time{}, false, fmt.Errorf("%s exists, but does not suit %s (%w); move it away, and run this again", dir, node, err)
+		return time.Time{}, false, fmt.Errorf("the certificate in %s does not suit %s (%w); move it away with its key, and run this again", dir, node, err)
 	}
 	return pair.Leaf.NotAfter, made, nil
 }
@@ -110,7 +110,21 @@ func (a *Authority) issue(dir, node, host string, names config.TLS) error {
 	if err != nil {
 		return err
 	}
-	return create(dir, file{names.Key, key, 0o600}, file{names.Cert, cert, 0o644}, file{names.CA, encodeCert(a.pair.Leaf.Raw), 0o644})
+	files := []file{{names.Key, key, 0o600}, {names.Cert, cert, 0o644}}
+	if isMissing(filepath.Join(dir, names.CA)) {
+		files = append(files, file{names.CA, encodeCert(a.pair.Leaf.Raw), 0o644})
+	}
+	return create(dir, files...)
+}
+
+func isMissing(path string) bool {
+	_, err := os.Lstat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+// HasAuthority reports whether dir has either of a CA's files.
+func HasAuthority(dir string) bool {
+	return !isMissing(filepath.Join(dir, CACert)) || !isMissing(filepath.Join(dir, CAKey))
 }
 
 // sign makes a key and its certificate, in PEM. Without a ca, it is self-signed.

@@ -31,6 +31,15 @@ func (s *Server) Done() <-chan struct{} { return s.Etcd.StopNotify() }
 // IsLeader reports whether this member leads the etcd cluster.
 func (s *Server) IsLeader() bool { return s.Etcd.Leader() == s.Etcd.MemberID() }
 
+// HasLeader reports whether this member is in touch with a majority.
+func (s *Server) HasLeader() bool { return s.Etcd.Leader() != 0 }
+
+// Promote asks the leader to give this learner a vote. The leader refuses until it has caught up.
+func (s *Server) Promote(ctx context.Context) error {
+	_, err := s.Etcd.PromoteMember(ctx, uint64(s.Etcd.MemberID()))
+	return err
+}
+
 // MoveLeader asks etcd to make the named member its leader, and waits for that.
 // Raft may drop the request without a word, so ctx must have a deadline.
 func (s *Server) MoveLeader(ctx context.Context, name string) error {
@@ -46,13 +55,14 @@ func (s *Server) MoveLeader(ctx context.Context, name string) error {
 type Peer struct {
 	Name, URL string
 	Started   bool
+	Learner   bool
 }
 
 // Peers lists all members, this one included.
 func (s *Server) Peers() []Peer {
 	var peers []Peer
 	for _, m := range s.Etcd.Cluster().Members() {
-		peers = append(peers, Peer{Name: m.Name, URL: strings.Join(m.PeerURLs, ","), Started: len(m.ClientURLs) > 0})
+		peers = append(peers, Peer{Name: m.Name, URL: strings.Join(m.PeerURLs, ","), Started: len(m.ClientURLs) > 0, Learner: m.IsLearner})
 	}
 	return peers
 }
