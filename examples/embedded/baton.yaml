@@ -1,5 +1,5 @@
 # Two hosts that serve, a small third one that breaks ties, and no outside etcd.
-# The same file goes on all three; docs/etcd.md has the steps.
+# The same file goes on all three; `baton init` writes one like it, and docs/etcd.md explains it.
 service: db
 
 etcd:
