@@ -3,10 +3,7 @@
 package tests
 
 import (
-	"bufio"
-	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
 	"os"
 	"os/exec"
@@ -14,7 +11,6 @@ import (
 	"regexp"
 	"strings"
 	"testing"
-	"time"
 
 	"baton/tests/harness"
 )
@@ -104,143 +100,5 @@ func TestSystemPromtool(t *testing.T) {
 		if !strings.Contains(doc, "`"+match[1]) {
 			t.Errorf("the docs leave out %s", match[1])
 		}
-	}
-}
-
-// Set SCREENSHOTS to a folder to keep pictures of the page.
-func TestSystemPageInChromium(t *testing.T) {
-	t.Parallel()
-	chromium := systemProgram(t, "chromium")
-	// Chromium's start takes both cores, which must not look like a failure, here or to the tests beside this one.
-	g := harness.New(t, harness.Options{Settings: withHTTP(), Manual: true, DefaultTimings: true})
-	a, b, c := g.Node("a"), g.Node("b"), g.Node("c")
-	page := startBrowser(t, g, chromium)
-	b.Set(harness.Settings{"priority": 1})
-	c.SetFitness(false, true)
-	g.StartWithActive(a)
-	waitRoute(g, c, "/", 200)
-	page.call("Page.navigate", fmt.Sprintf(`{"url":%q}`, nodeURL(c, "/")))
-	page.waitText("body", "a is active", "as seen by c", "live", "holds no term")
-	page.eval("window.neverReloaded = true")
-	before := page.text(".part-clocks")
-	g.Wait("the countdowns to move", func() bool { return page.text(".part-clocks") != before })
-
-	const markup = `<img src=x onerror="window.ran=1"><b id=planted>disk full</b>`
-	b.SetHook(harness.BecomeActive, "echo "+harness.Quote(markup)+"; exit 3")
-	a.Stop()
-	page.waitText("body", "nobody is serving", markup)
-	if page.eval(`!window.ran && !document.querySelector("img, #planted")`) != "true" {
-		t.Error("a hook's output became markup")
-	}
-	page.screenshot("blocked-phone-dark", 390, "dark")
-
-	b.SetHook(harness.BecomeActive, "")
-	a.Start()
-	active := g.WaitActive()
-	page.waitText("body", active.Name+" is active")
-	page.waitText(".part-terms", "released", "never served", "running")
-	g.Wait("the timeline to have every term", func() bool {
-		return page.eval(`document.querySelectorAll(".part-terms tbody tr").length`) == fmt.Sprint(g.Status().Term)
-	})
-	page.screenshot("serving-light", 1100, "light")
-
-	c.Cut()
-	page.waitText("body", "Lost contact")
-	page.screenshot("lost-dark", 1100, "dark")
-	c.Heal()
-	page.waitText("#live", "live")
-	if page.eval("window.neverReloaded") != "true" {
-		t.Error("the page was reloaded")
-	}
-}
-
-// browser drives one tab over Chromium's debugging pipe: JSON messages that end in NUL.
-type browser struct {
-	t       *testing.T
-	g       *harness.Group
-	in, out *os.File
-	replies *bufio.Reader
-	session string
-	calls   int
-}
-
-type browserReply struct {
-	TargetID, SessionID string
-	Result              struct{ Value json.RawMessage }
-	Data                []byte
-}
-
-func startBrowser(t *testing.T, g *harness.Group, chromium string) *browser {
-	theirIn, in, err := os.Pipe()
-	g.Must(err)
-	out, theirOut, err := os.Pipe()
-	g.Must(err)
-	t.Cleanup(func() { in.Close(); out.Close() })
-	// Chromium's sandbox does not start as root, which a test is in its user namespace.
-	cmd := exec.Command(chromium, "--headless", "--no-sandbox", "--no-zygote", "--disable-gpu", "--disable-background-networking",
-		"--no-proxy-server", "--no-first-run", "--hide-scrollbars", "--remote-debugging-pipe", "--user-data-dir="+filepath.Join(g.Dir, "chromium"), "about:blank")
-	cmd.Env, cmd.ExtraFiles = append(os.Environ(), "HOME="+g.Dir, "TMPDIR="+g.Dir), []*os.File{theirIn, theirOut}
-	g.Background(g.AddHost("browser"), cmd, filepath.Join(g.Dir, "chromium.log"))
-	g.Must(theirIn.Close(), theirOut.Close())
-	b := &browser{t: t, g: g, in: in, out: out, replies: bufio.NewReader(out)}
-	target := b.call("Target.createTarget", `{"url":"about:blank"}`).TargetID
-	b.session = b.call("Target.attachToTarget", fmt.Sprintf(`{"targetId":%q,"flatten":true}`, target)).SessionID
-	return b
-}
-
-func (b *browser) call(method, params string) browserReply {
-	b.t.Helper()
-	b.calls++
-	request := fmt.Sprintf(`{"id":%d,"method":%q,"params":%s`, b.calls, method, params)
-	if b.session != "" {
-		request += fmt.Sprintf(`,"sessionId":%q`, b.session)
-	}
-	_, err := io.WriteString(b.in, request+"}\x00")
-	b.g.Must(err, b.out.SetReadDeadline(time.Now().Add(2*time.Minute)))
-	for {
-		text, err := b.replies.ReadBytes(0)
-		b.g.Must(err)
-		var message struct {
-			ID     int
-			Result browserReply
-			Error  json.RawMessage
-		}
-		b.g.Must(json.Unmarshal(text[:len(text)-1], &message))
-		if message.Error != nil {
-			b.t.Fatalf("%s: %s", method, message.Error)
-		}
-		if message.ID == b.calls {
-			return message.Result
-		}
-	}
-}
-
-// eval returns an expression's value as JSON.
-func (b *browser) eval(expression string) string {
-	return string(b.call("Runtime.evaluate", fmt.Sprintf(`{"expression":%q,"returnByValue":true}`, expression)).Result.Value)
-}
-
-// text returns what a person sees in an element.
-func (b *browser) text(selector string) (text string) {
-	b.g.Must(json.Unmarshal([]byte(b.eval(fmt.Sprintf(`document.querySelector(%q)?.innerText ?? ""`, selector))), &text))
-	return text
-}
-
-func (b *browser) waitText(selector string, phrases ...string) {
-	b.t.Helper()
-	for _, phrase := range phrases {
-		b.g.Wait("the page to show "+phrase, func() bool { return strings.Contains(b.text(selector), phrase) })
-	}
-}
-
-// screenshot also checks that the page fits the width.
-func (b *browser) screenshot(name string, width int, scheme string) {
-	b.call("Emulation.setDeviceMetricsOverride", fmt.Sprintf(`{"width":%d,"height":900,"deviceScaleFactor":1,"mobile":false}`, width))
-	b.call("Emulation.setEmulatedMedia", fmt.Sprintf(`{"features":[{"name":"prefers-color-scheme","value":%q}]}`, scheme))
-	if b.eval("document.documentElement.scrollWidth <= innerWidth") != "true" {
-		b.t.Errorf("%s: the page is wider than %d pixels", name, width)
-	}
-	if dir := os.Getenv("SCREENSHOTS"); dir != "" {
-		b.g.Must(os.WriteFile(filepath.Join(dir, name+".png"), b.call("Page.captureScreenshot", `{"captureBeyondViewport":true}`).Data, 0o600))
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"baton/internal/config"
 	"baton/internal/record"
 	"baton/internal/status"
 )
@@ -24,9 +25,12 @@ const (
 type overview struct {
 	status.Report
 	// Deadman is the full length of a countdown, in seconds.
-	Deadman      float64 `json:"deadman"`
-	Terms        []span  `json:"terms"` // newest first
-	HistoryError string  `json:"history_error"`
+	Deadman      float64  `json:"deadman"`
+	Terms        []span   `json:"terms"` // newest first
+	HistoryError string   `json:"history_error"`
+	Steering     steering `json:"steering"`
+	// File is for the -c of a command. It is empty if none is needed.
+	File string `json:"file"`
 }
 
 // span is one term on the timeline.
@@ -66,7 +70,10 @@ func (s *Server) serveOverview(w http.ResponseWriter, r *http.Request) {
 	}
 	for _, e := range services {
 		report, l := e.reportAndView(r.Context())
-		o := overview{Report: report, Deadman: e.Config().Health.Deadman.Seconds(), Terms: []span{}}
+		o := overview{Report: report, Deadman: e.Config().Health.Deadman.Seconds(), Terms: []span{}, Steering: steeringOf(r, e)}
+		if file := e.Config().File; file != config.DefaultFile {
+			o.File = file
+		}
 		if l.Records != nil && l.Records.Term != nil {
 			h := s.historyBefore(e, l.Records.Term.Number)
 			o.Terms, o.HistoryError = append([]span{spanOf(l.Records.Term)}, h.spans...), h.err

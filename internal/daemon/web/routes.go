@@ -5,7 +5,9 @@ import (
 	"embed"
 	"encoding/json"
 	"fmt"
+	"io/fs"
 	"net/http"
+	"path"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -34,9 +36,12 @@ func (s *Server) routes() http.Handler {
 		"/overview": s.serveOverview,
 		"/pool":     s.servePool,
 		"/":         file("index.html", "text/html"),
-		"/page.js":  file("page.js", "text/javascript"),
 		"/page.css": file("page.css", "text/css"),
 		"/icon.svg": file("icon.svg", "image/svg+xml"),
+	}
+	scripts, _ := fs.Glob(page, "page/*.js") // the pattern is good
+	for _, script := range scripts {
+		routes["/"+path.Base(script)] = file(path.Base(script), "text/javascript")
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		h := w.Header()
