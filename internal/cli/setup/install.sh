@@ -32,7 +32,9 @@ if [ -n "$database" ] && ! $running && has_unit postgresql.service; then
 fi
 
 # Settings that cannot work replace nothing. The warnings come later, when they are true.
-found=$(baton check -c "./$settings" 2>&1) || die "$found"
+# A folder that is in place already is checked further down, once baton's user can read it.
+check() { found=$(baton check -c "./$settings" 2>&1) || die "$found"; }
+[ . -ef /etc/baton ] || check
 [ "${1-}" != --check ] || exit 0
 
 # put FILE TARGET replaces TARGET in one step, and keeps what it held. A secret is for root and baton's user alone.
@@ -62,6 +64,7 @@ fi
 [ ! -e unit.conf ] || put ./unit.conf /etc/systemd/system/baton.service.d/init.conf
 [ ! -e baton.rules ] || put ./baton.rules /etc/polkit-1/rules.d/baton.rules
 systemctl daemon-reload
+[ ! . -ef /etc/baton ] || check
 
 # From now on only baton starts the service. While it runs, the service is its own.
 for unit in $units; do
