@@ -95,6 +95,16 @@ func (e *etcd) replace(c contents) {
 	e.hint(0)
 }
 
+// recoverFrom is `baton etcd recover` on a member whose copy is c.
+func (e *etcd) recoverFrom(c contents) {
+	if t := c.records.Term; t != nil {
+		records, marked := *c.records, *t
+		marked.Recovered = true
+		records.Term, c.records = &marked, &records
+	}
+	e.replace(c)
+}
+
 func (e *etcd) edit() *record.Snapshot {
 	next := *e.records
 	next.Revision++

@@ -109,6 +109,7 @@ var failures = []fault{
 	{"etcd-election", nil, 2, func(t target) { t.w.etcd.elect(t.w.between(time.Second, 2300*ms)) }, nil},
 	// These three void assumptions, so only schedules made for them have them.
 	{"etcd-backup", nil, 0, func(t target) { t.w.etcd.takeBackup() }, nil},
+	{"etcd-recover", nil, 0, func(t target) { t.w.etcd.recoverFrom(t.w.etcd.backup) }, nil},
 	{"etcd-restore", nil, 0, func(t target) { t.w.etcd.replace(t.w.etcd.backup) }, nil},
 	{"etcd-wipe", nil, 0, func(t target) { t.w.etcd.replace(contents{records: &record.Snapshot{Revision: 1}}) }, nil},
 

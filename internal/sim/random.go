@@ -148,7 +148,7 @@ func (w *world) randomFaults(count int) time.Duration {
 	if w.oneIn(12) {
 		lostAt := w.between(first, at)
 		w.schedule(w.between(0, lostAt), do(step{fault: findFault("etcd-backup"), target: target{w: w}}.take))
-		w.schedule(lostAt, do(step{fault: findFault(pick(w, "etcd-wipe", "etcd-restore")), target: target{w: w}}.take))
+		w.schedule(lostAt, do(step{fault: findFault(pick(w, "etcd-wipe", "etcd-restore", "etcd-recover")), target: target{w: w}}.take))
 	}
 	end := max(at, w.lastFault) + w.between(scale/4, scale*3/2)
 	w.randomClients(end)
