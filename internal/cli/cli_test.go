@@ -90,3 +90,22 @@ func TestExitStatusAndMessage(t *testing.T) {
 		}
 	}
 }
+
+func TestTheManualNamesEveryCommand(t *testing.T) {
+	t.Parallel()
+	page, err := os.ReadFile("../../docs/commands.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, command := range commands() {
+		names := []string{command.Name}
+		for _, sub := range command.Subcommands {
+			names = append(names, command.Name+" "+sub.Name)
+		}
+		for _, name := range names {
+			if !strings.Contains(string(page), "`"+name) {
+				t.Errorf("docs/commands.md does not name %s", name)
+			}
+		}
+	}
+}
