@@ -168,3 +168,23 @@ func TestChangesOverHTTPInAFolder(t *testing.T) {
 		t.Errorf("check should refuse an empty token: %v", r)
 	}
 }
+
+func TestHTTPSecretsOnAHungFileSystem(t *testing.T) {
+	t.Parallel()
+	harness.NeedHungFolders(t)
+	g := harness.New(t, harness.Options{Nodes: 1, Manual: true, Settings: harness.RoomyTimings()})
+	a, api := g.Node("a"), apiClient{t, g, writeHTTPSecrets(g)}
+	secrets, err := filepath.EvalSymlinks(filepath.Join(g.Dir, "web"))
+	g.Must(err, os.Rename(filepath.Join(g.Dir, "token"), filepath.Join(secrets, "token")))
+	a.Set(withToken(g))
+	a.Set(harness.Settings{"http.token_file": filepath.Join(secrets, "token")})
+	g.StartWithActive(a)
+	resume := actionURL(a.Host.IP4.String(), harness.Service, "resume")
+	api.want(resume, "", 200, "")
+
+	release := g.Hang(secrets)
+	api.want(resume, "", 405, "cannot be used") // over TLS, with the last good certificate
+	waitRoute(g, a, "/active", 200)
+	release()
+	g.Wait("changes to work again", func() bool { code, _ := api.post(resume, ""); return code == 200 })
+}
