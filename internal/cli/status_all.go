@@ -36,6 +36,7 @@ func poolsAndFiles(c *cli.Context) ([]config.Etcd, []config.Config, error) {
 	folder, ok := folder.Open(src)
 	if !ok {
 		if cfg, err := config.Load(src); err == nil {
+			printOverlooked(c, cfg)
 			return []config.Etcd{cfg.Etcd}, []config.Config{cfg}, nil
 		}
 		// The endpoints are enough, so no service need be named.
