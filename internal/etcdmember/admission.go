@@ -83,7 +83,7 @@ func (m *member) awaitAdmission(ctx context.Context, expelled bool) (admitted ad
 
 // retry calls try until that succeeds, and logs each new reason why it does not.
 func (m *member) retry(ctx context.Context, message string, try func() error) error {
-	var reported string
+	var reported []string // the latest few, since members that answer now and then make the reasons alternate
 	for began := time.Now(); ; {
 		err := try()
 		if err == nil {
@@ -94,9 +94,9 @@ func (m *member) retry(ctx context.Context, message string, try func() error) er
 			level = slog.LevelError
 		}
 		if time.Since(began) > time.Second { // hosts that start together log nothing
-			if pause = time.Second; err.Error() != reported && ctx.Err() == nil {
-				reported = err.Error()
-				m.log.Log(ctx, level, message, "why", reported)
+			if pause = time.Second; !slices.Contains(reported, err.Error()) && ctx.Err() == nil {
+				reported = append(reported[max(len(reported)-7, 0):], err.Error())
+				m.log.Log(ctx, level, message, "why", err.Error())
 			}
 		}
 		if !clock.Sleep(ctx, pause) {
