@@ -286,6 +286,7 @@ func TestManyStartInOrder(t *testing.T) {
 	}
 	a.reload()
 	a.waitTakingOver("app", "cache", "db")
+	a.g.Wait("status to name the queue", func() bool { return strings.Contains(a.baton("status", "--service", "db").Stdout, "max_starts") })
 	open()
 	a.waitJournal("app up.")
 	want := []string{"first up", "first up.", "db up", "db up.", "cache up", "cache up.", "app up", "app up."}

@@ -53,7 +53,7 @@ func (r *Report) margin() string {
 		return none + "failover is switched off."
 	case slices.ContainsFunc(r.Problems, func(p Problem) bool { return p.Kind == CommitsStalled }):
 		return none + "commits are stalled already."
-	case r.SpareNodes == 0:
+	case len(r.Successors) == 0:
 		return none + "no other node can take over."
 	case count == 0:
 		return none + "the next may cost etcd its majority. While etcd has that, " + heirs + " can take over."
