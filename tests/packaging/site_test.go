@@ -29,6 +29,10 @@ func TestSystemTutorials(t *testing.T) {
 		t.Parallel()
 		followNginx(newSite(t, image, fmt.Sprintf("10.215.%d.", subnet)))
 	})
+	t.Run("keepalived", func(t *testing.T) {
+		t.Parallel()
+		followKeepalived(newSite(t, image, fmt.Sprintf("10.216.%d.", subnet)))
+	})
 	t.Run("postgresql", func(t *testing.T) {
 		t.Parallel()
 		followPostgreSQL(newSite(t, image, fmt.Sprintf("10.214.%d.", subnet)))

@@ -32,7 +32,7 @@ func readSteps(t *testing.T, page string) (steps []step) {
 
 // A command counts once for each host on which it is typed, and joining two on a line saves nothing.
 func TestATutorialTakesAtMostEightCommands(t *testing.T) {
-	for page, stepsForThreeHosts := range map[string]int{"tutorial-nginx.md": 4, "tutorial-postgresql.md": 5} {
+	for page, stepsForThreeHosts := range map[string]int{"tutorial-keepalived.md": 5, "tutorial-nginx.md": 4, "tutorial-postgresql.md": 5} {
 		typed := 0
 		for _, s := range readSteps(t, page)[:stepsForThreeHosts] {
 			commands := len(regexp.MustCompile(`[^\\]\n|&&|[;|]`).FindAllString(s.script, -1))

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"baton/internal/cli/setup/keepalived/conf"
+	"baton/internal/config"
 )
 
 // Address is a floating address.
@@ -101,6 +102,10 @@ func (t *translator) addresses(members []*instance) (all []Address) {
 			if seen[a.Prefix.Addr()] {
 				t.note(Lost, a.Place, "%s: a service has each address once, on one interface", a.Prefix.Addr())
 				continue
+			}
+			if len(all) == config.MaxListItems {
+				t.fail(a.Place, "a service has more addresses than the limit of %d; part them among several instances", config.MaxListItems)
+				return all
 			}
 			seen[a.Prefix.Addr()], all = true, append(all, a.Address)
 		}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"baton/internal/cli/setup/keepalived/conf"
@@ -144,7 +145,7 @@ func (t *translator) readState(s *conf.Statement) (master bool) {
 	switch state := t.value(s); {
 	case state == "MASTER":
 		return true
-	case state == "" || isPlaceholder(state):
+	case state == "" || isPlaceholder(state) || strings.Contains(state, "_"):
 		t.badValue(s, "state", "MASTER or BACKUP")
 	case state != "BACKUP":
 		t.note(Changed, s.Place, "state: it is neither MASTER nor BACKUP, in capitals, so it counts as BACKUP, as in keepalived")

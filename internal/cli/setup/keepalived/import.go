@@ -41,7 +41,7 @@ func Translate(path string, host Host) (Import, error) {
 	t := translator{host: host, trackers: map[trackerKey]*tracker{}}
 	for _, remark := range file.Remarks {
 		if remark.OtherHost {
-			t.note(OtherHost, remark.Place, "this line is not for the host %q", host.ID)
+			t.note(OtherHost, remark.Place, "this line is not for the host %q. --host reads the file as another", host.ID)
 		} else {
 			t.note(Lost, remark.Place, "%s", remark.Text)
 		}

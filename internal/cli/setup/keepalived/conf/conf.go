@@ -20,6 +20,7 @@ const (
 	MaxNesting      = 16 // of blocks, and of definitions and repeats
 	MaxLineBytes    = 16 << 10
 	MaxLines        = 100_000 // after expansion
+	MaxWords        = 100_000 // likewise
 	// maxWork bounds the bytes that expansion looks at, since few lines can cost much.
 	maxWork = 32 << 20
 )

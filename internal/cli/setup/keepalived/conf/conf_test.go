@@ -125,6 +125,7 @@ func TestFaultsNameTheirLineAndCause(t *testing.T) {
 		"$A=${A}${A}${A}\n$A":                     ":2: the line is longer than the limit",
 		"$A=a \\\n $A\n$A":                        ":3: definitions and repeats are nested deeper",
 		"~SEQ(A, 99999) ~SEQ(B, 99999) ":          ":1: the file expands beyond the limit",
+		"~SEQ(A, 30000) a b c d":                  ":1: the file expands beyond the limit of 100000 words",
 		"~SEQ(A, 99999999999) a":                  ":1: the file expands beyond the limit",
 		strings.Repeat("a {\n", 17):               ":17: blocks are nested deeper",
 		strings.Repeat("a", MaxLineBytes+1):       ":1: the line is longer than the limit",

@@ -6,8 +6,9 @@ const secretKeyword = "auth_pass"
 
 // tree builds statements from lines. A statement ends with its line, or at a brace.
 type tree struct {
-	top  Statement
-	open []*Statement
+	top   Statement
+	open  []*Statement
+	words int
 }
 
 func (t *tree) innermost() *Statement {
@@ -40,6 +41,9 @@ func (t *tree) add(text string, at Place) error {
 			if word, text, err = nextWord(text, true); err != nil {
 				return at.Errorf("%v", err)
 			}
+		}
+		if t.words++; t.words > MaxWords {
+			return at.Errorf("the file expands beyond the limit of %d words", MaxWords)
 		}
 		if current == nil {
 			current = &Statement{Place: at}
