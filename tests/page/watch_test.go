@@ -113,14 +113,14 @@ func TestSystemPageShowsAPool(t *testing.T) {
 	for _, n := range g.Nodes {
 		g.Must(os.Mkdir(n.Path("services"), 0o755))
 		for _, name := range []string{"api", "cache", "db", "dns", "mail", "proxy", "queue", "wiki", long} {
-			n.Set(harness.Settings{"service": name, "health.active": map[bool]string{true: "exit 1", false: "true"}[name == "mail"]})
+			n.Set(harness.Settings{"service": name, "health.active": map[bool]string{true: "echo '<b id=planted>disk full</b>'; exit 1", false: "true"}[name == "mail"]})
 			g.Must(os.Rename(n.ConfigFile, filepath.Join(n.Path("services"), name+".yaml")))
 		}
 		n.StartCommand(n.Command("run", "-c", n.Path("services")))
 	}
 	get(g, g.Nodes[0], "/")
 	page.open("http://" + address(g.Nodes[0]))
-	page.waitText("#pool", "8 of 9 serving", "of 16 GiB", long, g.Nodes[1].Name)
+	page.waitText("#pool", "8 of 9 serving", "<b id=planted>disk full", "of 16 GiB", long, g.Nodes[1].Name)
 	if first := page.text("#pool tbody tr"); !strings.Contains(first, "mail") || !strings.Contains(first, "nobody") {
 		t.Errorf("the first row is %q, and not the service that is out", first)
 	}
