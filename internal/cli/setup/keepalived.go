@@ -41,7 +41,7 @@ func (r Request) PlanFromKeepalived(files []string, own []netip.Addr) (Plan, err
 	if err != nil {
 		return Plan{}, err
 	}
-	plan := Plan{Group: group, Name: cmp.Or(r.Service, services[0][0].Service.Name), Folders: map[string]Folder{}}
+	plan := Plan{Group: group, Name: cmp.Or(r.Service, services[0][0].Name), Folders: map[string]Folder{}}
 	for _, c := range services {
 		notes = slices.Concat(notes, c.rank(own), c.agreeOnFailback())
 		if err := c.addTo(plan, len(services) > 1); err != nil {
@@ -132,13 +132,13 @@ func unite(readings []*reading, rename string) (services []copies, err error) {
 			s := &r.Services[i]
 			at := slices.IndexFunc(services, func(c copies) bool { return c[len(c)-1].reading != r && c[0].SameAs(*s) })
 			if at < 0 {
-				if slices.ContainsFunc(services, func(c copies) bool { return c[0].Service.Name == s.Name || c[0].SharesAddress(*s) }) {
+				if slices.ContainsFunc(services, func(c copies) bool { return c[0].Name == s.Name || c[0].SharesAddress(*s) }) {
 					return nil, s.Errorf("on %s, this has other addresses than on another host; make the files agree, since the addresses move together", r.Name)
 				}
 				at, services = len(services), append(services, nil)
 			}
 			services[at] = append(services[at], hostCopy{r, s})
-			s.Name = services[at][0].Service.Name
+			s.Name = services[at][0].Name
 		}
 	}
 	if rename == "" {
@@ -151,7 +151,7 @@ func unite(readings []*reading, rename string) (services []copies, err error) {
 		return nil, fmt.Errorf("--service: the file has %d services, which keep their names; leave the option out, and name the folder with --out", len(services))
 	}
 	for _, c := range services[0] {
-		c.Service.Name = rename
+		c.Name = rename
 	}
 	return services, nil
 }
@@ -206,7 +206,7 @@ func (c copies) agreeOnFailback() keepalived.Notes {
 func (c copies) addTo(plan Plan, several bool) error {
 	name, certDir := SettingsFile, ""
 	if several {
-		name, certDir = path.Join(ServicesDir, c[0].Service.Name+".yaml"), "../"
+		name, certDir = path.Join(ServicesDir, c[0].Name+".yaml"), "../"
 	}
 	for _, h := range plan.Hosts {
 		if slices.ContainsFunc(c[0].Addresses, func(a keepalived.Address) bool { return a.Prefix.Addr().String() == h.Address }) {

@@ -24,7 +24,7 @@ func endpointsYAML(endpoints []string) string {
 // YAML is the service's file. shared is the text of the settings that keepalived has no word for, such as etcd.
 func (s Service) YAML(shared string) []byte {
 	var b strings.Builder
-	fmt.Fprintf(&b, "# Imported from %s.\nservice: %s\n%s", strings.Trim(strconv.Quote(s.Place.String()), `"`), scalar(s.Name), shared)
+	fmt.Fprintf(&b, "# Imported from %s.\nservice: %s\n%s", strings.Trim(strconv.Quote(s.String()), `"`), scalar(s.Name), shared)
 	s.writeAddresses(&b)
 	fmt.Fprintf(&b, "priority: %d\nfailover_timeout: %s\n", s.Priority, s.FailoverTimeout)
 	if s.Failback.Finite {

@@ -50,7 +50,7 @@ type Error struct {
 	Cause string
 }
 
-func (e Error) Error() string { return e.Place.String() + ": " + e.Cause }
+func (e Error) Error() string { return e.String() + ": " + e.Cause }
 
 // Statement is a keyword and its values, or an entry of a list. A block may follow it.
 type Statement struct {
