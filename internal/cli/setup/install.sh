@@ -43,6 +43,7 @@ put() {
 	[ ! -x "$1" ] || mode=755
 	case $1 in *.key | *-password) mode=640 ;; esac
 	[ -n "$(find "$1" -perm -o=r)" ] || mode=${mode%?}0
+	case $2 in /etc/baton/*) ;; *) mode=644 ;; esac # polkit reads its rules as a user of its own
 	owner=root
 	case $mode in *0) owner=$group ;; esac
 	if [ -e "$2" ] && ! cmp -s "$1" "$2"; then
