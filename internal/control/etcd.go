@@ -253,6 +253,8 @@ func (r roster) mayReplace(next config.EtcdMember) (*etcdadmin.MemberState, erro
 		return nil, refusedf("%s is the address of the member %s; compare etcd.embedded.members with `baton etcd members`", next.Address, nameOf(other))
 	case old.Answering:
 		return nil, refusedf("the member %s is alive at %s; stop baton there first", next.Node, Clean(old.ClientURL))
+	case r.CanFail() < 0: // etcd has just shown a majority, so a member that seems down is part of it
+		return nil, refusedf("too few members answer this host to tell that %s is dead (down: %s); open their client ports, and run this again", next.Node, r.names(isDown))
 	}
 	return old, nil
 }

@@ -59,6 +59,9 @@ func TestChangesOfEtcdsMembersThatAreRefused(t *testing.T) {
 
 		{"a b c- d e", "a b c", "replace c", ""},
 		{"a b c", "a b c", "replace c", "is alive"},
+		{"a b?", "a b", "replace b", ""},
+		{"a b-", "a b", "replace b", "too few members answer"},
+		{"a- b- c-", "a b c", "replace c", "too few members answer"},
 		{"a b c", "a b c d", "replace d", "baton etcd add d d:2379"},
 	} {
 		r, words := rosterOf(c.members, c.listed), strings.Fields(c.command)
