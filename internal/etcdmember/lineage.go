@@ -70,11 +70,17 @@ func (m *member) awaitClearance(ctx context.Context) (out error) {
 // superseded returns an expulsion if a cluster from a later recovery does not have this member.
 func (s spec) superseded(id identity, answers []answer) error {
 	for _, a := range answers {
-		if a.recovery() > id.Recovery && !a.hasServed(s.peerURL()) {
+		if a.recovery() > id.Recovery && !a.hasServed(s.peerURL()) && s.speaksForPeer(a) {
 			return expulsion{fmt.Sprintf("`baton etcd recover` has made a new cluster without it, in which %s is", a.node)}
 		}
 	}
 	return nil
+}
+
+// speaksForPeer is false where the address of a former member, which the file no longer has, has gone to a host of some other cluster.
+func (s spec) speaksForPeer(a answer) bool {
+	_, listed := s.Etcd.Embedded.Member(a.node)
+	return listed || slices.ContainsFunc(a.slots, func(slot slot) bool { return slot.Name == a.node })
 }
 
 // judgeStrangers objects if the file is mostly of members that this one's cluster has never had, and

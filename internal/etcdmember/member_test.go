@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"baton/internal/config"
 	"baton/internal/etcdadmin"
@@ -83,6 +84,8 @@ func TestOnlyALaterRecoveryWithoutItSupersedesAMember(t *testing.T) {
 		"expected, with no data": {other: recovered(rosterWith(served("a"), slot{PeerURLs: served("c").PeerURLs}), 5), want: "new cluster"},
 		"joined, in old times":   {other: recovered(with, 5)},
 		"the other is the old":   {own: 5, other: alone},
+		"by an unlisted member":  {other: recovered(answer{node: "d", slots: []slot{served("d")}}, 5), want: "new cluster"},
+		"its address was reused": {other: recovered(answer{node: "d", slots: []slot{served("x")}}, 5)},
 		"the other was wiped":    {other: answer{cluster: 1<<64 - 1, slots: alone.slots}},
 	} {
 		wantRefusal(t, name, specOfC(t).superseded(identity{Recovery: c.own}, []answer{c.other}), c.want)
@@ -130,6 +133,26 @@ func TestRecoveryIsRefusedWhileABetterWayIsInSight(t *testing.T) {
 		}
 		other := etcdadmin.MemberState{Member: etcdadmin.Member{Name: "a"}, Revision: c.revision}
 		wantRefusal(t, name, r.judge(etcdadmin.Quorum{Members: []etcdadmin.MemberState{other}}), c.want)
+	}
+}
+
+func TestRecoveriesAreOrderedWhateverTheClockSays(t *testing.T) {
+	on := func(node, other string, from image.Recovery, now time.Time) image.Recovery {
+		r := &Recovery{spec: spec{Node: node}, others: map[string]string{other: "url"}, image: &image.Image{Recovery: from}}
+		return image.RecoveryOf(r.next(now).Cluster()) // as the other members learn it
+	}
+	now := time.Unix(1_800_000_000, 0)
+	first := on("b", "a", 0, now)
+	if twin := on("a", "b", 0, now); twin == first {
+		t.Errorf("two hosts both made recovery %d, so neither yields", twin)
+	}
+	if next := on("a", "b", 0, now.Add(time.Second)); next <= first {
+		t.Errorf("a second later, %d follows %d", next, first)
+	}
+	for _, year := range []int{1960, 1970, 9999} {
+		if next := on("a", "b", first, time.Date(year, 1, 2, 0, 0, 0, 0, time.UTC)); next <= first {
+			t.Errorf("in %d, a snapshot of recovery %d makes %d", year, first, next)
+		}
 	}
 }
 

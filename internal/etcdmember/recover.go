@@ -176,7 +176,7 @@ func (r *Recovery) Terms() string {
 func (r *Recovery) Run(ctx context.Context) (string, error) {
 	s, dir := r.spec, r.spec.dir()
 	label := s.identity()
-	label.Peers, label.Recovery = r.others, max(r.label.Recovery, latestRecovery(r.answers)).Next(time.Now())
+	label.Peers, label.Recovery = r.others, r.next(time.Now())
 	if err := r.offer(label); err != nil {
 		return "", fmt.Errorf("%w; nothing was changed", err)
 	}
@@ -199,6 +199,12 @@ func (r *Recovery) Run(ctx context.Context) (string, error) {
 		}
 	}
 	return text, nil
+}
+
+// next numbers this recovery above all that are known here.
+func (r *Recovery) next(now time.Time) image.Recovery {
+	rank, _ := slices.BinarySearch(slices.Sorted(maps.Keys(r.others)), r.spec.Node)
+	return max(r.label.Recovery, r.image.Recovery, latestRecovery(r.answers)).Next(now, rank)
 }
 
 func (r *Recovery) offer(label identity) error {

@@ -39,8 +39,8 @@ func TestOnlyAWholeSnapshotIsRead(t *testing.T) {
 		if (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 			t.Fatalf("%s: got %v, want %q", name, err, c.want)
 		}
-		if err == nil && (!bytes.Equal(got.Values["/b"], original.Values["/b"]) || got.Revision < revisionGap || got.Voters["a"] == "") {
-			t.Errorf("got revision %d, %d keys and the voters %v", got.Revision, len(got.Values), got.Voters)
+		if err == nil && (!bytes.Equal(got.Values["/b"], original.Values["/b"]) || got.Revision < revisionGap || got.Voters["a"] == "" || got.Recovery != 1) {
+			t.Errorf("got recovery %d, revision %d, %d keys and the voters %v", got.Recovery, got.Revision, len(got.Values), got.Voters)
 		}
 	}
 	if _, err := ReadSnapshot(dir); err == nil || !strings.Contains(err.Error(), "not a file") {

@@ -5,6 +5,7 @@ package image
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -31,6 +32,7 @@ const StoreFile = "snap/db"
 // Image is the content of an etcd.
 type Image struct {
 	Revision int64
+	Recovery Recovery          // that made the cluster which it is from
 	Values   map[string][]byte // without the keys that had a lease
 	Voters   map[string]string // peer URLs by name, of those that have started
 }
@@ -126,6 +128,9 @@ func decode(path string) (img *Image, err error) {
 		}
 		if compacted := meta.Get(schema.ScheduledCompactKeyName); compacted != nil {
 			img.Revision = mvcc.BytesToRev(compacted).Main
+		}
+		if cluster := meta.Get(recoveryKey); cluster != nil {
+			img.Recovery = RecoveryOf(binary.BigEndian.Uint64(cluster))
 		}
 		return errors.Join(keys.ForEach(img.replay), members.ForEach(img.enrol))
 	})

@@ -1,6 +1,7 @@
 package image
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"maps"
@@ -40,7 +41,14 @@ type Recovery uint64
 const (
 	recoveryBits = 36
 	recoveryMark = 0xba7e7cd
+	// A Recovery is a second, then one of the ranks.
+	ranks = 8
+	// latestSecond is in the year 2174. A clock beyond it is wrong, and would leave no room for later recoveries.
+	latestSecond = 3 << 31
 )
+
+// recoveryKey holds the Recovery in etcd's own bucket, so that it reaches every member and every snapshot.
+var recoveryKey = []byte("batonRecovery")
 
 // RecoveryOf returns the Recovery in a cluster's id.
 func RecoveryOf(cluster uint64) Recovery {
@@ -50,8 +58,15 @@ func RecoveryOf(cluster uint64) Recovery {
 	return Recovery(cluster % (1 << recoveryBits))
 }
 
-// Next returns a later Recovery. It goes by the clock too, since a snapshot does not know of earlier recoveries.
-func (r Recovery) Next(now time.Time) Recovery { return max(r+1, Recovery(max(now.Unix(), 0))) }
+// Next returns a later Recovery. It goes by the clock too, since a snapshot does not know of the recoveries after it.
+// The member's rank tells apart those made on several hosts at once: as equals, none would yield to another.
+func (r Recovery) Next(now time.Time, rank int) Recovery {
+	second := r/ranks + 1
+	if clock := now.Unix(); clock > 0 && clock < latestSecond {
+		second = max(second, Recovery(clock))
+	}
+	return second*ranks + Recovery(rank%ranks)
+}
 
 // Cluster returns the id of the cluster that this recovery makes.
 func (r Recovery) Cluster() uint64 { return recoveryMark<<recoveryBits | uint64(r) }
@@ -70,7 +85,7 @@ func (img *Image) Write(dir, name, peerURL string, recovery Recovery) (err error
 	voters := &raftpb.ConfState{Voters: []uint64{id}}
 	self := &membership.Member{ID: types.ID(id)}
 	self.Name, self.PeerURLs = name, []string{peerURL}
-	if err := img.writeStore(filepath.Join(dir, StoreFile), self, voters); err != nil {
+	if err := img.writeStore(filepath.Join(dir, StoreFile), self, voters, recovery); err != nil {
 		return err
 	}
 	return writeLog(filepath.Join(dir, "wal"), &pb.Metadata{NodeID: &id, ClusterID: new(recovery.Cluster())}, voters)
@@ -79,7 +94,7 @@ func (img *Image) Write(dir, name, peerURL string, recovery Recovery) (err error
 // Both files say that entry 1 of raft's log is committed, applied and discarded. So a member that joins is sent the whole store.
 const firstEntry uint64 = 1
 
-func (img *Image) writeStore(path string, self *membership.Member, voters *raftpb.ConfState) error {
+func (img *Image) writeStore(path string, self *membership.Member, voters *raftpb.ConfState, recovery Recovery) error {
 	log := zap.NewNop().WithOptions(zap.WithFatalHook(zapcore.WriteThenPanic))
 	file := backend.NewDefaultBackend(log, path, backend.WithMmapSize(MaxBytes))
 	members, tx := schema.NewMembershipBackend(log, file), file.BatchTx()
@@ -87,6 +102,7 @@ func (img *Image) writeStore(path string, self *membership.Member, voters *raftp
 	members.MustSaveMemberToBackend(self)
 	tx.LockOutsideApply()
 	schema.UnsafeCreateMetaBucket(tx)
+	tx.UnsafePut(schema.Meta, recoveryKey, binary.BigEndian.AppendUint64(nil, recovery.Cluster()))
 	schema.UnsafeUpdateConsistentIndexForce(tx, firstEntry, firstEntry)
 	schema.MustUnsafeSaveConfStateToBackend(log, tx, voters)
 	mvcc.UnsafeSetScheduledCompact(tx, img.Revision+revisionGap)
