@@ -1,8 +1,10 @@
 package web
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"errors"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -90,7 +92,9 @@ func (s *Server) checkToken(r *http.Request, e *entry) *refusal {
 		return &refusal{http.StatusUnauthorized, "send the token in a header: Authorization: Bearer TOKEN"}
 	}
 	token, err := e.token(r)
-	if err != nil {
+	if errors.Is(err, context.Canceled) { // no fault of the file's
+		return &refusal{http.StatusBadRequest, "the connection was closed before the token was checked; nothing was changed"}
+	} else if err != nil {
 		s.tokenFaults.Do(func() {
 			s.log.Warn("changes over HTTP are refused until http.token_file is mended", "service", e.name, "err", err)
 		})
