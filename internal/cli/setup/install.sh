@@ -12,20 +12,28 @@ group=$(id -gn "$user" 2>/dev/null) || die "there is no user $user; install the 
 
 running=true
 case $(systemctl is-active baton) in inactive | failed) running=false ;; esac
-if $running && ! grep -qsx "setup=$setup" /etc/baton/install.sh; then
+paused=false
+if grep -qsx "setup=$setup" /etc/baton/install.sh; then
+	for mark in /run/baton/*.frozen; do [ ! -e "$mark" ] || paused=true; done
+elif $running; then
 	die "baton is running with another set-up; to replace that, run \`systemctl stop baton\` first"
 fi
 
 # The distribution's server has the port, and would start at boot.
 if [ -n "$database" ] && ! $running && has_unit postgresql.service; then
 	if systemctl is-active --quiet postgresql 'postgresql@*'; then
+		keep="To keep serving that data, name its folder as data_dir in this host's baton.yaml"
+		[ "$database" = make ] || keep="This host is to copy the database of the first in --hosts, and its own data would not be served"
+		empty=0
 		for socket in /var/run/postgresql/.s.PGSQL.*[0-9]; do
 			[ -S "$socket" ] || continue
 			used=$(cd / && runuser -u postgres -- psql -XAtw -p "${socket##*.}" -c "select exists (select from pg_stat_user_tables)
 				or exists (select from pg_database where not datistemplate and datname <> 'postgres')" 2>/dev/null) || true
-			[ "$used" = f ] || die "PostgreSQL may be serving data on port ${socket##*.}; stop it yourself first." \
-				"To keep serving that data, name its folder as data_dir in this host's baton.yaml"
+			[ "$used" = f ] || die "PostgreSQL may be serving data on port ${socket##*.}; stop it yourself first. $keep"
+			empty=$((empty + 1))
 		done
+		servers=$(systemctl show -p MainPID --value postgresql 'postgresql@*' | grep -c '^[1-9]') || true
+		[ "$servers" -le "$empty" ] || die "a PostgreSQL server has no socket in /var/run/postgresql, and may be serving data; stop it yourself first. $keep"
 	fi
 	systemctl --quiet disable postgresql
 	systemctl stop postgresql 'postgresql@*'
@@ -37,6 +45,12 @@ check() { found=$(baton check -c "./$settings" 2>&1) || die "$found"; }
 [ . -ef /etc/baton ] || check
 [ "${1-}" != --check ] || exit 0
 
+keep_copy() {
+	kept=$1.old-$(date +%Y%m%d-%H%M%S)
+	cp -p "$1" "$kept"
+	echo "$node: kept the former $1 as $kept"
+}
+
 # put FILE TARGET replaces TARGET in one step, and keeps what it held. A secret is for root and baton's user alone.
 put() {
 	mode=644
@@ -46,11 +60,7 @@ put() {
 	case $2 in /etc/baton/*) ;; *) mode=644 ;; esac # polkit reads its rules as a user of its own
 	owner=root
 	case $mode in *0) owner=$group ;; esac
-	if [ -e "$2" ] && ! cmp -s "$1" "$2"; then
-		kept=$2.old-$(date +%Y%m%d-%H%M%S)
-		cp -p "$2" "$kept"
-		echo "$node: kept the former $2 as $kept"
-	fi
+	[ ! -e "$2" ] || cmp -s "$1" "$2" || keep_copy "$2"
 	install -D -o root -g "$owner" -m "$mode" "$1" "$2.new"
 	mv "$2.new" "$2"
 }
@@ -62,16 +72,22 @@ if [ . -ef /etc/baton ]; then
 else
 	find . -type f | while IFS= read -r file; do put "$file" "/etc/baton/${file#./}"; done
 fi
-[ ! -e unit.conf ] || put ./unit.conf /etc/systemd/system/baton.service.d/init.conf
+drop_in=/etc/systemd/system/baton.service.d/init.conf
+if [ -e unit.conf ]; then
+	put ./unit.conf "$drop_in"
+elif [ -e "$drop_in" ]; then # an earlier set-up's, which would run baton as its user, or on its settings
+	keep_copy "$drop_in"
+	rm "$drop_in"
+fi
 [ ! -e baton.rules ] || put ./baton.rules /etc/polkit-1/rules.d/baton.rules
 systemctl daemon-reload
 [ ! . -ef /etc/baton ] || check
 
-# From now on only baton starts the service. While it runs, the service is its own.
+# From now on only baton starts the service. While it runs or is paused, the service is its own.
 for unit in $units; do
 	has_unit "$unit" || continue
 	case $(systemctl is-enabled "$unit") in enabled*) systemctl --quiet disable "$unit" ;; esac
-	$running || systemctl stop "$unit"
+	$running || $paused || systemctl stop "$unit"
 done
 
 baton check -c "/etc/baton/$settings" >/dev/null
