@@ -219,6 +219,7 @@ func testShutGateFlushed(t *testing.T, flush func(*gateTest)) {
 	x.a.Freeze() // so that a gap before the guard's answer would be long enough to see
 	flush(x)
 	time.Sleep(6 * callEvery)
+	x.a.Thaw(harness.Guard) // first, or the supervisor may replace it, and its flush-proof tables end with it
 	x.a.Thaw()
 	x.waitTables(x.a, len(tables))
 	x.a.Kill() // what came back must also work with no process
