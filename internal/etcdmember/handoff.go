@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
@@ -36,6 +37,42 @@ func (d dataDir) awaitRecovered(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// dropNeedlessOffer is for an offer that was made while baton was stopped. The lost members may have come back
+// and served since. The new cluster would then expel them, and all that they wrote.
+func (m *member) dropNeedlessOffer(ctx context.Context) error {
+	d := m.dir()
+	if !d.has(offered) {
+		return nil
+	}
+	label, err := dataDir(d.path(offered)).identity()
+	if err != nil {
+		return err
+	}
+	if !haveMajority(m.survey(ctx, m.acquaintances(label), clearanceTimeout)) {
+		return ctx.Err()
+	}
+	m.log.Warn("not starting the new cluster that `baton etcd recover` prepared: the other members have a majority again")
+	if err := errors.Join(os.RemoveAll(d.path(drafted)), d.rename(offered, drafted)); err != nil {
+		return err
+	}
+	return os.RemoveAll(d.path(drafted))
+}
+
+// haveMajority reports whether the members that answered can serve by themselves.
+func haveMajority(answers []answer) bool {
+	voting := map[uint64]int{}
+	for _, a := range answers {
+		votes := slices.ContainsFunc(a.slots, func(s slot) bool { return s.Name == a.node && !s.Learner })
+		if !a.hasData() || !votes {
+			continue
+		}
+		if voting[a.cluster]++; 2*voting[a.cluster] > a.voters() {
+			return true
+		}
+	}
+	return false
 }
 
 // adoptRecovered takes up an offer, if there is one. After a crash at any step, it goes on from there.

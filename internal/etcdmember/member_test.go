@@ -204,3 +204,23 @@ func TestDataOfAnotherMemberIsRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyAMajorityOfOneClusterMakesARecoveryNeedless(t *testing.T) {
+	t.Parallel()
+	three := []slot{{Name: "a"}, {Name: "b"}, {Name: "c"}, {Name: "d", Learner: true}}
+	from := func(node string, cluster uint64) answer { return answer{node: node, slots: three, cluster: cluster} }
+	for name, c := range map[string]struct {
+		answers []answer
+		want    bool
+	}{
+		"both are back":     {[]answer{from("a", 1), from("b", 1)}, true},
+		"one is silent":     {[]answer{from("a", 1), {node: "b", err: os.ErrDeadlineExceeded}}, false},
+		"one has no data":   {[]answer{from("a", 1), {node: "b", slots: three, empty: true}}, false},
+		"one has no vote":   {[]answer{from("a", 1), from("d", 1)}, false},
+		"of other clusters": {[]answer{from("a", 1), from("b", 2)}, false},
+	} {
+		if got := haveMajority(c.answers); got != c.want {
+			t.Errorf("%s: got %v", name, got)
+		}
+	}
+}

@@ -103,6 +103,9 @@ func (m *member) run(ctx context.Context, etcdLog *slog.Logger) error {
 	if err := m.awaitAddress(ctx); err != nil {
 		return err
 	}
+	if err := m.dropNeedlessOffer(ctx); err != nil {
+		return err
+	}
 	for {
 		if err := m.adoptRecovered(); err != nil {
 			return err
