@@ -267,7 +267,9 @@ func longRecovery(d day) {
 func pausedStandby(d day) {
 	d.MustRun("pause")
 	d.pgCtl(d.standby, "stop")
-	d.Stays(3*time.Second, "the standby to stay down", func() bool { return len(d.standby.PIDs("postgres")) == 0 })
+	down := func() bool { return len(d.standby.PIDs("postgres")) == 0 }
+	d.Wait("the standby to end", down) // pg_ctl waits only for the pid file to go
+	d.Stays(3*time.Second, "the standby to stay down", down)
 	if s := d.Status(); member(s, d.standby).FitStandby || member(s, d.standby).FitActive {
 		d.t.Fatalf("a stopped standby is called fit: %s", s.Raw)
 	}
