@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"go.yaml.in/yaml/v3"
@@ -182,7 +183,7 @@ func addParam(params *map[string]string, name string, n *yaml.Node) error {
 	return nil
 }
 
-var entryName = regexp.MustCompile(`^\w[\w.-]{0,63}$`)
+var entryName = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^\w[\w.-]{0,63}$`) })
 
 // eachEntry reads a mapping, and gives each fault its line. A key that is no plain name
 // is never quoted, since in "password=secret" the value is part of the key.
@@ -198,7 +199,7 @@ func eachEntry(n *yaml.Node, what, example string, read func(name string, value 
 		switch {
 		case key.Tag == "!!merge":
 			err = errors.New("merge keys (<<) are not supported; write the keys out")
-		case !entryName.MatchString(name):
+		case !entryName().MatchString(name):
 			err = fmt.Errorf(`%s has a key that is not a name; write each entry as "NAME: VALUE", with a space after the colon`, what)
 		case seen[name]:
 			err = fmt.Errorf("%s is given twice; remove one", name)

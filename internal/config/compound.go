@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+	"sync"
 	"unicode"
 
 	"go.yaml.in/yaml/v3"
@@ -34,7 +35,9 @@ var partsOf = map[shape][]string{
 func isOption(part string) bool { return part == "timeout" || part == "user" || part == "ca" }
 
 // Shell commands can start with [ or { too, so only these openings are YAML.
-var structuredCommand = regexp.MustCompile(`^(\[\s*["'][^"']*["']\s*[,\]]|\["|\{\s*["']?(run|tcp|http|pidfile|process|systemd|ping|all|timeout|user|ca)["']?\s*:)`)
+var structuredCommand = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^(\[\s*["'][^"']*["']\s*[,\]]|\["|\{\s*["']?(run|tcp|http|pidfile|process|systemd|ping|all|timeout|user|ca)["']?\s*:)`)
+})
 
 // structured reports whether the text of a variable or flag is to be read as YAML.
 func (s shape) structured(value string) bool {
@@ -49,7 +52,7 @@ func (s shape) structured(value string) bool {
 	case mapShape:
 		return strings.HasPrefix(value, "{")
 	case commandShape, checkShape:
-		return structuredCommand.MatchString(value)
+		return structuredCommand().MatchString(value)
 	}
 	return false
 }

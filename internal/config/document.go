@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"unicode/utf8"
 
@@ -64,7 +65,7 @@ func ReadFile(path string, limit int64) (_ []byte, err error) {
 
 // pastedSpace matches a space that YAML does not take for one, in the
 // indentation or after a key, where it would change the file's structure.
-var pastedSpace = regexp.MustCompile(`^ *(-|[\w.]+:)? *[^\PZ ]`)
+var pastedSpace = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^ *(-|[\w.]+:)? *[^\PZ ]`) })
 
 // toUTF8 returns UTF-8 with LF line ends. UTF-16 is known by its mark, or
 // by the zero half of its first character.
@@ -94,7 +95,7 @@ func decodeText(data []byte) (string, error) {
 		if !utf8.ValidString(line) || strings.ContainsFunc(line, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }) {
 			return "", lineError{i + 1, errors.New("this line is not UTF-8 text; save the file as UTF-8, without control characters")}
 		}
-		if pastedSpace.MatchString(line) {
+		if pastedSpace().MatchString(line) {
 			return "", lineError{i + 1, errors.New("this line has a no-break or wide space, as text copied from a page does; type its spaces again")}
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"go.yaml.in/yaml/v3"
 
@@ -125,7 +126,7 @@ func parseOCFAgent(n *yaml.Node) (Agent, error) {
 	return Agent{Provider: words[0], Type: words[1]}, nil
 }
 
-var paramName = regexp.MustCompile(`^[A-Za-z_][\w.-]{0,127}$`)
+var paramName = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^[A-Za-z_][\w.-]{0,127}$`) })
 
 func (s *Step) setParams(n *yaml.Node) error {
 	switch {
@@ -140,7 +141,7 @@ func (s *Step) setParams(n *yaml.Node) error {
 		name := strings.TrimSpace(key.Value)
 		value, err := scalarText(node)
 		switch _, twice := s.Params[name]; {
-		case !paramName.MatchString(name):
+		case !paramName().MatchString(name):
 			err = fmt.Errorf("%s is not a parameter's name; write NAME: VALUE, with a space after the colon", quote(keyWord(name)))
 		case twice:
 			err = fmt.Errorf("the parameter %s is given twice; remove one", name)

@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
+	"sync"
 
 	"baton/internal/config"
 	"baton/internal/guard/gate"
@@ -21,7 +22,9 @@ var (
 	rulesetFiles = []string{"etc/nftables.conf", "etc/sysconfig/nftables.conf"}
 
 	flushesRuleset = regexp.MustCompile(`(?m)^([^#\n]*;)?[ \t\x{feff}]*flush[ \t]+ruleset\b`)
-	savedGate      = regexp.MustCompile(`(?m)^[ \t]*table[ \t]+(?:inet|arp)[ \t]+(baton_\w{1,66}_[0-9a-f]{12})\b`)
+	savedGate      = sync.OnceValue(func() *regexp.Regexp {
+		return regexp.MustCompile(`(?m)^[ \t]*table[ \t]+(?:inet|arp)[ \t]+(baton_\w{1,66}_[0-9a-f]{12})\b`)
+	})
 )
 
 // GateSpec is the gate that the settings ask for.
@@ -68,7 +71,7 @@ func firewallWarnings(root string) (causes []string) {
 		if len(enabled) == 0 && flushesRuleset.Match(rules) {
 			causes = append(causes, fmt.Sprintf("%s has `flush ruleset`, %s; if you load that file, flush only its own tables", path, effect))
 		}
-		if saved := savedGate.FindSubmatch(rules); saved != nil {
+		if saved := savedGate().FindSubmatch(rules); saved != nil {
 			causes = append(causes, fmt.Sprintf("%s has a saved copy of the gate %s, which shuts the ports when it is loaded; remove baton's tables from the file", path, saved[1]))
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 )
 
 // MaxName is the most bytes in a user's name.
@@ -31,11 +32,11 @@ const Self = ":self"
 var ErrNoAnswer = errors.New("the name service does not answer")
 
 // A directory's names may hold spaces, @ and backslashes, so this refuses only what no name can be.
-var validName = regexp.MustCompile(`^[^-+:/\pC][^:/\pC]*$`)
+var validName = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^[^-+:/\pC][^:/\pC]*$`) })
 
 // CheckName says why a text can be no user's name or number.
 func CheckName(name string) error {
-	if len(name) > MaxName || !validName.MatchString(name) {
+	if len(name) > MaxName || !validName().MatchString(name) {
 		return fmt.Errorf("%.40q is not a user; give one name or number, with no group, in at most %d bytes", name, MaxName)
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"baton/internal/config"
 )
@@ -18,7 +19,9 @@ func Quote(text string) string {
 	return "'" + strings.NewReplacer(`\`, `\\`, `'`, `''`, "\n", `\n`, "\r", `\r`).Replace(text) + "'"
 }
 
-var settingName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]{0,62}(\.[A-Za-z_][A-Za-z0-9_]{0,62})?$`)
+var settingName = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]{0,62}(\.[A-Za-z_][A-Za-z0-9_]{0,62})?$`)
+})
 
 // Owned are the settings that only the driver may set.
 var Owned = []string{
@@ -33,7 +36,7 @@ const maxValue = 4096
 func CheckSetting(name, value string) error {
 	lower := strings.ToLower(name)
 	switch {
-	case !settingName.MatchString(name) || slices.Contains([]string{"include", "include_dir", "include_if_exists"}, lower):
+	case !settingName().MatchString(name) || slices.Contains([]string{"include", "include_dir", "include_if_exists"}, lower):
 		return fmt.Errorf("%.70q is not the name of a setting", name)
 	case slices.Contains(Owned, lower) || slices.Contains(Places, lower):
 		return fmt.Errorf("%s is set by baton", lower)

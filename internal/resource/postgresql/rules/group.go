@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 )
 
 // The limits of the group's settings. They keep the record well under what is read from etcd.
@@ -16,7 +17,9 @@ const (
 )
 
 // reachesHost matches the settings by which whoever can write to etcd could run a program, or read or write a file.
-var reachesHost = regexp.MustCompile(`[_.](command|library|libraries|path|file|filename|keyfile|dir|directory|directories|provider|init|destdir)$`)
+var reachesHost = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`[_.](command|library|libraries|path|file|filename|keyfile|dir|directory|directories|provider|init|destdir)$`)
+})
 
 // ChangeGroup returns the group's settings after a change, or why that would harm a group of so many nodes.
 // Whether PostgreSQL takes them is for PostgreSQL to say.
@@ -33,7 +36,7 @@ func ChangeGroup(old, set map[string]string, reset []string, nodes int) (map[str
 		if err := CheckSetting(name, set[name]); err != nil {
 			return nil, err
 		}
-		if lower := strings.ToLower(name); reachesHost.MatchString(lower) && lower != "search_path" {
+		if lower := strings.ToLower(name); reachesHost().MatchString(lower) && lower != "search_path" {
 			return nil, fmt.Errorf("%s names a program or a file, which nothing in etcd may do; set it in each host's postgresql.conf", lower)
 		}
 		if err := checkReplicates(strings.ToLower(name), set[name], nodes); err != nil {
