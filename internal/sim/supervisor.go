@@ -23,7 +23,7 @@ type supervisor struct {
 	tick, checkup, probing *timer
 	reporting              *timer
 	stepAt                 time.Duration
-	steps                  int // at that very moment
+	steps                  int // in the moment since, too short for any timer but one that spins
 
 	sessions []*session
 	key      record.Key
@@ -135,7 +135,7 @@ func (p *supervisor) post(delay time.Duration, event core.Event) {
 
 func (p *supervisor) step(event core.Event) {
 	h, w := p.h, p.h.w
-	if p.steps++; w.now != p.stepAt {
+	if p.steps++; w.now >= p.stepAt+ms/10 {
 		p.stepAt, p.steps = w.now, 0
 	} else if p.steps > 1000+4*cap(p.backlog) {
 		w.violate(NoSpinning, h.name+" asks to be woken at once, over and over")
