@@ -35,6 +35,15 @@ var templates = []template{
 		p.add(at, pick(p.w, "revoke-lease", "delete-lock"), holder, 0, 0)
 		p.add(at+pick(p.w, 0, p.w.between(0, p.ttl/8)), "cut-etcd", p.anyone(), 0, p.w.between(p.ttl, p.ttl*3/2))
 	}},
+	// Every witness answers late, and then the holder is heard by none of them, nor by etcd.
+	{2, func(s *settings) { s.heartbeats = true }, func(p scheduler) {
+		delay := p.w.between(p.timeout/8, p.timeout/4)
+		for i := 1; i < len(p.w.hosts); i++ {
+			p.add(p.timeout, "delay-packets", part(i), delay, 3*p.timeout)
+		}
+		p.add(2*p.timeout, "cut-etcd", holder, 0, p.ttl)
+		p.add(2*p.timeout, "mute", holder, 0, p.ttl)
+	}},
 	// Packets of one term arrive in the same node's next.
 	{2, func(s *settings) { s.heartbeats, s.hookTime = true, 5*ms }, func(p scheduler) {
 		delay, slow := p.w.between(p.timeout, 2*p.timeout), p.standby()
