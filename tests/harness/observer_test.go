@@ -209,6 +209,9 @@ func TestObserver(t *testing.T) {
 			})
 			g := New(s, Options{Nodes: 2, EtcdMembers: None, Manual: true, TimingOnlyFencing: c.timingOnly, Gated: c.gated, Addresses: []netip.Addr{v4, v6}})
 			c.play(g, g.Nodes[0], g.Nodes[1])
+			if c.gated && c.want != "" { // an overlap that has only just begun has had no reply yet, and a slow one looks lost
+				g.Wait("the tap to get a reply through", func() bool { return len(g.Violations()) > 0 })
+			}
 		})
 	}
 }
