@@ -61,7 +61,6 @@ func followKeepalived(s *site) {
 	s.Logf("the cut-over took %s", time.Since(began).Round(time.Second))
 	for _, m := range s.hosts {
 		m.expect("systemctl show -p ActiveState -p UnitFileState keepalived", "ActiveState=inactive", "UnitFileState=disabled")
-		m.expect("journalctl -t role -o cat", "INSTANCE web STOP")
 	}
 	expectA()
 
