@@ -354,6 +354,8 @@ func (w *watcher) failure(now *sight) resource.Status {
 // asActive has a standby fit whether or not it streams: its primary may just have died.
 func (w *watcher) asActive(view resource.View, now *sight) resource.Status {
 	switch {
+	case now.err != nil && w.takesOver(view):
+		return resource.Status{State: resource.Running} // the promotion may be restarting it, and fails by itself if it cannot
 	case now.err != nil:
 		return w.failure(now)
 	case view.Active && now.Recovering:
@@ -366,6 +368,14 @@ func (w *watcher) asActive(view resource.View, now *sight) resource.Status {
 		return resource.Status{Reason: "PostgreSQL cannot write its WAL; look for a hung disk"}
 	}
 	return resource.Status{State: resource.Running}
+}
+
+// takesOver reports whether this node holds a term that has yet to serve.
+func (w *watcher) takesOver(v resource.View) bool {
+	if v.Active || v.Standby || v.Records == nil || !v.Records.Term.IsHeld() {
+		return false
+	}
+	return v.Records.Term.Holder.Node == w.host.Node && !v.Records.Term.Story.Served
 }
 
 func (w *watcher) asStandby(view resource.View, now *sight) resource.Status {
