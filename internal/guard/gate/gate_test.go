@@ -132,7 +132,13 @@ func TestRefreshAndRebuildNeverBlink(t *testing.T) {
 		})
 	}
 	for i := 0; (i < 100 || echoes.Load() < 2000) && !t.Failed(); i++ {
+		before := echoes.Load()
 		r.must(r.tryOpen(service, long, i%10 == 0))
+		// A refresh never blocks, and Go does not preempt a chain of goroutines that passes through
+		// a locked thread. On one core, the clients would get no turn for as long as this loop runs.
+		if echoes.Load() == before {
+			time.Sleep(time.Millisecond)
+		}
 	}
 }
 
