@@ -48,7 +48,7 @@ func runStatus(c *cli.Context, g group) error {
 	if err != nil {
 		report, err := g.localView(c.Context, err)
 		if report != nil {
-			err = errors.Join(err, printReport(c, *report, report.Text))
+			err = errors.Join(err, printStatus(c, *report))
 		}
 		return err
 	}
@@ -57,7 +57,20 @@ func runStatus(c *cli.Context, g group) error {
 	}
 	report := status.Build(g.Config.Service, s)
 	report.SetEtcd(g.probe(c.Context))
-	return printReport(c, report, report.Text)
+	return printStatus(c, report)
+}
+
+func printStatus(c *cli.Context, report status.Report) error {
+	return printReport(c, report, func() string { return statusText(report, c.String("service")) })
+}
+
+// statusText takes the service that --service named, if any. A command that is typed without it may act on another.
+func statusText(report status.Report, named string) string {
+	text := report.Text()
+	if named != "" && strings.Contains(text, "`baton ") {
+		text += "\nAdd `--service " + named + "` to each command above.\n"
+	}
+	return text
 }
 
 // document is what status and history print as JSON.

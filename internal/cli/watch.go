@@ -25,7 +25,7 @@ const clearScreen = "\x1b[H\x1b[2J"
 func watchStatus(c *cli.Context, g group) error {
 	ctx, stop := signal.NotifyContext(c.Context, syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
-	screen := screen{out: c.App.Writer, log: c.App.ErrWriter, json: c.Bool("json"), redraw: isTerminal(c.App.Writer)}
+	screen := screen{out: c.App.Writer, log: c.App.ErrWriter, json: c.Bool("json"), redraw: isTerminal(c.App.Writer), named: c.String("service")}
 	var etcd status.Etcd
 	var probed time.Time
 	err := follow.Each(ctx, g.Store, func(s *record.Snapshot, err error) (bool, error) {
@@ -62,6 +62,7 @@ func watchStatus(c *cli.Context, g group) error {
 type screen struct {
 	out, log     io.Writer
 	json, redraw bool
+	named        string // by --service
 	shown        string // the gist of the last one
 }
 
@@ -71,7 +72,7 @@ func (s *screen) show(report *status.Report, failure error) error {
 	if s.redraw && !s.json {
 		frame := clearScreen + now + " (Ctrl-C ends the watch)\n\n"
 		if report != nil {
-			frame += report.Text()
+			frame += statusText(*report, s.named)
 		}
 		if failure != nil {
 			frame += "\n" + failure.Error() + "\n"
@@ -94,7 +95,7 @@ func (s *screen) show(report *status.Report, failure error) error {
 	case s.json:
 		return printJSON(s.out, *report, "")
 	}
-	_, err := fmt.Fprintf(s.out, "--- %s\n%s\n", now, report.Text())
+	_, err := fmt.Fprintf(s.out, "--- %s\n%s\n", now, statusText(*report, s.named))
 	return err
 }
 
