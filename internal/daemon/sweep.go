@@ -16,9 +16,17 @@ const sweepRetry = time.Second
 func (s *Service) Sweep() {
 	ctx := s.process.ctx
 	s.process.workers.Go(func() {
-		for !s.sweepOnce(ctx) && clock.Sleep(ctx, sweepRetry) {
+		s.sweep(ctx)
+		// A join that shared its transaction is sent again for as long as any write in it waits.
+		if clock.Sleep(ctx, slowCallTimeout) {
+			s.sweep(ctx)
 		}
 	})
+}
+
+func (s *Service) sweep(ctx context.Context) {
+	for !s.sweepOnce(ctx) && clock.Sleep(ctx, sweepRetry) {
+	}
 }
 
 // sweepOnce reports whether etcd has no leased key of this instance.

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"baton/internal/record"
 	"baton/lease"
@@ -16,9 +17,11 @@ const (
 	maxOps = 128
 	// maxWriting is how many transactions a Writer has under way.
 	maxWriting = 4
+	// longestWrite bounds a shared transaction whose writes have no deadline.
+	longestWrite = time.Minute
 )
 
-// ErrBusy means that a write was still waiting behind others when its time ran out.
+// ErrBusy means that a write that had to wait behind others ran out of time. It may have been sent, and may commit.
 var ErrBusy = errors.New("earlier requests to etcd are still unanswered; it is down, or too slow for this many services")
 
 // unchanged is the condition that a key was last written at a revision, or is absent if that is 0.
@@ -166,7 +169,11 @@ func (w *Writer) send(batch []*write) {
 			return
 		}
 		if err != nil {
-			break // the refusal may be for one service alone, or for the size of the batch
+			// The refusal may be for one service alone, or for the size of the batch.
+			for half := range slices.Chunk(batch, (len(batch)+1)/2) {
+				w.send(slices.DeleteFunc(half, func(each *write) bool { return each.ctx.Err() != nil }))
+			}
+			return
 		}
 		revisions, before := map[string]int64{}, len(batch)
 		for _, kv := range response.KVs() {
@@ -204,7 +211,8 @@ func together(batch []*write) (txn lease.Txn) {
 
 // whileAnyWaits returns a context that ends with the last of the writes' own.
 func whileAnyWaits(batch []*write) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(context.Background())
+	// Without a deadline, the client would apply its own, which is shorter than a write's.
+	ctx, cancel := context.WithTimeout(context.Background(), longestWrite)
 	var waiting atomic.Int64
 	waiting.Store(int64(len(batch)))
 	stops := make([]func() bool, len(batch))

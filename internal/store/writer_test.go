@@ -103,17 +103,27 @@ func TestWritesThatShareATransactionKeepTheirOwnConditions(t *testing.T) {
 func TestAWriteThatEtcdRefusesSpoilsNoOther(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()
-	w, stores := storesWithWriter(ctx, t, 2)
+	w, stores := storesWithWriter(ctx, t, 16)
 	const unknownLease = 1
-	got := writeTogether(w,
-		func() (*record.Snapshot, error) {
-			return stores[0].WriteTerm(ctx, &record.Change{Term: firstTerm("a", 0), Lock: record.TakeLock}, unknownLease)
-		},
-		func() (*record.Snapshot, error) {
-			return stores[1].WriteTerm(ctx, &record.Change{Term: firstTerm("a", 0)}, 0)
-		})
-	if !errors.Is(got[0].err, lease.ErrLeaseNotFound) || got[1].err != nil || got[1].snapshot.Term == nil {
-		t.Errorf("got %+v", got)
+	calls := []func() (*record.Snapshot, error){func() (*record.Snapshot, error) {
+		return stores[0].WriteTerm(ctx, &record.Change{Term: firstTerm("a", 0), Lock: record.TakeLock}, unknownLease)
+	}}
+	for _, s := range stores[1:] {
+		calls = append(calls, func() (*record.Snapshot, error) { return s.WriteTerm(ctx, &record.Change{Term: firstTerm("a", 0)}, 0) })
+	}
+	got := writeTogether(w, calls...)
+	if !errors.Is(got[0].err, lease.ErrLeaseNotFound) {
+		t.Errorf("the bad write ended in %v", got[0].err)
+	}
+	revisions := map[int64]bool{}
+	for _, other := range got[1:] {
+		if must(t, other.err); other.snapshot.Term == nil {
+			t.Fatalf("read back %+v", other.snapshot)
+		}
+		revisions[other.snapshot.TermRev] = true
+	}
+	if len(revisions) != 4 {
+		t.Errorf("the others took %d transactions, want one for each halving", len(revisions))
 	}
 }
 
