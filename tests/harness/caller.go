@@ -81,9 +81,16 @@ func (g *Group) call(from *netns.NS, to netip.Addr, style Style, every time.Dura
 	case UngatedDatagrams:
 		g.Must(c.startDatagrams(UngatedPort))
 	case overlappingConnections:
-		g.callers.Go(func() { c.repeat(func() { g.callers.Go(c.connect) }) })
+		// Each waits for the one before to dial. Otherwise a busy machine falls behind, and the backlog makes it busier.
+		g.callers.Go(func() {
+			c.repeat(func() {
+				dials := make(chan struct{})
+				g.callers.Go(func() { c.connect(sync.OnceFunc(func() { close(dials) })) })
+				<-dials
+			})
+		})
 	default:
-		g.callers.Go(func() { c.repeat(c.connect) })
+		g.callers.Go(func() { c.repeat(func() { c.connect(func() {}) }) })
 	}
 	return c
 }
@@ -172,9 +179,11 @@ func (c *Caller) startDatagrams(port uint16) error {
 }
 
 // connect opens one connection, and uses it for as long as the style and the server allow.
-func (c *Caller) connect() {
+func (c *Caller) connect(dialing func()) {
+	defer dialing() // the namespace may be gone
 	number := c.begin()
 	conn, err := netns.Open(c.from, func() (net.Conn, error) {
+		dialing()
 		return (&net.Dialer{Timeout: patience}).DialContext(c.ctx, "tcp", netip.AddrPortFrom(c.To, TCPPort).String())
 	})
 	if err != nil {
