@@ -5,6 +5,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/vishvananda/netlink"
+
 	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
@@ -41,4 +43,20 @@ func TestAddressesComeAndGoUnderOneTerm(t *testing.T) {
 			}
 		})
 	}
+}
+
+// linksWith names the node's interfaces that have addr, once for each copy.
+func linksWith(g *harness.Group, n *harness.Node, addr netip.Addr) (names []string) {
+	var addrs []netlink.Addr
+	g.Wait("a whole list of addresses", func() bool {
+		var err error
+		addrs, err = n.Host.NS.Netlink().AddrList(nil, netlink.FAMILY_V4)
+		return err == nil
+	})
+	for _, a := range addrs {
+		if a.IP.Equal(addr.AsSlice()) {
+			names = append(names, a.Label)
+		}
+	}
+	return names
 }

@@ -1,3 +1,5 @@
+//go:build long
+
 package tests
 
 import (
@@ -24,27 +26,6 @@ func ownAddress(g *harness.Group, n *harness.Node) *netlink.Addr {
 
 func addLink(g *harness.Group, n *harness.Node, link netlink.Link) {
 	g.Must(n.Host.NS.Netlink().LinkAdd(link), n.Host.NS.Netlink().LinkSetUp(link))
-}
-
-// linksWith names the node's interfaces that have addr, once for each copy.
-func linksWith(g *harness.Group, n *harness.Node, addr netip.Addr) (names []string) {
-	var addrs []netlink.Addr
-	g.Wait("a whole list of addresses", func() bool {
-		var err error
-		addrs, err = n.Host.NS.Netlink().AddrList(nil, netlink.FAMILY_V4)
-		return err == nil
-	})
-	for _, a := range addrs {
-		if a.IP.Equal(addr.AsSlice()) {
-			names = append(names, a.Label)
-		}
-	}
-	return names
-}
-
-func waitStatusMentions(g *harness.Group, text string, want bool) {
-	what := map[bool]string{true: "status to say ", false: "status to stop saying "}[want] + text
-	g.WaitStatus(what, func(s harness.Status) bool { return strings.Contains(string(s.Raw), text) == want })
 }
 
 func TestAddressWaitsForAHostThatIsNotReady(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -134,4 +135,9 @@ func TestAddressIsDefendedAgainstARival(t *testing.T) {
 		g.WaitLog(n, mac)
 		waitStatusMentions(g, mac, true)
 	})
+}
+
+func waitStatusMentions(g *harness.Group, text string, want bool) {
+	what := map[bool]string{true: "status to say ", false: "status to stop saying "}[want] + text
+	g.WaitStatus(what, func(s harness.Status) bool { return strings.Contains(string(s.Raw), text) == want })
 }

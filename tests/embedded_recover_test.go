@@ -1,43 +1,14 @@
+//go:build long
+
 package tests
 
 import (
 	"os"
-	"strings"
 	"testing"
 
 	"baton/internal/etcdmember"
 	"baton/tests/harness"
 )
-
-func etcdPairs(nodes ...*harness.Node) string {
-	var pairs []string
-	for _, n := range nodes {
-		pairs = append(pairs, n.Name+"="+n.Host.IP4.String())
-	}
-	return strings.Join(pairs, ",")
-}
-
-// joinEtcd adds the members of nodes whose baton runs, and waits for their votes.
-func joinEtcd(g *harness.Group, nodes ...*harness.Node) {
-	for _, n := range nodes {
-		g.MustRun("etcd", "add", n.Name, n.Host.IP4.String())
-		g.WaitResult(n.Name+" to vote", succeeds, "etcd", "members")
-	}
-}
-
-// embeddedLedByA has three members, each of which may serve.
-func embeddedLedByA(t *testing.T) (g *harness.Group, a, b, c *harness.Node) {
-	g = embeddedGroup(t)
-	a, b, c = g.Nodes[0], g.Nodes[1], g.Nodes[2]
-	c.Set(harness.Settings{"witness_only": false})
-	g.Start()
-	if g.WaitSteady() != a {
-		g.MustRun("switchover", "--to", "a")
-		g.WaitSteady()
-	}
-	waitEtcdWhole(g, a)
-	return g, a, b, c
-}
 
 func TestEmbeddedRecoveryUnderANodeThatServesOn(t *testing.T) {
 	t.Parallel()

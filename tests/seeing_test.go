@@ -217,3 +217,11 @@ func TestRemoveForgetsADeadNodeAndAnIdleService(t *testing.T) {
 	a.Start()
 	g.WaitActive(a)
 }
+
+func waitReport(g *harness.Group, what string, holds func(status.Report) bool) {
+	g.WaitStatus(what, func(s harness.Status) bool {
+		var report status.Report
+		g.Must(json.Unmarshal(s.Raw, &report))
+		return holds(report)
+	})
+}

@@ -1,7 +1,8 @@
+//go:build long
+
 package tests
 
 import (
-	"encoding/json"
 	"slices"
 	"strings"
 	"syscall"
@@ -10,14 +11,6 @@ import (
 	"baton/internal/status"
 	"baton/tests/harness"
 )
-
-func waitReport(g *harness.Group, what string, holds func(status.Report) bool) {
-	g.WaitStatus(what, func(s harness.Status) bool {
-		var report status.Report
-		g.Must(json.Unmarshal(s.Raw, &report))
-		return holds(report)
-	})
-}
 
 func TestStatusNamesMembersThatDifferInASafetySetting(t *testing.T) {
 	t.Parallel()
