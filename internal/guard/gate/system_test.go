@@ -51,8 +51,15 @@ func TestSystemSavedRulesetLoads(t *testing.T) {
 	r.wantRefused(r.toPorts())
 }
 
+// guestStages are what testdata/init runs besides. They load modules, which no test may do to the host.
+var guestStages = map[string]func(*testing.T){"modules": lacksModules, "flowtable": flowtableIsSeen}
+
 // TestSystemDebianKernel runs this package's tests in a QEMU guest with no disk and no network.
 func TestSystemDebianKernel(t *testing.T) {
+	if stage := os.Getenv("GATE_GUEST"); stage != "" {
+		t.Run(stage, guestStages[stage])
+		return
+	}
 	const pack = `
 		mkdir -p root/bin root/lib
 		cp "$(command -v busybox)" root/bin
@@ -87,7 +94,9 @@ func TestSystemDebianKernel(t *testing.T) {
 		"-kernel", filepath.Join(kernel, "vmlinuz"), "-initrd", filepath.Join(dir, "initramfs"),
 		"-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests",
 	).CombinedOutput()
-	for _, want := range []string{"--- PASS: TestGuestLacksModules", "--- PASS: TestPublishedPortIsGated", "all passed"} {
+	for _, want := range []string{
+		"--- PASS: TestSystemDebianKernel/modules", "--- PASS: TestSystemDebianKernel/flowtable", "--- PASS: TestPublishedPortIsGated", "all passed",
+	} {
 		if err != nil || !bytes.Contains(console, []byte(want)) {
 			t.Fatalf("qemu: %v; want %q on the console:\n%s", err, want, console)
 		}
@@ -95,15 +104,7 @@ func TestSystemDebianKernel(t *testing.T) {
 	t.Logf("%s", console)
 }
 
-// onlyInGuest is for the tests that testdata/init runs. They load modules, which no test may do to the host.
-func onlyInGuest(t *testing.T) {
-	if os.Getenv("GATE_GUEST") == "" {
-		t.Skip("runs inside TestSystemDebianKernel")
-	}
-}
-
-func TestGuestLacksModules(t *testing.T) {
-	onlyInGuest(t)
+func lacksModules(t *testing.T) {
 	ns, err := netns.New()
 	if err != nil {
 		t.Fatal(err)
@@ -132,8 +133,7 @@ func TestGuestLacksModules(t *testing.T) {
 	r.wantTables()
 }
 
-func TestGuestFlowtableIsSeen(t *testing.T) {
-	onlyInGuest(t)
+func flowtableIsSeen(t *testing.T) {
 	r := newRig(t)
 	r.open(service)
 	r.firewall(func(c *nftables.Conn) {
