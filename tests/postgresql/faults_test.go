@@ -181,9 +181,29 @@ func stuckReceiver(d day) {
 	d.Must(syscall.Kill(pid, syscall.SIGCONT))
 	d.WaitInSync()
 
-	// One that is promoted before it is struck off would wait for its receiver to end.
+	// One that is promoted before it is struck off would wait for its receiver to end, so it is restarted.
+	wantOneSlowStart := d.slowNextStart(d.standby)
 	d.Must(syscall.Kill(receiver(d.Cluster, d.standby), syscall.SIGSTOP))
 	d.MustRun("switchover", "--to", d.standby.Name)
+	if commit := d.WaitCommit(d.w); commit.Server != d.standby.Name {
+		d.t.Fatalf("%s gave its takeover up to %s", d.standby, commit.Server)
+	}
+	wantOneSlowStart()
+}
+
+// slowNextStart makes the node's next recovery take longer than health.deadman.
+func (d day) slowNextStart(n *harness.Node) (wantOneSlowStart func()) {
+	const start = "starting PostgreSQL 1"
+	flag := n.Path("socket/slow")
+	d.Must(os.WriteFile(flag, nil, 0o644))
+	d.SQL(n, "alter system set restore_command = 'rm "+flag+" 2>/dev/null && sleep 7; exit 1'")
+	starts := strings.Count(pglab.ServerLog(n), start)
+	return func() {
+		if _, err := os.Stat(flag); err == nil || strings.Count(pglab.ServerLog(n), start) != starts+1 {
+			d.t.Fatal("the recovery was not slow, or was begun again")
+		}
+		d.SQL(n, "alter system reset restore_command; select pg_reload_conf()")
+	}
 }
 
 // holdReplayUp has a query on the standby hold a lock that the replay needs.
@@ -249,19 +269,11 @@ func everyConnectionTaken(d day) {
 	}
 }
 
-// The recovery takes longer than health.deadman.
 func longRecovery(d day) {
-	const start = "starting PostgreSQL 1"
-	flag := d.primary.Path("socket/slow")
-	d.Must(os.WriteFile(flag, nil, 0o644))
-	d.SQL(d.primary, "alter system set restore_command = 'rm "+flag+" 2>/dev/null && sleep 7; exit 1'")
-	starts := strings.Count(pglab.ServerLog(d.primary), start)
+	wantOneSlowStart := d.slowNextStart(d.primary)
 	d.primary.Kill("postgres")
 	d.wantSamePrimary()
-	if _, err := os.Stat(flag); err == nil || strings.Count(pglab.ServerLog(d.primary), start) != starts+1 {
-		d.t.Fatal("the recovery was not slow, or was begun again")
-	}
-	d.SQL(d.primary, "alter system reset restore_command; select pg_reload_conf()")
+	wantOneSlowStart()
 }
 
 func pausedStandby(d day) {
