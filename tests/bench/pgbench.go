@@ -23,12 +23,13 @@ type pgbenchSetUp func(harness.T) (*pglab.Cluster, *harness.Node, netip.Addr)
 
 func comparePgbench(s *session) report {
 	const title, least = "PostgreSQL commits a second under pgbench", 0.97
-	setUps := [2]pgbenchSetUp{underBaton, byHand}
-	var rates [2][]float64
+	setUps := [...]pgbenchSetUp{underBaton, byHand, besideEtcd}
+	names := [len(setUps)]string{"baton", "by hand", "by hand, beside an idle etcd"}
+	var rates [len(setUps)][]float64
 	for round := range cmp.Or(s.rounds, writeRounds) {
 		for turn := range setUps {
-			i := (round + turn) % 2 // so that neither always goes first
-			ok := s.try([]string{"baton", "by hand"}[i]+", pg-pgbench", func(t harness.T) {
+			i := (round + turn) % len(setUps) // so that none always goes first
+			ok := s.try(names[i]+", pg-pgbench", func(t harness.T) {
 				rates[i] = append(rates[i], pgbench(t, setUps[i]))
 				if s.verbose {
 					t.Logf("round %d: %.0f commits a second", round+1, rates[i][round])
@@ -46,9 +47,12 @@ func comparePgbench(s *session) report {
 	}
 	ours, ourText := spread(rates[0])
 	theirs, theirText := spread(rates[1])
+	shared, sharedText := spread(rates[2])
 	return report{figures: []figure{{
 		title: fmt.Sprintf("%s (median and range of %d)", title, len(rates[0])), value: fmt.Sprintf("baton %s; by hand %s; ratio %.3f", ourText, theirText, ours/theirs),
 		target: fmt.Sprint("ratio ≥ ", least), holds: ours >= least*theirs,
+	}, {
+		title: "The same " + names[2], value: fmt.Sprintf("%s; ratio %.3f", sharedText, shared/theirs),
 	}}}
 }
 
@@ -94,6 +98,12 @@ func waitSynchronous(c *pglab.Cluster, primary *harness.Node) {
 func underBaton(t harness.T) (*pglab.Cluster, *harness.Node, netip.Addr) {
 	d := newBatonDatabase(t)
 	return d.Cluster, d.steady(), d.Addresses[0]
+}
+
+// besideEtcd tells how much of baton's cost is only that etcd's members share the machine's cores.
+func besideEtcd(t harness.T) (*pglab.Cluster, *harness.Node, netip.Addr) {
+	databaseHosts(t)
+	return byHand(t)
 }
 
 // byHand follows PostgreSQL's manual.
