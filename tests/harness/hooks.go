@@ -89,9 +89,10 @@ func (g *Group) Gate() (script string, open func()) {
 // off. The default hook only claims to have done so.
 func (g *Group) PowerSwitch() string {
 	g.t.Helper()
-	path := filepath.Join(g.Dir, "power-switch")
+	dir := filepath.Join(g.Dir, "power-switch")
+	path := filepath.Join(dir, "requests")
 	g.powerOnce.Do(func() {
-		g.Must(syscall.Mkfifo(path, 0o666))
+		g.Must(os.Mkdir(dir, 0o777), os.Chmod(dir, 0o777), syscall.Mkfifo(path, 0o666), os.Chmod(path, 0o666)) // a node may run as another user
 		requests, err := os.OpenFile(path, os.O_RDWR, 0)
 		g.Must(err)
 		done := make(chan struct{})
@@ -103,7 +104,7 @@ func (g *Group) PowerSwitch() string {
 			}
 		}()
 	})
-	return fmt.Sprintf(`request=$(mktemp %[1]s.XXXXXX); echo "$BATON_FENCE_TARGET $request" >%[1]s; `+
+	return fmt.Sprintf(`request=$(mktemp %[1]s.XXXXXX) && echo "$BATON_FENCE_TARGET $request" >%[1]s || exit; `+
 		`while [ -e "$request" ]; do sleep 0.02; done`, Quote(path))
 }
 
