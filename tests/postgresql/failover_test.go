@@ -76,12 +76,26 @@ func wantNoPassword(t *testing.T, c *pglab.Cluster) {
 }
 
 // With all of baton frozen nobody demotes the old primary. A fence hook is still the proof, though there is a gate.
+// The first successor's server dies while that hook runs. It must give the term up before it strikes the other standby off.
 func fenceHookComesFirst(t *testing.T, c *pglab.Cluster, w *pglab.Writer, old *harness.Node) {
+	wait, letFence := c.Gate()
 	for _, n := range c.Nodes {
-		n.Set(harness.Settings{"hooks.trigger_fence": c.PowerSwitch()})
+		n.Set(harness.Settings{"hooks.trigger_fence": "touch " + n.Path("socket/fencing") + "; " + wait + "; " + c.PowerSwitch()})
 		reload(c, n)
 	}
 	old.Freeze(harness.Supervisor, harness.Guard)
+	var first *harness.Node
+	c.Wait("a fence hook to begin", func() bool {
+		for _, n := range c.Others(old) {
+			if _, err := os.Stat(n.Path("socket/fencing")); err == nil {
+				first = n
+			}
+		}
+		return first != nil
+	})
+	first.Kill("postgres")
+	c.WaitLog(first, "no longer fit to be active")
+	letFence()
 	c.Wait("a commit on another primary", func() bool { return c.WaitCommit(w).Server != old.Name })
 	if !old.Host.IsOff() {
 		t.Fatal("another node was promoted while the old primary's host was on")

@@ -52,10 +52,7 @@ func (s *server) readReached() (r reached, known bool) {
 
 // noteReached may fail: the copy is then in doubt for longer, or is checked against an earlier position.
 func (s *server) noteReached(r reached) {
-	path, text := s.reachedPath(), fmt.Appendf(nil, "%s %d %d\n%s\n", thisBoot(), r.system, uint64(r.position), r.run)
-	if os.MkdirAll(s.host.StateDir, 0o700) == nil && os.WriteFile(path+".new", text, 0o600) == nil {
-		_ = os.Rename(path+".new", path)
-	}
+	s.noteState(s.reachedPath(), fmt.Appendf(nil, "%s %d %d\n%s\n", thisBoot(), r.system, uint64(r.position), r.run))
 }
 
 // forgetReached comes before the driver itself puts the database back.

@@ -1,6 +1,7 @@
 package postgresql
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -64,6 +65,7 @@ type sight struct {
 	system uint64
 	// stalled is why a primary's commits get nowhere, or "".
 	stalled string
+	pulse   pulse
 }
 
 type verdicts struct{ active, standby resource.Status }
@@ -197,6 +199,7 @@ type watcher struct {
 	primary         primaryWatch
 	advice          []string
 	configured      string // the sample's Loaded, when the files were last seen to
+	wasStandby      bool
 }
 
 func (w *watcher) run(ctx context.Context) {
@@ -217,10 +220,12 @@ func (w *watcher) round(ctx context.Context) time.Duration {
 	var waiting []chan verdicts
 	w.locked(func() { waiting, w.waiting = w.waiting, nil })
 	view := w.group.View()
+	before := w.feelPulse(view)
 	now := w.look(ctx, view)
 	if ctx.Err() != nil {
 		return 0
 	}
+	now.pulse = cmp.Or(w.feelPulse(view), before) // a promotion may begin or end during the look
 	leads := view.Active && now.err == nil && !now.Recovering
 	w.trackCopy(ctx, view, &now) // first, so that no verdict lets a copy in doubt be elected
 	if leads {
@@ -354,7 +359,9 @@ func (w *watcher) failure(now *sight) resource.Status {
 // asActive has a standby fit whether or not it streams: its primary may just have died.
 func (w *watcher) asActive(view resource.View, now *sight) resource.Status {
 	switch {
-	case now.err != nil && w.takesOver(view):
+	case now.pulse == stopped:
+		return resource.Status{Reason: "the promotion of PostgreSQL hangs; look for a hung disk"}
+	case now.err != nil && now.pulse == beating:
 		return resource.Status{State: resource.Running} // the promotion may be restarting it, and fails by itself if it cannot
 	case now.err != nil:
 		return w.failure(now)
@@ -368,14 +375,6 @@ func (w *watcher) asActive(view resource.View, now *sight) resource.Status {
 		return resource.Status{Reason: "PostgreSQL cannot write its WAL; look for a hung disk"}
 	}
 	return resource.Status{State: resource.Running}
-}
-
-// takesOver reports whether this node holds a term that has yet to serve.
-func (w *watcher) takesOver(v resource.View) bool {
-	if v.Active || v.Standby || v.Records == nil || !v.Records.Term.IsHeld() {
-		return false
-	}
-	return v.Records.Term.Holder.Node == w.host.Node && !v.Records.Term.Story.Served
 }
 
 func (w *watcher) asStandby(view resource.View, now *sight) resource.Status {

@@ -58,7 +58,7 @@ func (s *server) holderWaitFor(list rules.WaitList) error {
 // letGo stops waiting for the standbys that the record has struck off.
 func (s *server) letGo(ctx context.Context, c *session, change rules.Change, kept rules.WaitList) error {
 	if len(change.Kept) > 0 && len(change.Leaving) > 0 {
-		if err := s.holderWaitFor(slices.Concat(change.Kept, change.Leaving)); err != nil {
+		if err := s.holderWaitFor(slices.Concat(kept, change.Leaving)); err != nil {
 			return err
 		}
 		// A sender that is too stuck to read this confirms nothing either.

@@ -1,12 +1,15 @@
 package postgresql
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"baton/internal/resource"
+	"baton/internal/sys/clock"
 )
 
 func TestPasswordFiles(t *testing.T) {
@@ -57,4 +60,26 @@ func TestWhatWasReachedIsForgottenAtTheNextBoot(t *testing.T) {
 	if _, known := s.readReached(); known {
 		t.Error("an earlier boot's word is taken")
 	}
+}
+
+func TestOnlyAPromotionAtWorkExcusesAServerThatIsDown(t *testing.T) {
+	s := &server{host: resource.Host{StateDir: filepath.Join(t.TempDir(), "steps")}}
+	w, takingOver := &watcher{Duty: &Duty{server: s}}, resource.View{}
+	want := func(when string, err error, state resource.State) {
+		t.Helper()
+		if got := w.asActive(takingOver, &sight{err: err, runs: err == nil, pulse: w.feelPulse(takingOver)}); got.State != state {
+			t.Errorf("%s, the verdict is %+v", when, got)
+		}
+	}
+	down := errors.New("PostgreSQL is not running")
+	want("before the promotion", down, resource.Stopped)
+	s.beat(clock.Now())
+	want("during it", down, resource.Running)
+	s.beat(clock.Now() + time.Hour)
+	want("with the pulse of an earlier boot", down, resource.Stopped)
+	s.beat(clock.Now() - pulseLimit - time.Second)
+	want("once it is blocked", down, resource.Failed)
+	want("once it is blocked beside a server that answers", nil, resource.Failed)
+	w.feelPulse(resource.View{Standby: true})
+	want("in the next takeover", nil, resource.Running)
 }

@@ -27,6 +27,8 @@ var errPastDeadline = errors.New("the node's deadline has passed")
 // Start promotes the server. Commits are held until SetMode, which follows once the record says that
 // the other nodes are no longer in sync. One that reached this host's own address sooner could be lost.
 func (s *server) Start(ctx context.Context) error {
+	s.beat(clock.Now())
+	defer s.endPulse()
 	unlock, err := s.lock(ctx, lockLimit)
 	if err != nil {
 		return err
@@ -35,7 +37,7 @@ func (s *server) Start(ctx context.Context) error {
 	if err := errors.Join(s.usable(), s.waitFor(rules.WaitList{rules.Nobody})); err != nil {
 		return err
 	}
-	return (&promotion{server: s, policy: raiseLimits}).run(ctx)
+	return (&promotion{server: s, policy: raiseLimits, beatAt: clock.Now()}).run(ctx)
 }
 
 // Revive keeps the wait list, since the term and its in-sync set go on.
@@ -61,6 +63,8 @@ type promotion struct {
 	policy limitPolicy
 	// floor is what the database must reach, or else it has been put back to an older state.
 	floor reached
+	// beatAt is the time of the last pulse. A revival has none, since the core allows for its restart.
+	beatAt time.Duration
 
 	conn   *session
 	starts int
@@ -79,6 +83,10 @@ func (p *promotion) run(ctx context.Context) error {
 		_ = p.remove(p.inData(promoteSignal)) // the server removes it at its next start, if not before
 	}()
 	for began := time.Now(); ; {
+		if now := clock.Now(); p.beatAt != 0 && now-p.beatAt > slowPace {
+			p.beatAt = now
+			p.beat(now)
+		}
 		done, err := p.advance(ctx)
 		if err != nil {
 			return err
