@@ -3,6 +3,7 @@ package resource
 import (
 	"context"
 	"net/netip"
+	"time"
 
 	"baton/internal/config"
 	"baton/internal/record"
@@ -19,6 +20,10 @@ type Replicated interface {
 	// Keep begins the work that the step needs in every role. It runs in the supervisor, until ctx ends.
 	Keep(ctx context.Context, group Group) Duty
 }
+
+// StallLimit takes the place of a timeout for Start, Revive and SetMode, since a recovery may take hours.
+// Their ctx ends once that long has passed without a call of Host.Working.
+const StallLimit = 30 * time.Second
 
 // Mode is whom writes wait for.
 type Mode struct {

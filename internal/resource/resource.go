@@ -83,6 +83,8 @@ type Host struct {
 	MayStart func() bool
 	// Ended reports between calls that what Check last saw Running has ended. It never blocks.
 	Ended func(reason string)
+	// Working says that a Replicated step's call is not blocked: see StallLimit. It never blocks.
+	Working func()
 	// Log writes a line under the step's name.
 	Log func(level slog.Level, text string)
 

@@ -55,6 +55,11 @@ func TestSystemQuietOutages(t *testing.T) {
 
 func TestSystemCheckpointAndOldBackup(t *testing.T) { live(t, busyCheckpointer, backupStartedByHand) }
 
+func TestSystemHungDisk(t *testing.T) {
+	harness.NeedHungFolders(t)
+	live(t, restartOnAHungDisk)
+}
+
 func (d day) wantSamePrimary() {
 	d.t.Helper()
 	if commit := d.WaitCommit(d.w); commit.Server != d.primary.Name {

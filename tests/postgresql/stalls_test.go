@@ -70,3 +70,14 @@ func backupStartedByHand(d day) {
 	}
 	d.WaitLog(d.primary, "the old database is kept")
 }
+
+// The restart in place is blocked in the kernel, where no limit of the driver's own can end it.
+func restartOnAHungDisk(d day) {
+	release := d.Hang(pglab.Home(d.primary, ""))
+	d.primary.Kill("postgres")
+	if commit := d.WaitCommit(d.w); commit.Server == d.primary.Name {
+		d.t.Fatal("the primary was restarted, so its disk did not hang")
+	}
+	wantLog(d.t, d.primary, "has been blocked for")
+	release()
+}

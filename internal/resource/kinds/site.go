@@ -58,13 +58,16 @@ type Step struct {
 	resource resource.Resource // nil if this baton does not know the kind
 	settings config.Step
 	lane     *bounded.Lane
+	stall    *stallWatch
 }
 
 // Open makes a step, which lasts until life ends. It does nothing else.
 func (site Site) Open(life context.Context, step config.Step) Step {
-	s := Step{settings: step, lane: cmp.Or(site.Lane, new(bounded.Lane))}
+	s := Step{settings: step, lane: cmp.Or(site.Lane, new(bounded.Lane)), stall: &stallWatch{limit: resource.StallLimit}}
 	if open := table[step.Kind]; open != nil {
-		s.resource = open(life, step, site.Host(step))
+		host := site.Host(step)
+		host.Working = s.stall.working
+		s.resource = open(life, step, host)
 	}
 	return s
 }
@@ -73,7 +76,7 @@ func (site Site) Open(life context.Context, step config.Step) Step {
 func (site Site) Host(step config.Step) resource.Host {
 	h := resource.Host{
 		Service: site.Service, Node: site.Node, StateDir: site.Files + ".steps", Dir: site.Dir, Logging: site.Logging, Lifeline: site.Lifeline,
-		MayStart: site.MayStart, Ended: site.Ended, Log: site.Log, Config: site.Config,
+		MayStart: site.MayStart, Ended: site.Ended, Log: site.Log, Config: site.Config, Working: func() {},
 		Environ: func() []string { return append(site.Environ(), "BATON_STEP="+step.Name) },
 	}
 	if h.MayStart == nil {
@@ -112,15 +115,10 @@ func (site Site) Host(step config.Step) resource.Host {
 
 // Start starts the step.
 func (s Step) Start(ctx context.Context) error {
-	return s.act(ctx, s.startLimit(), resource.Resource.Start)
-}
-
-// startLimit is no limit for a replicated step. It may have hours of recovery to do, so it watches its own progress.
-func (s Step) startLimit() time.Duration {
 	if _, ok := s.resource.(resource.Replicated); ok {
-		return config.MaxDuration
+		return s.actReplicated(ctx, resource.Replicated.Start)
 	}
-	return s.settings.Traits.StartTimeout
+	return s.act(ctx, s.settings.Traits.StartTimeout, resource.Resource.Start)
 }
 
 // Stop stops the step.
@@ -147,11 +145,13 @@ func (s Step) Keep(ctx context.Context, group resource.Group) resource.Duty {
 }
 
 func (s Step) actReplicated(ctx context.Context, f func(resource.Replicated, context.Context) error) error {
-	return s.act(ctx, s.startLimit(), func(r resource.Resource, ctx context.Context) error {
-		if replicated, ok := r.(resource.Replicated); ok {
-			return f(replicated, ctx)
-		}
-		return errors.New("it is not replicated")
+	return s.stall.watch(ctx, func(ctx context.Context) error {
+		return s.act(ctx, config.MaxDuration, func(r resource.Resource, ctx context.Context) error {
+			if replicated, ok := r.(resource.Replicated); ok {
+				return f(replicated, ctx)
+			}
+			return errors.New("it is not replicated")
+		})
 	})
 }
 

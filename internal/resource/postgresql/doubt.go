@@ -55,6 +55,13 @@ func (s *server) noteReached(r reached) {
 	s.noteState(s.reachedPath(), fmt.Appendf(nil, "%s %d %d\n%s\n", thisBoot(), r.system, uint64(r.position), r.run))
 }
 
+// noteState replaces a file in run_dir, so that no reader finds half of it.
+func (s *server) noteState(path string, text []byte) {
+	if os.MkdirAll(s.host.StateDir, 0o700) == nil && os.WriteFile(path+".new", text, 0o600) == nil {
+		_ = os.Rename(path+".new", path)
+	}
+}
+
 // forgetReached comes before the driver itself puts the database back.
 func (d *Duty) forgetReached() error {
 	d.locked(func() { d.caughtUpAt = 0 })

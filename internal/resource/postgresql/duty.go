@@ -1,7 +1,6 @@
 package postgresql
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,7 +64,8 @@ type sight struct {
 	system uint64
 	// stalled is why a primary's commits get nowhere, or "".
 	stalled string
-	pulse   pulse
+	// promoting: a promotion was at work at the start or the end of the look.
+	promoting bool
 }
 
 type verdicts struct{ active, standby resource.Status }
@@ -199,7 +199,6 @@ type watcher struct {
 	primary         primaryWatch
 	advice          []string
 	configured      string // the sample's Loaded, when the files were last seen to
-	wasStandby      bool
 }
 
 func (w *watcher) run(ctx context.Context) {
@@ -220,12 +219,12 @@ func (w *watcher) round(ctx context.Context) time.Duration {
 	var waiting []chan verdicts
 	w.locked(func() { waiting, w.waiting = w.waiting, nil })
 	view := w.group.View()
-	before := w.feelPulse(view)
+	promoting := w.isPromoting(view)
 	now := w.look(ctx, view)
 	if ctx.Err() != nil {
 		return 0
 	}
-	now.pulse = cmp.Or(w.feelPulse(view), before) // a promotion may begin or end during the look
+	now.promoting = promoting || w.isPromoting(view)
 	leads := view.Active && now.err == nil && !now.Recovering
 	w.trackCopy(ctx, view, &now) // first, so that no verdict lets a copy in doubt be elected
 	if leads {
@@ -359,9 +358,7 @@ func (w *watcher) failure(now *sight) resource.Status {
 // asActive has a standby fit whether or not it streams: its primary may just have died.
 func (w *watcher) asActive(view resource.View, now *sight) resource.Status {
 	switch {
-	case now.pulse == stopped:
-		return resource.Status{Reason: "the promotion of PostgreSQL hangs; look for a hung disk"}
-	case now.err != nil && now.pulse == beating:
+	case now.err != nil && now.promoting:
 		return resource.Status{State: resource.Running} // the promotion may be restarting it, and fails by itself if it cannot
 	case now.err != nil:
 		return w.failure(now)

@@ -65,21 +65,20 @@ func TestWhatWasReachedIsForgottenAtTheNextBoot(t *testing.T) {
 func TestOnlyAPromotionAtWorkExcusesAServerThatIsDown(t *testing.T) {
 	s := &server{host: resource.Host{StateDir: filepath.Join(t.TempDir(), "steps")}}
 	w, takingOver := &watcher{Duty: &Duty{server: s}}, resource.View{}
-	want := func(when string, err error, state resource.State) {
+	want := func(when string, view resource.View, state resource.State) {
 		t.Helper()
-		if got := w.asActive(takingOver, &sight{err: err, runs: err == nil, pulse: w.feelPulse(takingOver)}); got.State != state {
+		if got := w.asActive(view, &sight{err: errors.New("it is not running"), promoting: s.isPromoting(view)}); got.State != state {
 			t.Errorf("%s, the verdict is %+v", when, got)
 		}
 	}
-	down := errors.New("PostgreSQL is not running")
-	want("before the promotion", down, resource.Stopped)
+	want("before the promotion", takingOver, resource.Stopped)
 	s.beat(clock.Now())
-	want("during it", down, resource.Running)
+	want("during it", takingOver, resource.Running)
+	want("on the active node", resource.View{Active: true}, resource.Stopped)
+	s.endPulse()
+	want("after it", takingOver, resource.Stopped)
 	s.beat(clock.Now() + time.Hour)
-	want("with the pulse of an earlier boot", down, resource.Stopped)
-	s.beat(clock.Now() - pulseLimit - time.Second)
-	want("once it is blocked", down, resource.Failed)
-	want("once it is blocked beside a server that answers", nil, resource.Failed)
-	w.feelPulse(resource.View{Standby: true})
-	want("in the next takeover", nil, resource.Running)
+	want("with the pulse of an earlier boot", takingOver, resource.Stopped)
+	s.beat(clock.Now() - resource.StallLimit - time.Second)
+	want("with one that a killed guard has left", takingOver, resource.Stopped)
 }

@@ -27,7 +27,8 @@ var errPastDeadline = errors.New("the node's deadline has passed")
 // Start promotes the server. Commits are held until SetMode, which follows once the record says that
 // the other nodes are no longer in sync. One that reached this host's own address sooner could be lost.
 func (s *server) Start(ctx context.Context) error {
-	s.beat(clock.Now())
+	began := clock.Now()
+	s.beat(began)
 	defer s.endPulse()
 	unlock, err := s.lock(ctx, lockLimit)
 	if err != nil {
@@ -37,7 +38,7 @@ func (s *server) Start(ctx context.Context) error {
 	if err := errors.Join(s.usable(), s.waitFor(rules.WaitList{rules.Nobody})); err != nil {
 		return err
 	}
-	return (&promotion{server: s, policy: raiseLimits, beatAt: clock.Now()}).run(ctx)
+	return (&promotion{server: s, policy: raiseLimits, beatAt: began}).run(ctx)
 }
 
 // Revive keeps the wait list, since the term and its in-sync set go on.
@@ -83,6 +84,7 @@ func (p *promotion) run(ctx context.Context) error {
 		_ = p.remove(p.inData(promoteSignal)) // the server removes it at its next start, if not before
 	}()
 	for began := time.Now(); ; {
+		p.host.Working()
 		if now := clock.Now(); p.beatAt != 0 && now-p.beatAt > slowPace {
 			p.beatAt = now
 			p.beat(now)
