@@ -1,3 +1,5 @@
+//go:build long || system
+
 package tests
 
 import (
@@ -5,30 +7,10 @@ import (
 	"strings"
 	"testing"
 
-	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"baton/tests/harness"
 )
-
-// leaseRuleOnly leaves the active with no witnesses, so that it serves only while etcd confirms its lock.
-func leaseRuleOnly() harness.Settings { return harness.Settings{"heartbeat.listen": "off"} }
-
-// waitLockOf waits for the lock to exist, and checks that it is leased and holds the node's bare name.
-func waitLockOf(t *testing.T, g *harness.Group, etcd *clientv3.Client, n *harness.Node) (lock *mvccpb.KeyValue) {
-	t.Helper()
-	g.Wait("the lock to be taken", func() bool {
-		reply, err := etcd.Get(g.Context(), harness.Key("leader"))
-		if err == nil && len(reply.Kvs) > 0 {
-			lock = reply.Kvs[0]
-		}
-		return lock != nil
-	})
-	if string(lock.Value) != n.Name || lock.Lease == 0 {
-		t.Fatalf("the lock holds %q on lease %x, want %q on a lease", lock.Value, lock.Lease, n.Name)
-	}
-	return lock
-}
 
 // wantFencedHandover checks that the role and the address moved once, with a fence in between.
 func wantFencedHandover(t *testing.T, g *harness.Group, old, next *harness.Node) {

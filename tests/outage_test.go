@@ -1,3 +1,5 @@
+//go:build long || system
+
 package tests
 
 import (
@@ -12,24 +14,6 @@ import (
 	"baton/internal/sim/lab"
 	"baton/tests/harness"
 )
-
-// wantUnnoticed runs trouble in a steady group, and checks that no hook runs, the
-// address stays and a client loses nothing, during it and for the time after.
-func wantUnnoticed(t *testing.T, g *harness.Group, after time.Duration, trouble func()) {
-	t.Helper()
-	active := g.WaitSteady()
-	client := g.StartClient(g.Addresses[0])
-	g.WaitAnswer(client, active)
-	g.Undisturbed(after, trouble)
-	g.WaitAnswer(client, active)
-	client.Stop()
-	if outages := client.Outages(); len(outages) > 0 {
-		t.Errorf("the client saw %v", outages)
-	}
-	if s := g.Status(); s.Active != active.Name {
-		t.Errorf("%s should still be active: %s", active, s)
-	}
-}
 
 // rideOutEtcdOutage watches on after etcd's return for as long as old leases can run.
 func rideOutEtcdOutage(t *testing.T, g *harness.Group, outage time.Duration) {

@@ -1,3 +1,5 @@
+//go:build long || system
+
 package tests
 
 import (
@@ -120,7 +122,10 @@ func TestPoolLetsInOnlyTheNewServicesThatLeaveRoomForAFailure(t *testing.T) {
 		return strings.Contains(s.Blocked, "min_failures_tolerated is 1") && strings.Contains(s.Blocked, "would leave no node for")
 	})
 
-	p.wantPlan(0, "absorb 1 host failure", "--require", "1")
+	// Each node asks once a second, and until the last has, the plan still finds room for the third service.
+	p.WaitResult("the pool to absorb a failure", func(r harness.Result) bool {
+		return r.Code == 0 && strings.Contains(r.Stdout, "absorb 1 host failure")
+	}, "plan", "--require", "1")
 
 	// The service that waits must not keep the last room from a failover, though the pool can then absorb no more.
 	first := slices.Min(slices.Collect(maps.Keys(started)))

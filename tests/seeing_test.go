@@ -1,3 +1,5 @@
+//go:build long || system
+
 package tests
 
 import (
@@ -216,12 +218,4 @@ func TestRemoveForgetsADeadNodeAndAnIdleService(t *testing.T) {
 	}
 	a.Start()
 	g.WaitActive(a)
-}
-
-func waitReport(g *harness.Group, what string, holds func(status.Report) bool) {
-	g.WaitStatus(what, func(s harness.Status) bool {
-		var report status.Report
-		g.Must(json.Unmarshal(s.Raw, &report))
-		return holds(report)
-	})
 }

@@ -1,3 +1,5 @@
+//go:build long || system
+
 package tests
 
 import (

@@ -1,3 +1,5 @@
+//go:build long || system
+
 package tests
 
 import (
@@ -8,9 +10,6 @@ import (
 
 	"baton/tests/harness"
 )
-
-// pastEveryTimer outlasts the lease, the deadline and the address's kernel lifetime.
-const pastEveryTimer = 2*harness.LeaseTTL + time.Second
 
 func wantResting(t *testing.T, g *harness.Group, state, wayOut string) {
 	t.Helper()

@@ -1,3 +1,5 @@
+//go:build long || system
+
 package tests
 
 import (
@@ -5,7 +7,6 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -19,20 +20,8 @@ import (
 
 	"baton/internal/record"
 	"baton/internal/sim/lab"
-	"baton/internal/status"
 	"baton/tests/harness"
 )
-
-// waitStatusWarning waits until one of status's warnings has all the phrases.
-func waitStatusWarning(g *harness.Group, phrases ...string) harness.Status {
-	return g.WaitStatus(fmt.Sprintf("a warning with %q", phrases), func(s harness.Status) bool {
-		var report status.Report
-		g.Must(json.Unmarshal(s.Raw, &report))
-		return slices.ContainsFunc(report.Warnings, func(warning string) bool {
-			return !slices.ContainsFunc(phrases, func(phrase string) bool { return !strings.Contains(warning, phrase) })
-		})
-	})
-}
 
 func TestWitnessesAppearUnaskedAndThenNothingIsWritten(t *testing.T) {
 	t.Parallel()
