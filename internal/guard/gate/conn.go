@@ -3,6 +3,7 @@ package gate
 import (
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/google/nftables"
@@ -29,7 +30,18 @@ type conn struct {
 	bars   map[Name][]table // the owner tables, by the gate that they keep shut
 }
 
+// dial avoids the port id that is the process's own, which the kernel hands out again as soon as a socket closes.
+// It removes that id's owner tables only afterwards, and would take the new socket's with them. Other ids are random.
 func dial() (*conn, error) {
+	c, err := dialAnyID()
+	if err != nil || c.portID != uint32(os.Getpid()) {
+		return c, err
+	}
+	defer c.close()
+	return dialAnyID()
+}
+
+func dialAnyID() (*conn, error) {
 	c := &conn{bars: map[Name][]table{}}
 	var err error
 	c.nft, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(socket *netlink.Conn) error {

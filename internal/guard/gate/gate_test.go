@@ -323,3 +323,20 @@ func BenchmarkRefresh(b *testing.B) {
 		}
 	}
 }
+
+// A folder's services are checked at once, each on a socket of its own.
+func TestChecksAtOnceKeepEachOthersTables(t *testing.T) {
+	r := newRig(t)
+	var checks sync.WaitGroup
+	for range 8 {
+		checks.Go(func() {
+			for range 10 {
+				if err := r.host.Do(func() error { return Check(ports) }); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	checks.Wait()
+	r.wantTables()
+}
