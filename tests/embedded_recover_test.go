@@ -23,8 +23,8 @@ func TestEmbeddedRecoveryUnderANodeThatServesOn(t *testing.T) {
 			n.Kill(etcdmember.ProcessName)
 		}
 		g.WaitLog(a, "run `baton etcd recover` on c")
+		g.WaitLog(c, "etcd has no majority") // until its election timeout, it believes that it has one
 		wantEtcdRefusal(t, a.Run("etcd", "recover", "--confirm"), 1, "holds no data")
-		g.WaitLog(c, "etcd has no majority")
 		wantEtcdRefusal(t, g.Run("etcd", "replace", "a"), 1, "`baton etcd recover`")
 		wantEtcdRefusal(t, c.Run("etcd", "recover", "--confirm"), 0, "c is now etcd's only member")
 		joinEtcd(g, a, b)
